@@ -1,0 +1,52 @@
+"""Smoothing kernels as short arrays of taps, and their spectra.
+
+The model sees a kernel only through ``‖ℓ ⋆ x‖``, which a circular shift of ``ℓ`` leaves unchanged.
+So a kernel is its few non-zero taps, with no origin and no tie to the length of the series.
+"""
+
+import operator
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+
+def laplacian_kernel(tau: int) -> np.ndarray:
+    """Return the taps of the Laplacian kernel, which joins a step to ``tau`` steps on each side.
+
+    >>> laplacian_kernel(2)
+    array([-1., -1.,  4., -1., -1.], dtype=float32)
+    """
+    if operator.index(tau) < 0:
+        raise ValueError(f"tau must be 0 or more, got {tau}. Use tau=1 for the nearest neighbours.")
+    taps = np.full(2 * tau + 1, -1, np.float32)
+    taps[tau] = 2 * tau
+    return taps
+
+
+def directed_kernel() -> np.ndarray:
+    """Return the taps of the first difference, whose penalty is the quadratic variation.
+
+    >>> directed_kernel()
+    array([ 1., -1.], dtype=float32)
+    """
+    return np.array([1, -1], np.float32)
+
+
+def kernel_spectrum(taps: ArrayLike, length: int) -> Array:
+    """Return ``|ℓ̂|²`` at the ``length // 2 + 1`` frequencies of a real FFT of that length.
+
+    The taps lie along the last axis; leading axes hold separate kernels.
+
+    >>> kernel_spectrum(laplacian_kernel(1), 4).tolist()
+    [0.0, 4.0, 16.0]
+    """
+    taps = jnp.asarray(taps)
+    if taps.shape[-1] > length:
+        raise ValueError(
+            f"The kernel has {taps.shape[-1]} taps but the axis has {length} steps. "
+            "Use a shorter kernel."
+        )
+    spectrum = jnp.fft.rfft(taps, length)
+    return spectrum.real**2 + spectrum.imag**2

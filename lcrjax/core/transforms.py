@@ -1,0 +1,172 @@
+"""The change of basis in which the x-step is pointwise: its interface, and the FFT version."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+class Transform(ABC):
+    """The unitary DFT of a batch of arrays, each mirrored first along its flipped axes.
+
+    No mirrored array is built: along a flipped axis, its DFT is a DCT-II up to a phase, and the
+    model reads magnitudes only. An implementation picks its own layout of cells and order of
+    coefficients. Everything else in ADMM is pointwise, so data is packed once, outside the loop.
+    """
+
+    #: Where the batch lies in packed arrays and coefficients: 0 or -1.
+    batch_axis = 0
+
+    def __init__(self, shape: Sequence[int], flip: Sequence[bool] | None = None) -> None:
+        self.shape = tuple(shape)
+        self.flip = (False,) * len(shape) if flip is None else tuple(flip)
+        #: The length of each axis after mirroring.
+        self.periods = tuple(n * (1 + f) for n, f in zip(self.shape, self.flip, strict=True))
+        #: The number of cells after mirroring.
+        self.size = math.prod(self.periods)
+
+    @abstractmethod
+    def pack(self, a: Array) -> Array:
+        """Rearrange ``(batch, *shape)`` into the layout that ``forward`` reads."""
+
+    @abstractmethod
+    def unpack(self, a: Array) -> Array:
+        """Undo ``pack``."""
+
+    @abstractmethod
+    def forward(self, a: Array) -> Array:
+        """Return the coefficients of a packed array."""
+
+    @abstractmethod
+    def inverse(self, c: Array) -> Array:
+        """Undo ``forward``."""
+
+    @abstractmethod
+    def frequency(self, axis: int) -> Array:
+        """Return each coefficient's frequency along ``axis``, in cycles per period."""
+
+    @abstractmethod
+    def multiplicity(self) -> Array:
+        """Return how many coefficients of the full DFT each stored one stands for."""
+
+    def power(self, c: Array) -> Array:
+        """Return the squared magnitudes, in a shape that broadcasts against ``c``."""
+        return c.real**2 + c.imag**2 if jnp.iscomplexobj(c) else c**2
+
+    def lookup(self, table: Array, axis: int) -> Array:
+        """Give each coefficient its entry of ``table``, ``(batch, period // 2 + 1)``."""
+        k = self.frequency(axis)
+        k = jnp.minimum(k, self.periods[axis] - k).squeeze(self.batch_axis)
+        if self.batch_axis == 0:
+            return jnp.take(table, k, axis=1, mode="clip")
+        return jnp.take(table.T, k, axis=0, mode="clip")
+
+    def spread(self, values: Array, like: Array) -> Array:
+        """Shape one value per problem so that it broadcasts against ``like``."""
+        shape = [1] * like.ndim
+        shape[self.batch_axis] = -1
+        return jnp.reshape(values, shape)
+
+    def total(self, a: Array) -> Array:
+        """Sum a packed array, or a function of the coefficients, over each problem."""
+        return a.sum([i for i in range(a.ndim) if i != self.batch_axis % a.ndim])
+
+
+class Fourier(Transform):
+    """The transform by XLA's real FFT, for any shape and device.
+
+    Args:
+        shape: The coupled axes of one problem.
+        flip: Whether to mirror each of them. By default, none.
+    """
+
+    def pack(self, a: Array) -> Array:
+        for axis in self._axes(flipped=True):
+            a = interleaved_to_halves(a, axis)
+        return a
+
+    def unpack(self, a: Array) -> Array:
+        for axis in self._axes(flipped=True):
+            a = halves_to_interleaved(a, axis)
+        return a
+
+    def forward(self, a: Array) -> Array:
+        for axis in self._axes(flipped=True):
+            a = _cosine(a, axis)
+        if periodic := self._axes(flipped=False):
+            a = jnp.fft.rfftn(a, axes=periodic[-3:])  # XLA takes three axes at a time
+            for axis in periodic[:-3]:
+                a = jnp.fft.fft(a, axis=axis)
+        return a * self.size**-0.5
+
+    def inverse(self, c: Array) -> Array:
+        c = c * self.size**0.5
+        if periodic := self._axes(flipped=False):
+            for axis in periodic[:-3]:
+                c = jnp.fft.ifft(c, axis=axis)
+            c = jnp.fft.irfftn(c, [self.shape[i - 1] for i in periodic[-3:]], periodic[-3:])
+        for axis in self._axes(flipped=True):
+            c = _inverse_cosine(c, axis)
+        return c
+
+    def frequency(self, axis: int) -> Array:
+        axis %= len(self.shape)
+        n = self.shape[axis]
+        k = lax.iota(jnp.int32, n // 2 + 1 if self._halved(axis) else n)
+        return k.reshape([-1 if i == axis + 1 else 1 for i in range(len(self.shape) + 1)])
+
+    def multiplicity(self) -> Array:
+        count = jnp.ones((), jnp.int8)
+        for axis, period in enumerate(self.periods):
+            if self.flip[axis] or self._halved(axis):
+                k = self.frequency(axis)
+                count = jnp.where((k == 0) | (2 * k == period), count, 2 * count)
+        return count
+
+    def _axes(self, *, flipped: bool) -> list[int]:
+        return [axis + 1 for axis, flip in enumerate(self.flip) if flip == flipped]
+
+    def _halved(self, axis: int) -> bool:
+        return self._axes(flipped=False)[-1:] == [axis + 1]
+
+
+def interleaved_to_halves(a: Array, axis: int) -> Array:
+    """Put the even cells first and the odd ones after them, reversed (Makhoul's order).
+
+    In this order a DCT-II is a real DFT of the same length times a phase.
+    """
+    n = a.shape[axis]
+    if n == 1:
+        return a
+    even, odd = (lax.slice_in_dim(a, start, n, 2, axis) for start in (0, 1))
+    return jnp.concatenate([even, jnp.flip(odd, axis)], axis)
+
+
+def halves_to_interleaved(a: Array, axis: int) -> Array:
+    """Undo ``interleaved_to_halves``."""
+    n = a.shape[axis]
+    t = lax.iota(jnp.int32, n)
+    return jnp.take(a, jnp.where(t % 2, n - 1 - t // 2, t // 2), axis, mode="clip")
+
+
+def _phase(a: Array, n: int) -> Array:
+    phase = np.exp(-0.5j * np.pi * np.arange(n // 2 + 1) / n)
+    phase = phase.astype(np.result_type(a.dtype, np.complex64))
+    return jnp.asarray(phase.reshape((1,) * (a.ndim - 1) + (-1,)))
+
+
+def _cosine(a: Array, axis: int) -> Array:
+    a, n = jnp.moveaxis(a, axis, -1), a.shape[axis]
+    w = 2 * _phase(a, n) * jnp.fft.rfft(a)
+    c = jnp.concatenate([w.real, -w.imag[..., 1 : (n + 1) // 2][..., ::-1]], -1)
+    return jnp.moveaxis(c, -1, axis)
+
+
+def _inverse_cosine(c: Array, axis: int) -> Array:
+    c, n = jnp.moveaxis(c, axis, -1), c.shape[axis]
+    high = jnp.concatenate([jnp.zeros_like(c[..., :1]), c[..., (n + 1) // 2 :][..., ::-1]], -1)
+    w = lax.complex(c[..., : n // 2 + 1], -high) * (_phase(c, n).conj() / 2)
+    return jnp.moveaxis(jnp.fft.irfft(w, n), -1, axis)
