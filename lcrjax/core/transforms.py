@@ -72,7 +72,11 @@ class Transform(ABC):
 
     def total(self, a: Array) -> Array:
         """Sum a packed array, or a function of the coefficients, over each problem."""
-        return a.sum([i for i in range(a.ndim) if i != self.batch_axis % a.ndim])
+        return self.join(a.sum([i for i in range(a.ndim) if i != self.batch_axis % a.ndim]))
+
+    def join(self, values: Array, *, largest: bool = False) -> Array:
+        """Add up (or take the largest of) the values from the devices that share each problem."""
+        return values
 
 
 class Fourier(Transform):

@@ -1,0 +1,66 @@
+"""One ADMM step for ``min f(x) + g(z)`` subject to ``x = z``, with g the data term.
+
+The paper keeps x, z and the multiplier w. With ``v = x + w/λ``, one array is enough:
+
+    z = y + slack·(v - y) on observed cells, and v elsewhere
+    x = prox(2z - v)
+    v ← v + relaxation·(x - z)
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Splitting(NamedTuple):
+    """A problem in the form that ``step`` solves.
+
+    Attributes:
+        y: The data, with zero in its gaps.
+        seen: True on observed cells.
+        prox: The x-step: ``u ↦ argmin f(x) + λ/2·‖x - u‖²``.
+        slack: The share of the misfit ``v - y`` that the z-step leaves: ``λ/(λ + η)`` for the
+            penalty, 0 for the hard constraint, or a function of the misfit for a projection.
+        relaxation: 1 is the paper's method; any value between 0 and 2 converges.
+    """
+
+    y: Array
+    seen: Array
+    prox: Callable[[Array], Array]
+    slack: ArrayLike | Callable[[Array], Array] = 0.0
+    relaxation: float = 1.0
+
+
+class State(NamedTuple):
+    """What the next step needs.
+
+    Attributes:
+        v: ``x + w/λ``.
+        count: The steps taken so far.
+    """
+
+    v: Array
+    count: Array
+
+
+def init(start: Array, multiplier: ArrayLike = 0.0) -> State:
+    """Return the state from which ``z = start`` and ``w/λ = multiplier``.
+
+    ``start`` equals the data on observed cells, and ``multiplier`` is zero elsewhere. The paper
+    starts from ``init(y, y / lam)``.
+    """
+    return State(start + multiplier, jnp.zeros((), jnp.int32))
+
+
+def step(problem: Splitting, state: State) -> tuple[State, Array, Array]:
+    """Take one step. Return the new state, x, and the z that x was computed from."""
+    y, seen, prox, slack, relaxation = problem
+    misfit = state.v - y
+    share = slack(jnp.where(seen, misfit, 0)) if callable(slack) else slack
+    share = jnp.where(state.count == 0, 0, share)  # the first z is the data itself
+    z = jnp.where(seen, y + share * misfit, state.v)
+    x = prox(2 * z - state.v)
+    return State(state.v + relaxation * (x - z), state.count + 1), x, z

@@ -1,0 +1,1 @@
+"""Spread a solver over cores, devices and processes."""

@@ -1,0 +1,43 @@
+"""Solve a batch on one machine's CPU, a chunk to a thread."""
+
+import functools
+
+import jax
+import numpy as np
+
+from lcrjax.core.planning import cpu_chunk
+from lcrjax.execution.threads import aligned_empty, cores, map_on_cores
+from lcrjax.models.dispatch import Inputs, Job, compiled, flatten, problem_axes, unflatten
+from lcrjax.models.solution import Solution
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve_chunk(job: Job, inputs: Inputs) -> Solution:
+    return job.solve(inputs, cpu=True)
+
+
+def on_host(job: Job, inputs: Inputs, progress: bool | None) -> Solution:
+    """Return what ``compiled`` does. Only the chunks in flight are copied."""
+    lead, shape = problem_axes(job, inputs)
+    batch = int(np.prod(lead))
+    chunks = -(-batch // cpu_chunk(shape))
+    if chunks == 1:
+        return compiled(job, inputs)
+    size = -(-batch // min(batch, -(-chunks // cores()) * cores()))
+    flat = flatten(job, jax.tree.map(np.asarray, inputs))
+
+    def part(start: int) -> Inputs:
+        return {name: a if len(a) == 1 else a[start : start + size] for name, a in flat.items()}
+
+    solve = _solve_chunk.trace(job, part(0))
+    result = jax.tree.map(lambda a: aligned_empty((batch, *a.shape[1:]), a.dtype), solve.out_info)
+
+    def work(start: int) -> None:
+        # The last chunk reaches back into its neighbour, so that one program serves all.
+        first = min(start, batch - size)
+        solution = _solve_chunk(job, part(first))
+        for whole, piece in zip(jax.tree.leaves(result), jax.tree.leaves(solution), strict=True):
+            whole[start : first + size] = np.asarray(piece)[start - first :]
+
+    map_on_cores(work, range(0, batch, size), "solving", progress)
+    return jax.device_put(unflatten(result, lead), may_alias=True)

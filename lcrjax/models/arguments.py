@@ -1,0 +1,165 @@
+"""Check a solver's arguments, and name the one at fault."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lcrjax.core import State, laplacian_kernel
+
+_NOT_NEGATIVE = ("finite and 0 or more", lambda a: (a >= 0) & (a < np.inf))
+_POSITIVE = ("finite and above 0", lambda a: (a > 0) & (a < np.inf))
+_FINITE = ("finite", lambda a: abs(a) < np.inf)
+
+#: What each traced argument must be. The tests serve concrete and traced values alike.
+RULES: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "gamma": _NOT_NEGATIVE,
+    "epsilon": _NOT_NEGATIVE,
+    "eta": ("above 0 (inf is the hard constraint)", lambda a: a > 0),
+    "lam": _POSITIVE,
+    "kernel": _FINITE,
+    "spatial_kernel": _FINITE,
+    "strength": _POSITIVE,
+    "pooling": _POSITIVE,
+}
+
+
+def real_array(name: str, value: Any) -> Any:
+    """Return ``value`` as a NumPy or JAX array of real numbers, without moving it to a device."""
+    if isinstance(value, list | tuple) and any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
+    ):
+        value = jnp.asarray(value)
+    if np.ma.isMaskedArray(value) and value.dtype.kind in "biuf":
+        value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+    try:
+        array = value if isinstance(value, jax.Array) else np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged. Pad its rows to one length with NaN.") from error
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} is complex. Pass its real and imaginary parts as separate series.")
+    if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "biu"):
+        raise TypeError(
+            f"{name} must hold numbers, got text or objects (dtype {array.dtype}). "
+            "Convert it to floats, with NaN for a gap."
+        )
+    return array
+
+
+def data(y: Any, ndim: int) -> Any:
+    """Return the data as float32, or as float64 if it is that and x64 is on."""
+    y = real_array("y", y)
+    if y.ndim < ndim:
+        raise ValueError(
+            f"y has shape {y.shape}, but this model needs at least {ndim} "
+            f"{'axis' if ndim == 1 else 'axes'}, with time last. Use lcr for a single series."
+        )
+    if y.size == 0:
+        raise ValueError(f"y has shape {y.shape}, with no cells. Pass at least one step.")
+    dtype = jax.dtypes.canonicalize_dtype(np.float64) if y.dtype == np.float64 else np.float32
+    return y if y.dtype == dtype else y.astype(dtype)
+
+
+def mask(name: str, value: Any, shape: Sequence[int]) -> Any:
+    """Return a boolean array that broadcasts to the data's shape."""
+    array = real_array(name, value)
+    if array.dtype != bool:
+        raise TypeError(f"{name} must be boolean, got {array.dtype}. Pass {name}.astype(bool).")
+    if not _fits(array.shape, shape):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but y has shape {tuple(shape)}. "
+            "Pass one boolean per cell of y."
+        )
+    return array
+
+
+def weight(name: str, value: Any, lead: Sequence[int], dtype: Any, *, taps: bool = False) -> Any:
+    """Return a traced argument that broadcasts against the leading axes."""
+    array = real_array(name, value)
+    array = array if array.dtype == dtype else array.astype(dtype)
+    if taps and (array.ndim == 0 or array.shape[-1] == 0):
+        raise ValueError(f"{name} has shape {array.shape}. Pass a list of taps, such as [1, -1].")
+    if not _fits(array.shape[: array.ndim - taps], lead):
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not broadcast to the problems' shape "
+            f"{tuple(lead)}. Pass one for all problems, or one for each."
+        )
+    rule, holds = RULES[name]
+    if not isinstance(array, jax.core.Tracer) and not (good := holds(np.asarray(array))).all():
+        raise ValueError(
+            f"{name} must be {rule}, got {np.asarray(array)[~good].flat[0]:g}. "
+            "Leave it out for a default that suits the data."
+        )
+    return array
+
+
+def count(name: str, value: Any, least: int) -> int:
+    """Return a static whole number."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a Python integer, got {value!r}. It sets a shape, so under jit "
+            "bind it with functools.partial or static_argnames."
+        ) from None
+    if number < least:
+        raise ValueError(f"{name} must be {least} or more, got {number}.")
+    return number
+
+
+def kernel(prefix: str, tau: Any, taps: Any, period: int, lead: Sequence[int], dtype: Any) -> Any:
+    """Return the taps that are given, or else those of the Laplacian of size ``tau``."""
+    if taps is None:
+        tau, most = count(f"{prefix}tau", tau, 0), (period - 1) // 2
+        if tau > most:
+            raise ValueError(
+                f"{prefix}tau={tau} is too large for an axis of {period} steps. "
+                f"Use {prefix}tau={most} or less."
+            )
+        taps = laplacian_kernel(tau)
+    taps = weight(f"{prefix}kernel", taps, lead, dtype, taps=True)
+    if taps.shape[-1] > period:
+        raise ValueError(
+            f"{prefix}kernel has {taps.shape[-1]} taps, but its axis has {period} steps. "
+            "Use a shorter kernel."
+        )
+    return taps
+
+
+def flips(flip: Any, ndim: int) -> tuple[bool, ...]:
+    """Return one boolean per coupled axis."""
+    each = tuple(flip) if isinstance(flip, list | tuple) else (flip,) * ndim
+    if len(each) != ndim or not all(isinstance(f, bool | np.bool_) for f in each):
+        raise ValueError(
+            f"flip must be True, False or {ndim} of them (one per coupled axis), got {flip!r}."
+        )
+    return tuple(map(bool, each))
+
+
+def tolerance(tol: Any) -> float | None:
+    """Return the static tolerance of an early stop."""
+    if tol is None:
+        return None
+    if not isinstance(tol, int | float | np.number) or not 0 <= float(tol) < np.inf:
+        raise ValueError(f"tol must be a Python number, 0 or more, got {tol!r}. Try tol=1e-3.")
+    return float(tol)
+
+
+def state(value: Any, shape: Sequence[int]) -> State:
+    """Return the state of an earlier solution of data with this shape."""
+    if not isinstance(value, State):
+        raise TypeError(f"state got a {type(value).__name__}. Pass an earlier solution's .state.")
+    if value.v.shape != tuple(shape):
+        raise ValueError(
+            f"state comes from data of shape {value.v.shape}, but y has shape {tuple(shape)}. "
+            "Leave it out to start afresh."
+        )
+    return value
+
+
+def _fits(shape: Sequence[int], target: Sequence[int]) -> bool:
+    pairs = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(a in (1, b) for a, b in pairs)

@@ -1,0 +1,167 @@
+"""The LCR problem: scale it, choose its defaults, hand it to the loop, and report."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lcrjax.core import Fourier, Splitting, State, init, kernel_spectrum, loop
+from lcrjax.core.interpolation import interpolate
+from lcrjax.core.planning import cpu_transform
+from lcrjax.core.proximal import ball_slack, magnitude, shrinkage
+from lcrjax.core.transforms import Transform
+from lcrjax.models.dispatch import Inputs
+from lcrjax.models.scaling import Scaled, per_cell, sanitise, scale_data
+from lcrjax.models.solution import TOLERANCE, Solution
+
+#: Over-relaxation: 2 would double the speed on smooth terms, but never settles.
+RELAXATION = 1.7
+# Defaults, in units of √cells over the standard deviation. There the l1 term's threshold equals the
+# size of a typical coefficient.
+_GAMMA, _ETA = 2.0, 100.0
+# The default λ weighs the curvature of the l1 term and of the kernel's term.
+_LAM_L1, _LAM_KERNEL = 3.0, 0.1
+
+
+class _Weights(NamedTuple):
+    """The weights for the scaled data, one for all problems or one each."""
+
+    gamma: Array
+    eta: Array
+    lam: Array
+    good_lam: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class LCR:
+    """The static choices of a solve of ``‖Fx‖₁ + γ/2·‖ℓ ⋆ x‖² + data term``."""
+
+    ndim: int
+    flip: tuple[bool, ...]
+    l1: bool
+    vectorised: bool
+    accelerate: bool
+    iterations: int
+    tol: float | None
+    history: bool
+
+    def solve(self, inputs: Inputs, cpu: bool) -> Solution:
+        """Solve a flat batch on one device."""
+        y = inputs["y"]
+        shape = (math.prod(y.shape[1:]),) if self.vectorised else y.shape[1:]
+        if cpu:
+            return self.solve_with(inputs, cpu_transform(len(y), shape, self.flip, y.dtype))
+        return self.solve_with(inputs, Fourier(shape, self.flip))
+
+    def solve_with(self, inputs: Inputs, transform: Transform) -> Solution:
+        """Solve a flat batch with this transform."""
+        inputs, valid = sanitise(inputs)
+        shape = inputs["y"].shape
+        layout = (len(inputs["y"]), -1) if self.vectorised else shape
+        data = scale_data(inputs, layout, transform.join)
+        weights = self._weights(inputs, data, transform)
+        problem, objective = self._splitting(inputs, data, weights, transform)
+
+        if "v" in inputs:
+            v = transform.pack(inputs["v"].reshape(layout) / per_cell(data.unit, data.y))
+            state = State(v, transform.spread(inputs["count"], v))
+        elif self.accelerate:
+            state = init(transform.pack(interpolate(data.y, data.seen, per_cell(data.mean, data.y))))
+        else:
+            state = init(problem.y, problem.y * transform.spread(data.unit / weights.lam, problem.y))
+
+        def estimate(x: Array, z: Array) -> Array:
+            # On observed cells z meets the data term exactly, long before x does.
+            return jnp.where(problem.seen, z, x) if self.accelerate else x
+
+        # A large λ makes x and z agree early, however far they are from the minimiser.
+        yardstick = lax.stop_gradient(data.std / jnp.maximum(weights.lam / weights.good_lam, 1))
+        if self.tol is None:
+            report = (lambda x, z: objective(estimate(x, z))) if self.history else None
+            end = loop.run(problem, transform, state, self.iterations, report)
+        else:
+            target = (self.tol * yardstick) ** 2
+            end = loop.run_until(problem, transform, state, self.iterations, target)
+
+        valid = valid & data.finite
+        unit = jnp.where(valid, data.unit, jnp.nan)
+        x = estimate(end.x, end.z)
+        residual = jnp.where(valid, magnitude(end.mismatch) / yardstick, jnp.nan)
+        count = jnp.broadcast_to(end.state.count.reshape(-1), valid.shape)
+
+        def restore(a: Array) -> Array:
+            a = transform.unpack(a) * per_cell(data.unit, data.y)
+            return a.reshape(shape)
+
+        return Solution(
+            x=jnp.where(per_cell(valid, inputs["y"]), restore(x), jnp.nan),
+            iterations=count,
+            residual=residual,
+            converged=residual <= (TOLERANCE if self.tol is None else self.tol),
+            objective=jnp.where(valid, objective(x) * data.unit, jnp.nan),
+            history=None if end.history is None else end.history * unit[:, None],
+            state=State(restore(end.state.v), count),
+            params=self._params(inputs, data, weights),
+        )
+
+    def _weights(self, inputs: Inputs, data: Scaled, transform: Transform) -> _Weights:
+        typical = math.sqrt(transform.size) / data.std
+
+        def given(name: str, default: Array) -> Array:
+            # Without the l1 term only the weights' ratios matter, but the same units do no harm.
+            return inputs[name] * data.unit if name in inputs else default
+
+        gamma = given("gamma", _GAMMA * typical) if "kernel" in inputs else 0 * typical
+        stiffness = gamma
+        for name in ("kernel", "spatial_kernel"):
+            if name in inputs:
+                stiffness = stiffness * (inputs[name] ** 2).sum(-1)
+        good = _LAM_KERNEL * stiffness + _LAM_L1 * typical * (self.l1 | (stiffness == 0))
+        return _Weights(gamma, given("eta", _ETA * typical), given("lam", good), good)
+
+    def _splitting(
+        self, inputs: Inputs, data: Scaled, weights: _Weights, transform: Transform
+    ) -> tuple[Splitting, Callable[[Array], Array]]:
+        """Return the problem for the loop, and its objective."""
+        y, seen = transform.pack(data.y), transform.pack(data.seen)
+        gamma, eta, lam, _ = weights
+        root, spread = math.sqrt(transform.size), transform.spread
+        spectra = [
+            transform.lookup(kernel_spectrum(inputs[name], transform.periods[axis]), axis)
+            for name, axis in (("kernel", -1), ("spatial_kernel", -2))
+            if name in inputs
+        ]
+
+        def prox(u: Array) -> Array:
+            c = transform.forward(u)
+            gain = 1 / (1 + math.prod(spectra, start=spread(gamma / lam, c))) if spectra else 1.0
+            if self.l1:
+                gain = gain * shrinkage(transform.power(c), spread(root / lam, c))
+            return transform.inverse(c * gain)
+
+        def project(misfit: Array) -> Array:
+            return spread(ball_slack(transform.total(misfit**2), inputs["epsilon"] / data.unit), y)
+
+        def objective(x: Array) -> Array:
+            power = transform.power(transform.forward(x))
+            terms = math.prod(spectra, start=spread(gamma / 2, power)) * power
+            terms = terms + root * magnitude(power) if self.l1 else terms
+            value = transform.total(terms * transform.multiplicity())
+            if "epsilon" in inputs:
+                return value
+            misfit = transform.total(jnp.where(seen, x - y, 0) ** 2) * 2 ** sum(self.flip)
+            return value + jnp.where(jnp.isinf(eta), 0, eta) / 2 * misfit
+
+        slack = project if "epsilon" in inputs else spread(lam / (lam + eta), y)
+        return Splitting(y, seen, prox, slack, RELAXATION if self.accelerate else 1.0), objective
+
+    def _params(self, inputs: Inputs, data: Scaled, weights: _Weights) -> dict[str, Array]:
+        params = {k: inputs[k] for k in ("epsilon", "kernel", "spatial_kernel") if k in inputs}
+        if "kernel" in inputs:
+            params["gamma"] = weights.gamma / data.unit
+        if "epsilon" not in inputs:
+            params["eta"] = weights.eta / data.unit
+        return {k: jnp.broadcast_to(a, (len(data.y), *a.shape[1:])) for k, a in params.items()}
