@@ -22,8 +22,9 @@ RELAXATION = 1.7
 # Defaults, in units of √cells over the standard deviation. There the l1 term's threshold equals the
 # size of a typical coefficient.
 _GAMMA, _ETA = 2.0, 100.0
-# The default λ weighs the curvature of the l1 term and of the kernel's term.
-_LAM_L1, _LAM_KERNEL = 3.0, 0.1
+# The default λ follows the curvature of the l1 term, of both terms, or of the kernel's term alone.
+# A smaller one settles long gaps sooner, a larger one the observed cells.
+_LAM_L1, _LAM_BOTH, _LAM_KERNEL = 1.7, 0.17, 0.1
 
 
 class _Weights(NamedTuple):
@@ -119,7 +120,10 @@ class LCR:
         for name in ("kernel", "spatial_kernel"):
             if name in inputs:
                 stiffness = stiffness * (inputs[name] ** 2).sum(-1)
-        good = _LAM_KERNEL * stiffness + _LAM_L1 * typical * (self.l1 | (stiffness == 0))
+        if self.l1:
+            good = typical * (_LAM_L1 + _LAM_BOTH * magnitude(stiffness / typical))
+        else:
+            good = jnp.where(stiffness > 0, _LAM_KERNEL * stiffness, typical)
         return _Weights(gamma, given("eta", _ETA * typical), given("lam", good), good)
 
     def _splitting(
