@@ -58,9 +58,14 @@ def init(start: Array, multiplier: ArrayLike = 0.0) -> State:
 def step(problem: Splitting, state: State) -> tuple[State, Array, Array]:
     """Take one step. Return the new state, x, and the z that x was computed from."""
     y, seen, prox, slack, relaxation = problem
-    misfit = state.v - y
-    share = slack(jnp.where(seen, misfit, 0)) if callable(slack) else slack
-    share = jnp.where(state.count == 0, 0, share)  # the first z is the data itself
-    z = jnp.where(seen, y + share * misfit, state.v)
-    x = prox(2 * z - state.v)
-    return State(state.v + relaxation * (x - z), state.count + 1), x, z
+    v = state.v
+    share = slack(jnp.where(seen, v - y, 0)) if callable(slack) else slack
+    share = jnp.where(state.count == 0, 0, share).astype(v.dtype)  # the first z is the data itself
+
+    def blend(of_z: float, of_v: float) -> Array:
+        # Each use of z gets an expression of its own. A shared z would cost a pass over memory.
+        observed = (of_z * share + of_v) * v + of_z * (1 - share) * y
+        return jnp.where(seen, observed, (of_z + of_v) * v)
+
+    x = prox(blend(2, -1))
+    return State(relaxation * x + blend(-relaxation, 1), state.count + 1), x, blend(1, 0)

@@ -1,4 +1,4 @@
-"""The transform by matrix products: the fast path for float32 on a CPU."""
+"""The transform by matrix products: the fast path on a CPU for flipped axes and awkward lengths."""
 
 import math
 from collections.abc import Sequence
@@ -98,79 +98,10 @@ class Factored(Transform):
         return _opaque(values.reshape(shape))
 
 
-class FourStep(Transform):
-    """Transform a few long series, each folded into a matrix so that both passes see wide rows."""
-
-    batch_axis = -1
-
-    def __init__(self, shape: Sequence[int], flip: Sequence[bool], dtype: DTypeLike) -> None:
-        super().__init__(shape, flip)
-        (n,), (cosine,) = self.shape, self.flip
-        self._rows = _fold(n)[1]
-        self._columns = n // self._rows
-        self._down = stages.plan(self._rows, True, False, np.dtype(dtype))
-        self._across = stages.plan(self._columns, False, cosine, np.dtype(dtype))
-        k = _opaque(self._down.frequency)[None, :, None]
-        t = lax.iota(jnp.int32, self._columns)[:, None, None]
-        # k * t < n, so the product is exact. The cosine's phase is separable: this is k's share.
-        angle = -2 * np.pi / n * ((k * t).astype(dtype) + cosine / 4 * k.astype(dtype))
-        self._cos, self._sin = jnp.cos(angle), jnp.sin(angle)
-
-    @staticmethod
-    def cost(shape: Sequence[int], flip: Sequence[bool]) -> float:
-        """Return the multiply-adds per cell of one transform."""
-        return _fold(shape[0])[0]
-
-    def pack(self, a: Array) -> Array:
-        return (interleaved_to_halves(a, 1) if self.flip[0] else a).T
-
-    def unpack(self, a: Array) -> Array:
-        return halves_to_interleaved(a.T, 1) if self.flip[0] else a.T
-
-    def forward(self, a: Array) -> Array:
-        batch, kept = a.shape[-1], len(self._down.frequency)
-        a = stages.apply(self._down.forward, a).reshape(kept, -1, batch).swapaxes(0, 1)
-        a = stages.apply(self._across.forward, self._twiddle(a, 1))
-        return a.reshape(self._columns, 2, kept, batch)
-
-    def inverse(self, c: Array) -> Array:
-        batch, kept = c.shape[-1], len(self._down.frequency)
-        c = stages.apply(self._across.inverse, c).reshape(-1, kept, batch)
-        c = self._twiddle(c, -1).reshape(-1, kept, batch).swapaxes(0, 1)
-        return stages.apply(self._down.inverse, c).reshape(-1, batch)
-
-    def power(self, c: Array) -> Array:
-        return c**2 if self.flip[0] else c[:, :1] ** 2 + c[:, 1:] ** 2
-
-    def frequency(self, axis: int) -> Array:
-        across = _opaque(self._across.frequency).reshape(-1, 1, 1, 1)
-        k = self._rows * across + _opaque(self._down.frequency).reshape(1, 1, -1, 1)
-        return jnp.concatenate([k, self.shape[0] - k], 1) if self.flip[0] else k
-
-    def multiplicity(self) -> Array:
-        return _opaque(self._down.multiplicity).reshape(1, 1, -1, 1)
-
-    def _twiddle(self, a: Array, sign: int) -> Array:
-        a = a.reshape(2, self._columns, *a.shape[1:])
-        turned = jnp.flip(a, 0) * np.array([-sign, sign], a.dtype).reshape(2, 1, 1, 1)
-        return a * self._cos[None] + turned * self._sin[None]
-
-
 def _order(shape: Sequence[int], flip: Sequence[bool]) -> list[tuple[int, bool]]:
     """Return each pass's axis and whether its input is still real."""
     axes = sorted(range(len(shape)), key=lambda i: (not flip[i], -shape[i]))
     return [(axis, place <= sum(flip)) for place, axis in enumerate(axes)]
-
-
-def _fold(n: int) -> tuple[float, int]:
-    """Return the least cost of a fold that is roughly square, and its number of rows."""
-    root = math.isqrt(n)
-    options = [
-        (stages.factorise(rows, True)[0] + stages.factorise(n // rows, False)[0], rows)
-        for rows in range(max(root // 4, 1), 4 * root + 1)
-        if n % rows == 0
-    ]
-    return min(options, default=(math.inf, 1))
 
 
 def _opaque(values: np.ndarray) -> Array:

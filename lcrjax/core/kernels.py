@@ -8,7 +8,7 @@ import operator
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 
@@ -39,7 +39,7 @@ def kernel_spectrum(taps: ArrayLike, length: int) -> Array:
 
     The taps lie along the last axis; leading axes hold separate kernels.
 
-    >>> kernel_spectrum(laplacian_kernel(1), 4).tolist()
+    >>> kernel_spectrum(laplacian_kernel(1), 4).round(4).tolist()
     [0.0, 4.0, 16.0]
     """
     taps = jnp.asarray(taps)
@@ -48,5 +48,23 @@ def kernel_spectrum(taps: ArrayLike, length: int) -> Array:
             f"The kernel has {taps.shape[-1]} taps but the axis has {length} steps. "
             "Use a shorter kernel."
         )
-    spectrum = jnp.fft.rfft(taps, length)
-    return spectrum.real**2 + spectrum.imag**2
+    taps = taps.astype(jnp.result_type(taps, jnp.float32))
+    frequency = jnp.arange(length // 2 + 1).reshape((1,) * (taps.ndim - 1) + (-1,))
+    return response(jnp.moveaxis(taps, -1, 0)[..., None], frequency, length)
+
+
+def response(taps: Array, frequency: Array, period: int) -> Array:
+    """Return ``|ℓ̂|²`` at these frequencies. The taps lie along the first axis.
+
+    Horner's rule needs no FFT of the series' length, and serves bins in any order.
+    """
+    angle = jnp.minimum(frequency, period - frequency).astype(taps.dtype) * (2 * np.pi / period)
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+
+    def add(total: tuple[Array, Array], tap: Array) -> tuple[tuple[Array, Array], None]:
+        re, im = total
+        return (re * cos - im * sin + tap, re * sin + im * cos), None
+
+    zero = jnp.zeros_like(taps[0] * angle)
+    (re, im), _ = lax.scan(add, (zero, zero), taps, unroll=16)
+    return re**2 + im**2

@@ -1,22 +1,24 @@
 """Pick the fastest transform, and the size of a chunk, for a CPU."""
 
+import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 from jax.typing import DTypeLike
 
-from lcrjax.core.factored import Factored, FourStep
+from lcrjax.core.factored import Factored
+from lcrjax.core.pieced import FourStep, Pieced, fold
 from lcrjax.core.transforms import Fourier, Transform
 
 # Matrix kernels need rows of one full vector register to beat the FFT.
 _WIDE = 16
 # Multiply-adds per cell and axis beyond which the FFT wins, even on a length with a large prime.
 _COST_LIMIT = 420
-# Below this many cells, a solve is too short to repay the longer compilation.
-_SMALL = 2**14
-# Cells per chunk: fewer stay in cache, more give the matrix kernels wider rows.
-_CHUNK_CELLS, _CHUNK_ROWS, _CHUNK_LIMIT = 2**17, 64, 2**21
+# Below these many cells, matrix products and pieces do not repay their longer compilation.
+_SMALL, _LONG, _LARGE = 2**14, 2**18, 2**23
+# Cells per chunk: fewer stay in cache, more give the kernels wider rows.
+_FFT_CHUNK, _MATRIX_CHUNK, _CHUNK_LIMIT = 2**16, 2**17, 2**21
 
 
 def cpu_transform(
@@ -24,17 +26,43 @@ def cpu_transform(
 ) -> Transform:
     """Return the transform that is fastest for ``batch`` problems of this shape."""
     cells = batch * math.prod(shape)
-    if np.dtype(dtype) == np.float32 and cells >= _SMALL and min(shape) > 1:
-        if cells // max(shape) >= _WIDE and Factored.cost(shape, flip) <= _COST_LIMIT * len(shape):
-            return Factored(shape, flip, dtype)
-        if len(shape) == 1 and shape[0] >= _SMALL and FourStep.cost(shape, flip) <= 2 * _COST_LIMIT:
-            return FourStep(shape, flip, dtype)
+    if cells >= _SMALL and cells // max(shape) >= _WIDE and _suits_matrices(shape, flip, dtype):
+        return Factored(shape, flip, dtype)
+    if len(shape) == 1 and shape[0] >= _LONG and fold(shape[0]) >= _WIDE:
+        return FourStep(shape, flip, dtype)
+    if len(shape) == 2 and cells >= _LARGE and not any(flip):
+        return Pieced(shape, flip)
     return Fourier(shape, flip)
 
 
-def cpu_chunk(shape: Sequence[int]) -> int:
+def cpu_chunk(shape: Sequence[int], flip: Sequence[bool], dtype: DTypeLike) -> int:
     """Return how many problems of this shape to take through all their steps together."""
-    cells = math.prod(shape)
-    rows = _CHUNK_ROWS if len(shape) == 1 and cells * _CHUNK_ROWS <= _CHUNK_LIMIT else 1
-    count = max(_CHUNK_CELLS // cells, rows)
-    return count - count % _WIDE if count >= _WIDE else (count if len(shape) == 1 else 1)
+    cells, matrices = math.prod(shape), _suits_matrices(shape, flip, dtype)
+    count = (_MATRIX_CHUNK if matrices else _FFT_CHUNK) // cells
+    if len(shape) == 1:
+        count = max(count, min((4 if matrices else 1) * _WIDE, _CHUNK_LIMIT // cells))
+    return count - count % _WIDE or 1
+
+
+def fast_length(n: int) -> int:
+    """Return the least even length from ``n`` up that has no prime factor above 7."""
+    return next(m for m in range(n + n % 2, 2 * n + 3, 2) if _is_smooth(m))
+
+
+def _suits_matrices(shape: Sequence[int], flip: Sequence[bool], dtype: DTypeLike) -> bool:
+    """Matrices get the flip for free, and mind an awkward factor less than the FFT does."""
+    if np.dtype(dtype) != np.float32 or min(shape) == 1 or max(shape) > _CHUNK_LIMIT // _WIDE:
+        return False
+    wanted = any(flip) or not all(map(_is_smooth, shape)) or (len(shape) == 1 and _has_avx512())
+    return wanted and Factored.cost(shape, flip) <= _COST_LIMIT * len(shape)
+
+
+def _is_smooth(n: int) -> bool:
+    return pow(210, n.bit_length(), n) == 0
+
+
+@functools.cache
+def _has_avx512() -> bool:
+    """XLA's matrix kernels use 512-bit registers where there are any. Its FFT does not."""
+    simd = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    return any(name.startswith(("AVX512", "X86_V4")) for name in simd.get("found", ()))

@@ -4,9 +4,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from lcrjax.core.kernels import response
 
 
 class Transform(ABC):
@@ -56,13 +59,10 @@ class Transform(ABC):
         """Return the squared magnitudes, in a shape that broadcasts against ``c``."""
         return c.real**2 + c.imag**2 if jnp.iscomplexobj(c) else c**2
 
-    def lookup(self, table: Array, axis: int) -> Array:
-        """Give each coefficient its entry of ``table``, ``(batch, period // 2 + 1)``."""
+    def spectrum(self, taps: Array, axis: int = -1) -> Array:
+        """Return ``|ℓ̂|²`` at each coefficient, for taps of shape ``(batch or 1, size)``."""
         k = self.frequency(axis)
-        k = jnp.minimum(k, self.periods[axis] - k).squeeze(self.batch_axis)
-        if self.batch_axis == 0:
-            return jnp.take(table, k, axis=1, mode="clip")
-        return jnp.take(table.T, k, axis=0, mode="clip")
+        return response(jax.vmap(self.spread, (1, None))(taps, k), k, self.periods[axis])
 
     def spread(self, values: Array, like: Array) -> Array:
         """Shape one value per problem so that it broadcasts against ``like``."""
@@ -72,6 +72,8 @@ class Transform(ABC):
 
     def total(self, a: Array) -> Array:
         """Sum a packed array, or a function of the coefficients, over each problem."""
+        if a.shape[self.batch_axis] == 1:  # XLA sums slowly above a last axis of length 1
+            return self.join(a.reshape(1, -1).sum(1))
         return self.join(a.sum([i for i in range(a.ndim) if i != self.batch_axis % a.ndim]))
 
     def join(self, values: Array, *, largest: bool = False) -> Array:
@@ -99,21 +101,17 @@ class Fourier(Transform):
 
     def forward(self, a: Array) -> Array:
         for axis in self._axes(flipped=True):
-            a = _cosine(a, axis)
+            a = cosine(a.swapaxes(axis, -1)).swapaxes(axis, -1)
         if periodic := self._axes(flipped=False):
-            a = jnp.fft.rfftn(a, axes=periodic[-3:])  # XLA takes three axes at a time
-            for axis in periodic[:-3]:
-                a = jnp.fft.fft(a, axis=axis)
-        return a * self.size**-0.5
+            a = self._periodic(a, periodic)
+        return times(a, self.size**-0.5)
 
     def inverse(self, c: Array) -> Array:
-        c = c * self.size**0.5
+        c = times(c, self.size**0.5)
         if periodic := self._axes(flipped=False):
-            for axis in periodic[:-3]:
-                c = jnp.fft.ifft(c, axis=axis)
-            c = jnp.fft.irfftn(c, [self.shape[i - 1] for i in periodic[-3:]], periodic[-3:])
+            c = self._inverse_periodic(c, periodic)
         for axis in self._axes(flipped=True):
-            c = _inverse_cosine(c, axis)
+            c = inverse_cosine(c.swapaxes(axis, -1)).swapaxes(axis, -1)
         return c
 
     def frequency(self, axis: int) -> Array:
@@ -135,6 +133,22 @@ class Fourier(Transform):
 
     def _halved(self, axis: int) -> bool:
         return self._axes(flipped=False)[-1:] == [axis + 1]
+
+    def _periodic(self, a: Array, axes: list[int]) -> Array:
+        a = jnp.fft.rfftn(a, axes=axes[-3:])  # XLA takes three axes at a time
+        for axis in axes[:-3]:
+            a = jnp.fft.fft(a, axis=axis)
+        return a
+
+    def _inverse_periodic(self, c: Array, axes: list[int]) -> Array:
+        for axis in axes[:-3]:
+            c = jnp.fft.ifft(c, axis=axis)
+        return jnp.fft.irfftn(c, [self.shape[i - 1] for i in axes[-3:]], axes[-3:])
+
+
+def times(c: Array, gain: Array | float) -> Array:
+    """Scale coefficients by real numbers, without the cost of a complex product."""
+    return lax.complex(c.real * gain, c.imag * gain) if jnp.iscomplexobj(c) else c * gain
 
 
 def interleaved_to_halves(a: Array, axis: int) -> Array:
@@ -162,15 +176,15 @@ def _phase(a: Array, n: int) -> Array:
     return jnp.asarray(phase.reshape((1,) * (a.ndim - 1) + (-1,)))
 
 
-def _cosine(a: Array, axis: int) -> Array:
-    a, n = jnp.moveaxis(a, axis, -1), a.shape[axis]
+def cosine(a: Array) -> Array:
+    """Return the unnormalised DCT-II along the last axis, of cells in Makhoul's order."""
+    n = a.shape[-1]
     w = 2 * _phase(a, n) * jnp.fft.rfft(a)
-    c = jnp.concatenate([w.real, -w.imag[..., 1 : (n + 1) // 2][..., ::-1]], -1)
-    return jnp.moveaxis(c, -1, axis)
+    return jnp.concatenate([w.real, -w.imag[..., 1 : (n + 1) // 2][..., ::-1]], -1)
 
 
-def _inverse_cosine(c: Array, axis: int) -> Array:
-    c, n = jnp.moveaxis(c, axis, -1), c.shape[axis]
+def inverse_cosine(c: Array) -> Array:
+    """Undo ``cosine``."""
+    n = c.shape[-1]
     high = jnp.concatenate([jnp.zeros_like(c[..., :1]), c[..., (n + 1) // 2 :][..., ::-1]], -1)
-    w = lax.complex(c[..., : n // 2 + 1], -high) * (_phase(c, n).conj() / 2)
-    return jnp.moveaxis(jnp.fft.irfft(w, n), -1, axis)
+    return jnp.fft.irfft(lax.complex(c[..., : n // 2 + 1], -high) * (_phase(c, n).conj() / 2), n)

@@ -5,9 +5,8 @@ import functools
 import jax
 import numpy as np
 
-from lcrjax.core.planning import cpu_chunk
-from lcrjax.execution.threads import aligned_empty, cores, map_on_cores
-from lcrjax.models.dispatch import Inputs, Job, compiled, flatten, problem_axes, unflatten
+from lcrjax.execution.threads import aligned_empty, map_on_cores
+from lcrjax.models.dispatch import Inputs, Job, chunk_size, compiled, flatten, problem_axes, unflatten
 from lcrjax.models.solution import Solution
 
 
@@ -20,10 +19,9 @@ def on_host(job: Job, inputs: Inputs, progress: bool | None) -> Solution:
     """Return what ``compiled`` does. Only the chunks in flight are copied."""
     lead, shape = problem_axes(job, inputs)
     batch = int(np.prod(lead))
-    chunks = -(-batch // cpu_chunk(shape))
-    if chunks == 1:
+    size = chunk_size(job, (batch, *shape), inputs["y"].dtype)
+    if size == batch:
         return compiled(job, inputs)
-    size = -(-batch // min(batch, -(-chunks // cores()) * cores()))
     flat = flatten(job, jax.tree.map(np.asarray, inputs))
 
     def part(start: int) -> Inputs:

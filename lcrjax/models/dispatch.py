@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lcrjax.core.planning import cpu_chunk
 from lcrjax.models.solution import Solution
 
 Inputs = dict[str, Any]
@@ -25,6 +24,9 @@ class Job(Protocol):
     @property
     def ndim(self) -> int:
         """The number of trailing axes in one problem."""
+
+    def chunk(self, shape: tuple[int, ...], dtype: Any) -> int:
+        """Return how many problems of this shape a CPU should solve at a time."""
 
     def solve(self, inputs: Inputs, cpu: bool) -> Solution:
         """Solve a flat batch: each input's first axis has the batch's length, or length 1."""
@@ -65,12 +67,19 @@ def solve_batch(job: Job, inputs: Inputs) -> Solution:
     )
 
 
+def chunk_size(job: Job, shape: tuple[int, ...], dtype: Any) -> int:
+    """Split a flat batch evenly, keeping chunks at a multiple of the FFT's eight lanes."""
+    most = job.chunk(shape[1:], dtype)
+    chunks = -(-shape[0] // most)
+    return min(-(-shape[0] // (8 * chunks)) * 8, most, shape[0])
+
+
 def _in_chunks(job: Job, inputs: Inputs) -> Solution:
-    batch, *shape = inputs["y"].shape
-    chunks = -(-batch // cpu_chunk(shape))
+    y = inputs["y"]
+    batch, size = len(y), chunk_size(job, y.shape, y.dtype)
+    chunks = -(-batch // size)
     if chunks == 1:
         return job.solve(inputs, cpu=True)
-    size = -(-batch // chunks)
 
     def split(a: Any) -> Any:
         padding = [(0, chunks * size - batch)] + [(0, 0)] * (a.ndim - 1)

@@ -7,24 +7,25 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from lcrjax.core import Fourier, Splitting, State, init, kernel_spectrum, loop
+from lcrjax.core import Fourier, Splitting, State, init, loop
 from lcrjax.core.interpolation import interpolate
-from lcrjax.core.planning import cpu_transform
+from lcrjax.core.planning import cpu_chunk, cpu_transform
 from lcrjax.core.proximal import ball_slack, magnitude, shrinkage
-from lcrjax.core.transforms import Transform
+from lcrjax.core.transforms import Transform, times
 from lcrjax.models.dispatch import Inputs
 from lcrjax.models.scaling import Scaled, per_cell, sanitise, scale_data
 from lcrjax.models.solution import TOLERANCE, Solution
 
 #: Over-relaxation: 2 would double the speed on smooth terms, but never settles.
-RELAXATION = 1.7
+RELAXATION = 1.8
 # Defaults, in units of √cells over the standard deviation. There the l1 term's threshold equals the
 # size of a typical coefficient.
 _GAMMA, _ETA = 2.0, 100.0
 # The default λ follows the curvature of the l1 term, of both terms, or of the kernel's term alone.
 # A smaller one settles long gaps sooner, a larger one the observed cells.
-_LAM_L1, _LAM_BOTH, _LAM_KERNEL = 1.7, 0.17, 0.1
+_LAM_L1, _LAM_BOTH, _LAM_KERNEL = 1.4, 0.14, 0.1
 
 
 class _Weights(NamedTuple):
@@ -49,13 +50,20 @@ class LCR:
     tol: float | None
     history: bool
 
+    def chunk(self, shape: tuple[int, ...], dtype: DTypeLike) -> int:
+        """Return how many problems of this shape a CPU should solve at a time."""
+        return cpu_chunk(self._coupled(shape), self.flip, dtype)
+
     def solve(self, inputs: Inputs, cpu: bool) -> Solution:
         """Solve a flat batch on one device."""
         y = inputs["y"]
-        shape = (math.prod(y.shape[1:]),) if self.vectorised else y.shape[1:]
+        shape = self._coupled(y.shape[1:])
         if cpu:
             return self.solve_with(inputs, cpu_transform(len(y), shape, self.flip, y.dtype))
         return self.solve_with(inputs, Fourier(shape, self.flip))
+
+    def _coupled(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (math.prod(shape),) if self.vectorised else shape
 
     def solve_with(self, inputs: Inputs, transform: Transform) -> Solution:
         """Solve a flat batch with this transform."""
@@ -134,7 +142,7 @@ class LCR:
         gamma, eta, lam, _ = weights
         root, spread = math.sqrt(transform.size), transform.spread
         spectra = [
-            transform.lookup(kernel_spectrum(inputs[name], transform.periods[axis]), axis)
+            transform.spectrum(inputs[name], axis)
             for name, axis in (("kernel", -1), ("spatial_kernel", -2))
             if name in inputs
         ]
@@ -144,7 +152,7 @@ class LCR:
             gain = 1 / (1 + math.prod(spectra, start=spread(gamma / lam, c))) if spectra else 1.0
             if self.l1:
                 gain = gain * shrinkage(transform.power(c), spread(root / lam, c))
-            return transform.inverse(c * gain)
+            return transform.inverse(times(c, gain))
 
         def project(misfit: Array) -> Array:
             return spread(ball_slack(transform.total(misfit**2), inputs["epsilon"] / data.unit), y)
