@@ -6,7 +6,15 @@ import jax
 import numpy as np
 
 from lcrjax.execution.threads import aligned_empty, map_on_cores
-from lcrjax.models.dispatch import Inputs, Job, chunk_size, compiled, flatten, problem_axes, unflatten
+from lcrjax.models.dispatch import (
+    Inputs,
+    Job,
+    chunk_size,
+    compiled,
+    flatten,
+    problem_axes,
+    unflatten,
+)
 from lcrjax.models.solution import Solution
 
 

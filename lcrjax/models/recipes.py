@@ -167,7 +167,9 @@ def _solve(name: str, ndim: int, keywords: Any, /, y: Any, **options: Any) -> So
     for prefix, axis in (("", -1), ("spatial_", -2)):
         tau, taps = given.get(f"{prefix}tau"), given.get(f"{prefix}kernel")
         if tau is not None or taps is not None:
-            inputs[f"{prefix}kernel"] = check.kernel(prefix, tau, taps, periods[axis], lead, y.dtype)
+            inputs[f"{prefix}kernel"] = check.kernel(
+                prefix, tau, taps, periods[axis], lead, y.dtype
+            )
 
     job = LCR(
         ndim=ndim,
@@ -175,7 +177,9 @@ def _solve(name: str, ndim: int, keywords: Any, /, y: Any, **options: Any) -> So
         l1=name not in ("lkc", "qvc"),
         vectorised=name == "lcr_vec",
         accelerate=bool(given.get("accelerate", True)),
-        iterations=check.count("iterations", given.get("iterations", 100 if tol is None else 2000), 1),
+        iterations=check.count(
+            "iterations", given.get("iterations", 100 if tol is None else 2000), 1
+        ),
         tol=tol,
         history=bool(given.get("history")),
     )

@@ -78,9 +78,13 @@ class LCR:
             v = transform.pack(inputs["v"].reshape(layout) / per_cell(data.unit, data.y))
             state = State(v, transform.spread(inputs["count"], v))
         elif self.accelerate:
-            state = init(transform.pack(interpolate(data.y, data.seen, per_cell(data.mean, data.y))))
+            state = init(
+                transform.pack(interpolate(data.y, data.seen, per_cell(data.mean, data.y)))
+            )
         else:
-            state = init(problem.y, problem.y * transform.spread(data.unit / weights.lam, problem.y))
+            state = init(
+                problem.y, problem.y * transform.spread(data.unit / weights.lam, problem.y)
+            )
 
         def estimate(x: Array, z: Array) -> Array:
             # On observed cells z meets the data term exactly, long before x does.

@@ -1,0 +1,1 @@
+"""Measurements of lcrjax beside other methods. Run each module from the root of a clone."""

@@ -1,0 +1,77 @@
+"""Chunks, threads and the CPU's transforms give the plain result."""
+
+from functools import partial
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import lcrjax
+from benchmarks.references import paper_method
+from lcrjax.core import planning
+from lcrjax.execution.threads import map_on_cores
+
+PAPER = {"lam": 3.0, "gamma": 3.0, "eta": 300.0, "tau": 2, "iterations": 4}
+
+
+@pytest.mark.parametrize(
+    ("shape", "ndim", "flip", "kind"),
+    [
+        ((500, 288), 1, True, "Factored"),
+        ((2, 34, 595), 2, True, "Factored"),
+        ((70, 2018), 1, False, "Fourier"),
+        ((2**18,), 1, False, "FourStep"),
+    ],
+)
+def test_large_shapes_follow_the_paper(waves, shape, ndim, flip, kind):
+    y = waves(*shape)[1]
+    chosen = planning.cpu_transform(
+        32 if len(shape) == 2 else 1, shape[-ndim:], [flip] * ndim, "f4"
+    )
+    assert type(chosen).__name__ == kind
+    got = lcrjax.lcr_nd(y, ndim=ndim, flip=flip, accelerate=False, **PAPER).x
+    np.testing.assert_allclose(got, paper_method(y, ndim=ndim, flip=flip, **PAPER), atol=2e-3)
+
+
+def test_parallel_gives_the_plain_result(waves):
+    y = waves(3, 101, 600)[1]
+    y[1, 7, 0] = np.inf
+    gamma = np.linspace(1, 5, 101)
+    solver = partial(lcrjax.lcr, gamma=gamma, observed=np.arange(600) % 7 > 0, iterations=5)
+    chex.assert_trees_all_close(lcrjax.parallel(solver)(y), solver(y), rtol=1e-3)
+
+
+def test_parallel_keeps_float64_inside_a_context(waves, x64):
+    y = waves(300, 600, dtype=float)[1]
+    assert lcrjax.parallel(lcrjax.lcr)(y, iterations=1).x.dtype == np.float64
+
+
+def test_gradients_pass_through_parallel_and_its_chunks(waves):
+    y = waves(250, 600)[1]
+
+    def loss(solver, rows):
+        return jax.grad(lambda g: solver(rows, gamma=g, iterations=3).x[-1].std())(2.0)
+
+    np.testing.assert_allclose(
+        loss(lcrjax.parallel(lcrjax.lcr), y), loss(lcrjax.lcr, y[-1:]), rtol=2e-3
+    )
+
+
+def test_an_interrupt_cancels_the_waiting_work():
+    started = []
+
+    def work(item):
+        started.append(item)
+        np.linalg.svd(np.eye(100))
+        if item == 0:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        map_on_cores(work, range(5000), "test", False)
+    assert len(started) < 5000
+
+
+def test_progress_is_shown_on_request(waves, capsys):
+    lcrjax.parallel(lcrjax.lcr, progress=True)(waves(300, 600)[1], iterations=1)
+    assert "solving" in capsys.readouterr().err
