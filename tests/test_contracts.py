@@ -114,7 +114,7 @@ def test_params_give_the_same_solution(case):
     close(model(y, **solution.params).x, solution.x)
 
 
-def test_lowers_for_gpu_and_tpu_without_64_bit_floats_or_callbacks(case, x64):
+def test_lowers_for_gpu_and_tpu_in_32_bits_with_no_host_call(case, x64):
     model, _, y = case
     text = jax.export.export(jax.jit(model), platforms=("cuda", "tpu"))(y).mlir_module()
     assert "fft" in text
