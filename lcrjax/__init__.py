@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 # Names load on first use, so that the command's help does not wait for JAX.
 _HOMES = {
     "models.recipes": ["circnnm", "ctnnm", "lcr", "lcr_2d", "lcr_nd", "lcr_vec", "lkc", "qvc"],
+    "models.learned.solver": ["adaptive"],
     "models.solution": ["Solution"],
     "execution.spreading": ["parallel"],
 }

@@ -16,6 +16,7 @@ MODELS = {
     "lcr_2d": (partial(lcrjax.lcr_2d, flip=True), 2, "gamma"),
     "lcr_nd": (partial(lcrjax.lcr_nd, ndim=3), 3, "gamma"),
     "lcr_vec": (lcrjax.lcr_vec, 2, "gamma"),
+    "adaptive": (partial(lcrjax.adaptive, period=4), 2, "gamma"),
     "circnnm": (lcrjax.circnnm, 1, "eta"),
     "ctnnm": (lcrjax.ctnnm, 2, "eta"),
     "lkc": (lcrjax.lkc, 1, "gamma"),

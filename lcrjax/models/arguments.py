@@ -22,8 +22,8 @@ RULES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "lam": _POSITIVE,
     "kernel": _FINITE,
     "spatial_kernel": _FINITE,
-    "strength": _POSITIVE,
-    "pooling": _POSITIVE,
+    "sharpness": ("above 0 and at most 4", lambda a: (a > 0) & (a <= 4)),
+    "blend": _NOT_NEGATIVE,
 }
 
 
@@ -137,6 +137,13 @@ def flips(flip: Any, ndim: int) -> tuple[bool, ...]:
             f"flip must be True, False or {ndim} of them (one per coupled axis), got {flip!r}."
         )
     return tuple(map(bool, each))
+
+
+def iterations(value: Any, tol: float | None, default: int) -> int:
+    """Return the number of steps, or their limit if there is a tolerance."""
+    if value is None:
+        return default if tol is None else 2000
+    return count("iterations", value, 1)
 
 
 def tolerance(tol: Any) -> float | None:

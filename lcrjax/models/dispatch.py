@@ -16,6 +16,8 @@ Inputs = dict[str, Any]
 
 #: The arguments that have one value per cell.
 PER_CELL = ("y", "observed", "v")
+#: The arguments that have one vector per problem. All others have one number.
+VECTORS = ("kernel", "spatial_kernel", "memory")
 
 
 class Job(Protocol):
@@ -46,7 +48,7 @@ def flatten(job: Job, inputs: Inputs) -> Inputs:
         xp = a.__array_namespace__()
         if name in PER_CELL:
             return xp.broadcast_to(a, lead + shape).reshape(-1, *shape)
-        own = a.shape[-1:] if name.endswith("kernel") else ()
+        own = a.shape[-1:] if name in VECTORS else ()
         shared = a.size == math.prod(own)
         return (a if shared else xp.broadcast_to(a, lead + own)).reshape(-1, *own)
 

@@ -177,9 +177,7 @@ def _solve(name: str, ndim: int, keywords: Any, /, y: Any, **options: Any) -> So
         l1=name not in ("lkc", "qvc"),
         vectorised=name == "lcr_vec",
         accelerate=bool(given.get("accelerate", True)),
-        iterations=check.count(
-            "iterations", given.get("iterations", 100 if tol is None else 2000), 1
-        ),
+        iterations=check.iterations(given.get("iterations"), tol, 100),
         tol=tol,
         history=bool(given.get("history")),
     )

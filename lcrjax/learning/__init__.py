@@ -1,0 +1,1 @@
+"""Learn from the data itself: its season, hold-outs like its gaps, errors, and weights."""

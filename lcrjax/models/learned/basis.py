@@ -1,0 +1,102 @@
+"""The DFT along time, followed by one rotation across sensors for each band of frequencies."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+BANDS = 2
+# The slow band's share of the frequencies. Slow and fast changes spread differently between
+# sensors; more bands leave too few samples for each covariance.
+_SLOW = 0.2
+# A band's own covariance counts as much as the pooled one at this many samples per sensor.
+_POOLING = 2.0
+# Correlations well below _WEAK·(sensors/samples)^¼ are mostly chance, and are faded out...
+_WEAK, _FADE = 0.15, 1.5
+# ...except for those of the strongest patterns, which all sensors share.
+_SHARED = 2
+_LEAST_VARIANCE = 0.02
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """Multiply at full precision, which accelerators do not do unasked."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def spectrum(x: Array) -> Array:
+    """Return the unitary DFT of ``(batch, sensors, time)`` as ``(sensors, batch, part, bins)``."""
+    c = jnp.fft.rfft(x) * x.shape[-1] ** -0.5
+    return jnp.stack([c.real, c.imag], 2).swapaxes(0, 1)
+
+
+def series(c: Array, steps: int) -> Array:
+    """Undo ``spectrum``."""
+    c = c.swapaxes(0, 1) * steps**0.5
+    return jnp.fft.irfft(lax.complex(c[:, :, 0], c[:, :, 1]), steps)
+
+
+def bands(bins: int) -> Iterator[slice]:
+    """Yield the bins of each band."""
+    edge = max(int(_SLOW * bins), 1)
+    yield from (slice(0, edge), slice(edge, bins))
+
+
+def mix(matrix: Array, c: Array) -> Array:
+    """Multiply along the first axis."""
+    return matmul(matrix, c.reshape(len(c), -1)).reshape(c.shape)
+
+
+def rotate(bases: Array, c: Array) -> Array:
+    """Express a spectrum in each band's basis. ``bases.mT`` rotates it back."""
+    parts = zip(bases, bands(c.shape[-1]), strict=True)
+    return jnp.concatenate([mix(u.T, c[..., band]) for u, band in parts], -1)
+
+
+def filtered(bases: Array, gain: Array, x: Array) -> Array:
+    """Scale each coefficient of ``x`` by its entry of ``gain``, ``(components, bins)``."""
+    c = spectrum(x)
+    parts = [
+        mix(u, mix(u.T, c[..., band]) * gain[:, None, None, band])
+        for u, band in zip(bases, bands(c.shape[-1]), strict=True)
+    ]
+    return series(jnp.concatenate(parts, -1), x.shape[-1])
+
+
+def fit_bases(whitened: Array, sensors: Array) -> tuple[Array, Array]:
+    """Return each band's basis, strongest component first, and each coefficient's variance.
+
+    Args:
+        whitened: A spectrum from which the sensors' common shape has been divided out.
+        sensors: How many of its rows hold data.
+    """
+    rows, bins = len(whitened), whitened.shape[-1]
+    widths = [band.stop - band.start for band in bands(bins)]
+    flats = [whitened[..., band].reshape(rows, -1) for band in bands(bins)]
+    own = jnp.stack([matmul(a, a.T) for a in flats])
+    own = own * sensors / (jnp.trace(own, axis1=1, axis2=2)[:, None, None] + 1e-20)
+    samples = 2 * jnp.array(widths, own.dtype)[:, None, None]
+    pooled = (own * samples).sum(0, keepdims=True)
+    share = _POOLING * sensors / (_POOLING * sensors + samples)
+    covariance = (1 - share) * own + share * pooled / _scales(pooled) * _scales(own)
+
+    rest = covariance - _strongest(covariance) if rows > 10 * _SHARED else covariance
+    strength = abs(rest / _scales(rest)) ** _FADE
+    chance = (_WEAK * (sensors / samples) ** 0.25) ** _FADE
+    faded = jnp.where(jnp.eye(rows, dtype=bool)[None], 0, rest * chance / (strength + chance))
+    variance, bases = (a[..., ::-1] for a in jnp.linalg.eigh(covariance - faded))
+    levels = [jnp.tile(v[:, None], (1, n)) for v, n in zip(variance, widths, strict=True)]
+    return bases, jnp.maximum(jnp.concatenate(levels, 1), _LEAST_VARIANCE)
+
+
+def _scales(covariance: Array) -> Array:
+    std = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance, axis1=1, axis2=2), 1e-12))
+    return std[:, :, None] * std[:, None, :]
+
+
+def _strongest(covariance: Array) -> Array:
+    """Return the top components' excess over the next, by subspace iteration."""
+    sample = covariance[:, :, :: len(covariance[0]) // (4 * _SHARED)]
+    span = lax.fori_loop(0, 6, lambda _, q: jnp.linalg.qr(matmul(covariance, q))[0], sample)
+    variance, within = jnp.linalg.eigh(matmul(span.mT, matmul(covariance, span)))
+    top = matmul(span, within[..., -_SHARED:])
+    return matmul(top * (variance[:, None, -_SHARED:] - variance[:, None, -_SHARED - 1, None]), top.mT)
