@@ -15,6 +15,11 @@ _HOMES = {
     "models.learned.solver": ["adaptive"],
     "models.solution": ["Solution"],
     "execution.spreading": ["parallel"],
+    "learning.metrics": ["mae", "mape", "rmse"],
+    "learning.storage": ["load_params", "save_params"],
+    "learning.tuning": ["Tuned", "tune"],
+    "filling.results": ["Evaluation", "Flag", "Imputation"],
+    "filling.calls": ["evaluate", "impute"],
 }
 _MODULES = ["core", "datasets"]
 __all__ = sorted(sum(_HOMES.values(), _MODULES))  # noqa: PLE0605

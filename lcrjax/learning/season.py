@@ -9,8 +9,8 @@ _MULTIPLES = np.arange(1, 9)[:, None]
 _LEAST_SHARE, _LEAST_SIGNIFICANCE = 0.01, 5.0
 # Sensors report at whole fractions of a day, so 288 wins a near tie with 287.
 _DAY, _CLOCK_BONUS = 86400, 1.15
-# Enough cells to find a cycle, however large the bank.
-_SAMPLE = 2**21
+#: Enough cells to find a cycle, however large the bank.
+SAMPLE = 2**21
 
 
 def find_period(z: np.ndarray) -> int | None:
@@ -19,7 +19,6 @@ def find_period(z: np.ndarray) -> int | None:
     A candidate scores the autocorrelation at its first multiples, less the average over one cycle
     around each. A trend or mere smoothness thus scores nothing.
     """
-    z = z[:: -(-z.size // _SAMPLE)]
     steps = z.shape[1]
     periods = np.arange(3, int(steps / 2.5) + 1)
     if not len(periods):

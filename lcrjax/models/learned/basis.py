@@ -8,11 +8,11 @@ from jax import Array, lax
 BANDS = 2
 # The slow band's share of the frequencies. Slow and fast changes spread differently between
 # sensors; more bands leave too few samples for each covariance.
-_SLOW = 0.2
+_SLOW = 0.18
 # A band's own covariance counts as much as the pooled one at this many samples per sensor.
 _POOLING = 2.0
 # Correlations well below _WEAK·(sensors/samples)^¼ are mostly chance, and are faded out...
-_WEAK, _FADE = 0.15, 1.5
+_WEAK, _FADE = 0.13, 2.0
 # ...except for those of the strongest patterns, which all sensors share.
 _SHARED = 2
 _LEAST_VARIANCE = 0.02

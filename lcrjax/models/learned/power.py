@@ -10,10 +10,10 @@ from jax import Array
 from lcrjax.models.learned.basis import matmul
 
 # The relative width of a neighbourhood, in frequency and in the rank of a component.
-_FREQUENCY_WIDTH, _RANK_WIDTH = 0.3, 0.2
+_FREQUENCY_WIDTH, _RANK_WIDTH = 0.3, 0.25
 # Each correction to the power is held back as if this many coefficients had shown none. More
 # guards against fitting the model's own fills; fewer finds weaker daily harmonics.
-_PRIOR_SHAPE, _PRIOR_PEAK, _PRIOR_COMPONENT, _PRIOR_LOCAL = 2.0, 1.2, 20.0, 20.0
+_PRIOR_SHAPE, _PRIOR_PEAK, _PRIOR_COMPONENT, _PRIOR_LOCAL = 2.5, 0.9, 13.0, 28.0
 
 
 class Window(NamedTuple):

@@ -23,7 +23,7 @@ _PROBE_CELLS, _MOST_PROBES = 2**17, 32
 # Real data has heavier tails than the model, which a flatter spectrum forgives.
 _SHARPNESS, _FLOOR = 0.9, 1e-4
 # How much of the common spectrum's slope is taken out before sensors are compared.
-_WHITENING = 1.0
+_WHITENING = 0.75
 # Deep in a gap, the start fades from a straight line to the mean over about this many steps.
 _FADE = 8.0
 _PENALTY = 0.5

@@ -23,7 +23,7 @@ from lcrjax.models.solve import RELAXATION
 
 #: The most sensors that share a basis. Its cost per cell grows with their number.
 GROUP = 256
-_DEFAULTS = {"gamma": 0.003, "eta": 1000.0, "sharpness": 1.0, "blend": 0.7}
+_DEFAULTS = {"gamma": 0.003, "eta": 1000.0, "sharpness": 1.0, "blend": 0.65}
 
 
 class Learned(NamedTuple):
@@ -63,7 +63,7 @@ def adaptive(
         tau: The size of the Laplacian kernel; by default 1.
         kernel: The taps of any short kernel. It overrides ``tau``.
         sharpness: An exponent on the learned power; by default 1. Less flattens the spectrum.
-        blend: The share of the solve by days in the result; by default 0.7. It needs ``period``.
+        blend: The share of the solve by days in the result; by default 0.65. It needs ``period``.
         period: The steps in a day, or in another cycle. It adds a solve that learns which days
             are alike, for two sensors or more and up to 512 days.
         iterations: The steps after the learning; by default 20, or at most 2000 with ``tol``.

@@ -1,0 +1,1 @@
+"""``impute`` and ``evaluate``: check the input, choose, scale, bound, flag and report."""

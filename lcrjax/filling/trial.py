@@ -1,0 +1,58 @@
+"""Fill hidden cells whose truth is known, and keep what the errors can teach."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lcrjax.learning.gaps import blocks, distances
+from lcrjax.learning.holdout import hold_out, importance
+
+Fill = Callable[[np.ndarray], np.ndarray]
+
+# Small data is tried several times, until about this many cells or separate gaps have been hidden.
+_ENOUGH_CELLS, _ENOUGH_GAPS, _MOST_TRIALS, _REPEAT_BELOW = 4000, 400, 8, 2**20
+
+
+class Trial(NamedTuple):
+    """One entry per hidden cell.
+
+    Attributes:
+        row: Its series.
+        step: Its time.
+        since: The steps from the last cell that stayed in view.
+        until: The steps to the next.
+        weight: How much of the real gaps it stands for.
+        truth: Its value.
+        estimates: Each method's fill, ``(cells, methods)``.
+    """
+
+    row: np.ndarray
+    step: np.ndarray
+    since: np.ndarray
+    until: np.ndarray
+    weight: np.ndarray
+    truth: np.ndarray
+    estimates: np.ndarray
+
+
+def try_out(y: np.ndarray, methods: list[Fill], pattern: str, period: int | None, seed: int) -> Trial:
+    """Hide cells of ``y`` in this pattern, and fill them with each method."""
+    gap, trials, gaps = np.isnan(y), [], 0
+    for attempt in range(_MOST_TRIALS if y.size < _REPEAT_BELOW else 1):
+        hidden = hold_out(gap, pattern, period, seed * _MOST_TRIALS + attempt)
+        row, step = (index.astype(np.int32) for index in np.nonzero(hidden))
+        reach = []
+        for rows in blocks(y.shape):
+            both = gap[rows] | hidden[rows]
+            reach.append(np.array(distances(both), np.int32)[:, hidden[rows][both]])
+        since, until = np.concatenate(reach, 1)
+        weight = importance(gap, hidden) if pattern == "gaps" else np.ones(len(row))
+        train = np.where(hidden, np.nan, y)
+        estimates = np.stack([method(train)[hidden] for method in methods], 1)
+        trials.append(Trial(row, step, since, until, weight, y[hidden], estimates))
+        gaps += (weight / (since + until - 1))[since + until > 3].sum()
+        long = (weight * (since + until > 12)).mean() > 0.2
+        if sum(len(t.row) for t in trials) >= _ENOUGH_CELLS and (not long or gaps >= _ENOUGH_GAPS):
+            break
+    return Trial(*map(np.concatenate, zip(*trials, strict=True)))

@@ -1,0 +1,136 @@
+"""Hide observed cells so that they stand in for the real gaps."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lcrjax.learning.gaps import blocks, distances, octave, paint, runs
+
+PATTERNS = ("gaps", "points", "faults", "days", "blackouts")
+# More hidden cells give a surer score, but of a problem that is harder than the real one.
+_SHARE = 0.08
+_OCTAVES = 32
+
+
+def hold_out(gap: np.ndarray, pattern: str, period: int | None, seed: int) -> np.ndarray:
+    """Return a mask of about 8% of the observed cells. Each series keeps at least one.
+
+    Args:
+        gap: The real gaps, ``(sensors, time)``.
+        pattern: One of ``PATTERNS``. Data without gaps gets ``points`` in place of ``gaps``.
+        period: The steps in a day, if that is known.
+        seed: Picks the cells.
+    """
+    if pattern not in PATTERNS:
+        raise ValueError(f"pattern must be one of {', '.join(PATTERNS)}, got {pattern!r}.")
+    if pattern == "days" and not period:
+        raise ValueError("pattern='days' needs the steps in a day, and none shows. Pass period.")
+    if gap.all(1).all() or (~gap).sum(1).max() < 2:
+        raise ValueError("No series has two observations, so none can be hidden to test a fill.")
+    rng = np.random.default_rng(seed)
+    if pattern == "gaps":
+        hide = _like_gaps(gap, period, rng) if gap[~gap.all(1)].any() else _named("points", gap, 1, rng)
+    else:
+        hide = _named(pattern, gap, period or 1, rng)
+    hidden = np.empty_like(gap)
+    for _ in range(100):  # a small table may draw nothing
+        for rows in blocks(gap.shape):
+            part = hide(rows) & ~gap[rows]
+            hidden[rows] = part & ~(part | gap[rows]).all(1, keepdims=True)
+        if hidden.any():
+            return hidden
+        hide = _named("points" if pattern == "gaps" else pattern, gap, period or 1, rng)
+    raise ValueError(f"The series are too short for pattern={pattern!r}. Use 'points'.")
+
+
+def _named(
+    pattern: str, gap: np.ndarray, period: int, rng: np.random.Generator
+) -> Callable[[slice], np.ndarray]:
+    steps = gap.shape[1]
+
+    def faults(sensors: int) -> np.ndarray:
+        longest = min(48, max(steps // 8, 1))
+        shortest = max(longest // 4, 1)
+        row, start = np.nonzero(rng.random((sensors, steps)) < 2 * _SHARE / (shortest + longest))
+        return paint((sensors, steps), row, start, rng.integers(shortest, longest + 1, len(row)))
+
+    together = faults(1)
+
+    def hide(rows: slice) -> np.ndarray:
+        sensors = len(gap[rows])
+        if pattern in ("faults", "blackouts"):
+            return faults(sensors) if pattern == "faults" else together
+        size = period if pattern == "days" else 1
+        return (rng.random((sensors, -(-steps // size))) < _SHARE).repeat(size, 1)[:, :steps]
+
+    return hide
+
+
+def _like_gaps(
+    gap: np.ndarray, period: int | None, rng: np.random.Generator
+) -> Callable[[slice], np.ndarray]:
+    """Copy some of each series' own gaps to another time, by whole days where possible."""
+    steps, alive = gap.shape[1], ~gap.all(1)
+    donors = np.flatnonzero(alive & gap.any(1))
+    source = np.where(gap.any(1), np.arange(len(gap)), rng.choice(donors, len(gap)))
+    if _rows_share_gaps(gap):
+        # In a speed field, neighbouring cells come from one vehicle. Any that stayed in view would
+        # give the hidden ones away, so whole time steps go.
+        columns = _like_gaps(gap[[rng.choice(donors)]], None, rng)(slice(None))
+        return lambda rows: columns
+    rate = gap.sum(1)[source[alive]].mean() / steps
+    copies = min(int(np.ceil(_SHARE / rate)), 24)
+    unit = period if period and steps >= (copies + 2) * period else 1
+    shifts = unit * rng.integers(1, max(steps // unit, 2), copies)
+    luck = rng.random((copies, steps + 1))
+
+    def hide(rows: slice) -> np.ndarray:
+        pattern = gap[source[rows]] & alive[rows, None]
+        row, start, length = runs(pattern)
+        # Gaps that begin together, as in a network outage, are copied together or not at all.
+        together = np.bincount(start, minlength=steps) > max(0.5 * len(pattern), 2)
+        # A copy grows by the gaps that it touches, so it starts that much shorter.
+        growth = np.minimum(length, 4 * np.median(length)).sum() / (~pattern).sum() if len(row) else 0
+        length = np.maximum(length - int(2 * growth), 1)
+        chance = _SHARE * alive[rows].sum() * steps / max(copies * length.sum(), 1)
+        hidden = np.zeros_like(pattern)
+        for shift, common in zip(shifts, luck, strict=True):
+            kept = np.where(together[start], common[start], rng.random(len(row))) < chance
+            hidden |= paint(pattern.shape, row[kept], (start[kept] + shift) % steps, length[kept])
+        return hidden
+
+    return hide
+
+
+def _rows_share_gaps(gap: np.ndarray) -> bool:
+    """Say whether gaps are more alike in adjacent rows than in distant ones."""
+    if len(gap) < 16:
+        return False
+    sample = gap[:256, :4096].astype(np.float32)
+    sample -= sample.mean(1, keepdims=True)
+    near, far = ((sample * np.roll(sample, k, 0)).mean() for k in (1, len(sample) // 3))
+    return bool(near - far > 0.2 * (sample**2).mean())
+
+
+def importance(gap: np.ndarray, hidden: np.ndarray) -> np.ndarray:
+    """Weigh the hidden cells, in row-major order, to match the real gaps in length and sensor."""
+    real, counts, bins = np.zeros(_OCTAVES), [], []
+    for rows in blocks(gap.shape):
+        fillable = gap[rows] & ~gap[rows].all(1, keepdims=True)
+        length = runs(fillable)[2]
+        real += np.bincount(octave(length), length, _OCTAVES)
+        counts.append(fillable.sum(1))
+        both = gap[rows] | hidden[rows]
+        bins.append(octave(sum(distances(both)) - 1)[hidden[rows][both]].astype(np.int8))
+    kind, row = np.concatenate(bins), np.repeat(np.arange(len(gap), dtype=np.int32), hidden.sum(1))
+    weight = np.ones(len(kind))
+    if not real.any():
+        return weight
+    # A length that no hidden cell has is represented by the nearest that some have.
+    present = np.unique(kind)
+    real = np.bincount(present[abs(np.arange(_OCTAVES)[:, None] - present).argmin(1)], real, _OCTAVES)
+    for group, wanted in ((row, np.concatenate(counts)), (kind, real)):
+        wanted = wanted * weight.sum() / wanted.sum()
+        # The added counts keep a handful of cells from carrying the whole score.
+        weight *= ((wanted + 1) / (np.bincount(group, weight, len(wanted)) + 1)).clip(max=8)[group]
+    return weight / weight.mean()

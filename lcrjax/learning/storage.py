@@ -1,0 +1,80 @@
+"""Parameters as JSON."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lcrjax.atomic import replacing
+
+_FORMAT, _VERSION = "lcrjax-params", 1
+
+
+def save_params(
+    params: Mapping[str, Any], path: str | os.PathLike[str], *, model: str | None = None
+) -> None:
+    """Write a solver's keywords, such as those from ``tune``, to a JSON file.
+
+    Args:
+        params: Numbers, booleans or arrays of them, by name.
+        path: The file, which appears whole or not at all.
+        model: The name of the model that they belong to, for ``load_params`` to check.
+    """
+    body = {name: plain(_numbers(name, value)) for name, value in params.items()}
+    document = {"format": _FORMAT, "version": _VERSION, "model": model, "params": body}
+    with replacing(path) as partial:
+        partial.write_text(json.dumps(document, indent=2, allow_nan=False) + "\n")
+
+
+def load_params(path: str | os.PathLike[str], *, model: str | None = None) -> dict[str, Any]:
+    """Read the keywords that ``save_params`` wrote.
+
+    Args:
+        path: The file.
+        model: Refuse a file that was saved for a model of another name.
+    """
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged: it is not JSON ({error}).") from error
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise ValueError(f"{path} is not a file of lcrjax parameters.")
+    version, body = document.get("version"), document.get("params")
+    if type(version) is int and version > _VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this lcrjax reads up to {_VERSION}. "
+            "Upgrade lcrjax."
+        )
+    if version != _VERSION or not isinstance(body, dict):
+        raise ValueError(f"{path} is damaged: its version or its parameters are missing.")
+    if model and document.get("model") not in (None, model):
+        raise ValueError(f"{path} holds parameters of the model {document['model']}, not {model}.")
+    try:
+        arrays = {name: _numbers(name, _revive(value)) for name, value in body.items()}
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged: {error}") from error
+    return {name: a if a.ndim else a.item() for name, a in arrays.items()}
+
+
+def plain(value: Any) -> Any:
+    """Return numbers or arrays as strict JSON, in which infinity is a string."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return str(value) if value in (np.inf, -np.inf) else value
+
+
+def _revive(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_revive(item) for item in value]
+    return float(value) if value in ("inf", "-inf") else value
+
+
+def _numbers(name: str, value: Any) -> np.ndarray:
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf" or np.isnan(array).any():
+        raise ValueError(f"{name} must be a number or an array of numbers, got {value!r}.")
+    return array
