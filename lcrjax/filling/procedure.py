@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lcrjax.filling import baselines
-from lcrjax.filling.bank import Bank
+from lcrjax.tables.bank import Bank
 from lcrjax.filling.conditioning import standardise
 from lcrjax.filling.diagnosis import diagnose
 from lcrjax.filling.estimators import Automatic, Named
@@ -115,7 +115,9 @@ class Procedure:
 
     def _bound(self, estimate: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Round and clip the fills in place, and put the observations back."""
-        np.rint(estimate, out=estimate, where=self._bank.whole[self._order, None])
+        for row, decimals in zip(estimate, self._bank.decimals[self._order], strict=True):
+            if not np.isnan(decimals):
+                row.round(int(decimals), out=row)
         np.clip(estimate, self._low, self._high, out=estimate, casting="same_kind")
         estimate += 0.0  # no negative zero
         np.copyto(estimate, y, where=~np.isnan(y))

@@ -1,0 +1,71 @@
+"""A table's columns, each of which is parsed once per distinct value."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lcrjax.tables.options import TableError, plain_name
+
+#: Spellings of a gap, in lower case.
+GAPS = frozenset(
+    "|na|n/a|n.a.|n.a|nan|-nan|<na>|nat|null|none|nil|undefined|missing|no data|nodata|n/d|k.a.|\\n"
+    "|-|--|---|–|—|?|.|..|...|#n/a|#na|#nv|#n/d|#div/0!|#value!|#null!|#num!|#ref!".split("|")
+)
+
+
+@dataclasses.dataclass(eq=False)
+class Column:
+    """One column, with what it takes to point at a cell.
+
+    Attributes:
+        name: Its label.
+        cells: Its values as they came.
+        rows: What to call each row in a message.
+    """
+
+    name: Any
+    cells: pd.Series
+    rows: Sequence[Any]
+
+    @functools.cached_property
+    def _factors(self) -> tuple[np.ndarray, pd.Index]:
+        if isinstance(self.cells.dtype, pd.CategoricalDtype):
+            used = self.cells.cat.remove_unused_categories().cat
+            return used.codes.to_numpy(), used.categories
+        try:
+            return pd.factorize(self.cells)
+        except TypeError:  # lists, or other cells that cannot be hashed
+            return pd.factorize(self.cells.map(str))
+
+    @functools.cached_property
+    def texts(self) -> list[str]:
+        """The distinct values as text, without padding."""
+        return [str(value).strip() for value in self._factors[1].tolist()]
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether its type is already one of real numbers."""
+        return self.cells.dtype.kind in "iuf"
+
+    def expand(self, values: Any, gap: Any) -> np.ndarray:
+        """Turn one value per distinct text into one per row."""
+        values = np.asarray(values)
+        return np.concatenate([values, np.array([gap], values.dtype)])[self._factors[0]]
+
+    @functools.cached_property
+    def keys(self) -> np.ndarray:
+        """A number for each row's value, whatever its case or padding; -1 for an empty cell."""
+        codes = pd.factorize(np.array([plain_name(text) or None for text in self.texts], object))[0]
+        return self.expand(codes, -1)
+
+    def fault(self, bad: np.ndarray, complaint: str) -> TableError:
+        """Return an error about the first row that ``bad`` marks."""
+        first, count = int(bad.argmax()), int(bad.sum())
+        cell = self.cells.iloc[first]
+        shown = "an empty cell" if pd.isna(cell) or cell == "" else repr(str(cell)[:60])
+        more = f" ({count - 1:,} more {'row is' if count == 2 else 'rows are'} like it.)" * (count > 1)
+        return TableError(f"row {self.rows[first]}, column {self.name!r}: {shown} {complaint}{more}")

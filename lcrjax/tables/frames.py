@@ -1,0 +1,178 @@
+"""Turn a table, wide or long, into a bank on a regular grid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lcrjax.tables.assembly import Assembly
+from lcrjax.tables.bank import Bank, sentinels
+from lcrjax.tables.columns import Column
+from lcrjax.tables.grid import Grid, fit_grid
+from lcrjax.tables.numbers import NumberReader
+from lcrjax.tables.options import Options, TableError, find_columns
+from lcrjax.tables.roles import assign_roles, series_of
+from lcrjax.tables.times import Times, read_times
+from lcrjax.tables.zones import as_index, localise, pass_midnight
+
+# A file's fills keep this many significant digits. More would only write out rounding noise.
+_DIGITS = 6
+
+
+def to_bank(
+    frame: pd.DataFrame, rows: Sequence[Any], options: Options, *, export: bool, point_is_usual: bool = True
+) -> Bank:
+    """Read a table whose times, if it has any, are among its columns.
+
+    Args:
+        frame: The table.
+        rows: What to call each row in a message.
+        options: What the user said about it.
+        export: Whether the result is for a file, with one time column that comes first.
+        point_is_usual: Whether ``1.234`` is a decimal if nothing tells otherwise.
+    """
+    if frame.empty:
+        raise TableError("The table has no rows of data.")
+    columns = [Column(name, cells.reset_index(drop=True), rows) for name, cells in frame.items()]
+    numbers = NumberReader(columns, sentinels(options.missing), options.decimal, point_is_usual)
+    times = read_times(columns, numbers, options)
+    roles = assign_roles(columns, times, numbers, options)
+    measured, keys = ([c for c, r in zip(columns, roles, strict=True) if r == role] for role in ("value", "series"))
+    cells = np.stack([_measurements(column, numbers) for column in measured])
+    rejected = _reject(cells, columns, numbers, options)
+    for column in keys:
+        if (column.keys < 0).any():
+            raise column.fault(column.keys < 0, "names no series. Every row needs one.")
+    series = series_of(keys) if keys else np.zeros(len(frame), np.int64)
+    count = int(series.max()) + 1
+
+    kept, grid = np.arange(len(frame)), None
+    if times is None:
+        if options.freq is not None or options.timezone is not None:
+            raise TableError("--freq and --timezone need a time column. Name it with --time.")
+        slot = pd.Series(series).groupby(series).cumcount().to_numpy()
+    else:
+        kept, grid = _place(times, columns, series, np.isnan(cells).all(0), count * len(measured), options)
+        slot = grid.slot
+    steps = int(slot.max()) + 1
+    target = series[kept] * steps + slot
+    values, merged, conflicts = _merge(cells if len(kept) == len(frame) else cells[:, kept], target, count * steps)
+    source = np.full(count * steps, -1)
+    source[target[::-1]] = kept[::-1]
+    assembly = Assembly(columns, roles, numbers, times, grid, series, source.reshape(count, steps), export)
+    values = values.reshape(-1, steps)
+    layout: dict[str, Any] = {
+        "shape": "long" if keys else "wide",
+        "roles": {column.name: role for column, role in zip(columns, roles, strict=True)},
+        "rows_read": len(frame),
+        "slots": steps,
+        "step": grid.describe() if grid else None,
+        "rows_added": int((source < 0).sum()),
+        "rows_merged": len(kept) - int((source >= 0).sum()),
+        "conflicts": int(conflicts.sum()),
+        "rows_moved": grid.moved if grid else 0,
+        "rows_unsorted": int((pd.Series(slot).groupby(series[kept]).diff() < 0).sum()),
+        "rows_never_existed": len(frame) - len(kept),
+        "cells_below_quality": rejected,
+    }
+    return Bank(
+        values=values,
+        shape=values.shape,
+        names=assembly.names(),
+        decimals=np.repeat([_decimals(row, export) for row in cells], count),
+        dress=assembly.values,
+        dress_flags=assembly.flags,
+        period=grid.period if grid else None,
+        merged=merged.reshape(values.shape) if merged.any() else None,
+        steps_in=grid.steps_in if grid else None,
+        times=as_index(grid.wall) if grid else None,
+        counts={"conflicts": conflicts.reshape(values.shape).sum(1)},
+        layout=layout,
+        warnings=_doubts(times, grid, values, conflicts.reshape(values.shape)) if times and grid else [],
+    )
+
+
+def _measurements(column: Column, numbers: NumberReader) -> np.ndarray:
+    values, unreadable = numbers(column)
+    if unreadable.any():
+        text = str(column.cells.iloc[unreadable.argmax()]).strip()[:60]
+        raise column.fault(unreadable, f"is not a number. If it marks a gap, use --missing {text!r}.")
+    if np.isinf(values).any():
+        raise column.fault(np.isinf(values), "is infinite. If it marks a gap, use --missing 'inf'.")
+    if column.cells.dtype.kind in "iu" and (huge := abs(values) >= 2.0**53).any():
+        raise column.fault(huge, "is too large to keep exactly. Name the measurements with --values.")
+    return values
+
+
+def _reject(cells: np.ndarray, columns: list[Column], numbers: NumberReader, options: Options) -> int:
+    """Make gaps of the rows whose quality is too low, and count the cells."""
+    if options.quality is None:
+        if options.min_quality is not None:
+            raise TableError("--min-quality needs the column that it applies to. Name it with --quality.")
+        return 0
+    low = np.zeros(cells.shape[1], bool)
+    for i in find_columns(options.quality, [column.name for column in columns], "--quality"):
+        quality = _measurements(columns[i], numbers)
+        low |= quality <= 0 if options.min_quality is None else quality < options.min_quality
+    count = int(np.isfinite(cells[:, low]).sum())
+    cells[:, low] = np.nan
+    return count
+
+
+def _place(
+    times: Times, columns: list[Column], series: np.ndarray, empty: np.ndarray, width: int, options: Options
+) -> tuple[np.ndarray, Grid]:
+    """Return the rows that have a place in time, and their grid."""
+    column, kept = columns[next(iter(times.sources))], np.arange(len(series))
+    if options.timezone is not None:
+        kept = kept[localise(times, options.timezone, series, empty, column)]
+        assert times.offset is not None
+        times.wall, times.offset = times.wall[kept], times.offset[kept]
+        column = Column(column.name, column.cells.iloc[kept], np.asarray(column.rows)[kept])
+    elif not times.dated and column.cells.dtype.kind != "m":
+        pass_midnight(times, series)
+    return kept, fit_grid(times, series[kept], width, options, column)
+
+
+def _merge(cells: np.ndarray, target: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    """Put each row in its slot. Return the values, and which were merged, and which conflicted."""
+    values = np.full((len(cells), size), np.nan)
+    values[:, target] = cells
+    merged, conflicts = np.zeros((2, *values.shape), bool)
+    if len(shared := np.flatnonzero(np.bincount(target)[target] > 1)):
+        groups = pd.DataFrame(cells[:, shared].T).groupby(target[shared])
+        slots = groups.size().index
+        low, high, mean, count = (a.to_numpy().T for a in (groups.min(), groups.max(), groups.mean(), groups.count()))
+        values[:, slots] = np.where(low == high, low, mean)
+        merged[:, slots], conflicts[:, slots] = count > 1, low < high
+    return values, merged, conflicts
+
+
+def _decimals(values: np.ndarray, export: bool) -> float:
+    known = abs(values[np.isfinite(values)])
+    if not (known % 1).any():
+        return 0
+    if not export:
+        return np.nan
+    fine = min(np.median(known[known > 0]), 10 * np.ptp(known) or np.inf)
+    return max(_DIGITS - 1 - np.floor(np.log10(fine)), 1) if fine > 1e-15 else np.nan
+
+
+def _doubts(times: Times, grid: Grid, values: np.ndarray, conflicts: np.ndarray) -> list[str]:
+    doubts, when = list(times.notes), as_index(grid.wall)
+    seen = ~np.isnan(values).all(0)
+    if times.dated and grid.period and not grid.months and seen.any():
+        days = sorted(set(when.dayofweek) - set(when.dayofweek[seen]))
+        if days and when[-1] - when[0] >= pd.Timedelta(days=7):
+            names = ", ".join(when[when.dayofweek == day][0].day_name() for day in days)
+            kind = "weekend" if days == [5, 6] else names
+            doubts.append(f"No {kind} was observed, so the fills of those days are modelled on other days.")
+    clashes = when[conflicts.any(0)]
+    autumn = (clashes.dayofweek == 6) & clashes.hour.isin([1, 2, 3]) & clashes.month.isin([4, 10, 11])
+    if times.offset is None and len(clashes) and autumn.mean() > 0.5:
+        doubts.append(
+            f"The repeated time {clashes[autumn][0]} looks like the end of summer time, and its rows "
+            "were averaged. Give --timezone to keep them apart."
+        )
+    return doubts

@@ -1,0 +1,77 @@
+"""Turn a pandas Series or DataFrame into a bank, and give the result the same index and labels."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lcrjax.tables import stamps
+from lcrjax.tables.bank import Bank
+from lcrjax.tables.frames import to_bank
+from lcrjax.tables.options import Options, TableError, as_keywords
+
+
+def from_pandas(data: pd.Series | pd.DataFrame, options: Options) -> Bank:
+    """Read times from the index or from the columns."""
+    single, index = isinstance(data, pd.Series), data.index
+    frame = data.to_frame() if single else data
+    levels = [index.get_level_values(i) for i in range(index.nlevels)] if _means_something(index, options) else []
+    titles = [f"index level {i}" if level.name is None else level.name for i, level in enumerate(levels)]
+    keys = [level.to_timestamp() if isinstance(level, pd.PeriodIndex) else level for level in levels]
+    table = frame.reset_index(drop=True).set_axis(pd.Index(list(frame.columns), tupleize_cols=False), axis=1)
+    for i, (title, key) in enumerate(zip(titles, keys, strict=True)):
+        table.insert(i, title, key, allow_duplicates=True)
+    timed = [title for title, key in zip(titles, keys, strict=True) if key.dtype.kind in "Mm"]
+    defaults: dict[str, Any] = {"values": [frame.columns[0]]} if single else {}
+    if len(timed) == 1:
+        defaults |= {"time": timed} | ({"series": [t for t in titles if t not in timed]} if len(titles) > 1 else {})
+    if getattr(index, "freq", None) is not None and index.freq.name[:1] not in "BCS":
+        defaults["freq"] = index.freq
+    options = dataclasses.replace(options, **{k: v for k, v in defaults.items() if getattr(options, k) is None})
+    try:
+        bank = to_bank(table, index, options, export=False)
+    except TableError as error:
+        raise ValueError(as_keywords(str(error))) from None
+
+    def relabel(dress: Callable[[np.ndarray], pd.DataFrame]) -> Callable[[np.ndarray], Any]:
+        def labelled(cells: np.ndarray) -> Any:
+            table = dress(cells)
+            if bank.times is None:
+                table = table.iloc[:, sum(title in table.columns for title in titles) :].set_axis(index)
+            elif levels:
+                table = table.iloc[:, len(levels) :].set_axis(_index(table, levels))
+            if table.shape[1] == frame.shape[1]:
+                table = table.set_axis(frame.columns, axis=1)
+            elif frame.columns.nlevels > 1:
+                table.columns = pd.MultiIndex.from_tuples(table.columns, names=frame.columns.names)
+            table.attrs = dict(data.attrs)
+            return table.iloc[:, 0].rename(data.name) if single else table
+
+        return labelled
+
+    bank.dress, bank.dress_flags = relabel(bank.dress), relabel(bank.dress_flags)
+    bank.warnings = [as_keywords(warning) for warning in bank.warnings]
+    return bank
+
+
+def _means_something(index: pd.Index, options: Options) -> bool:
+    """Say whether an index holds times or series, and not just the numbers of rows."""
+    if index.nlevels > 1 or index.dtype.kind in "Mm" or isinstance(index, pd.PeriodIndex):
+        return True
+    if index.name is not None and (index.dtype.kind not in "iuf" or index.name in (options.time, options.series)):
+        return True
+    return bool(len(index)) and index.dtype.kind == "O" and stamps.parse(str(index[0])) is not None
+
+
+def _index(table: pd.DataFrame, levels: list[pd.Index]) -> pd.Index:
+    keys = []
+    for i, level in enumerate(levels):
+        key = pd.Index(table.iloc[:, i]).rename(level.name)
+        if isinstance(level, pd.PeriodIndex):
+            key = key.to_period(level.freq)
+        elif getattr(level, "freq", None) is not None and key.equals(level):
+            key = level
+        keys.append(key)
+    return keys[0] if len(keys) == 1 else pd.MultiIndex.from_arrays(keys)

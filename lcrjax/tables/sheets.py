@@ -1,0 +1,186 @@
+"""Find the table on a sheet of text cells: below its title, and above its footer."""
+
+import collections
+import dataclasses
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from lcrjax.tables import stamps
+from lcrjax.tables.columns import GAPS
+from lcrjax.tables.numbers import is_number
+from lcrjax.tables.options import TableError
+
+_HEAD, _TAIL, _COLUMNS = 150, 30, 40
+_UNIT = re.compile(r"[\[(].*[\])]|.*[/%°].*|mph|kph|veh|vph|[a-z]|mm|cm|km|min|ppm|ppb|hpa|kwh?|utc", re.I)
+_TOTAL = re.compile(r"(grand |sub)?(total|sum|summe|gesamt|mean|average|avg|min|max|count)\b", re.I)
+
+
+@dataclasses.dataclass
+class Sheet:
+    """A table as it was read.
+
+    Attributes:
+        frame: Its cells.
+        rows: The number of each row in the file.
+        found: How the file was read, for the report.
+        notes: What was doubtful.
+        point_is_usual: Whether ``1.234`` is a decimal if nothing tells otherwise.
+    """
+
+    frame: pd.DataFrame
+    rows: Sequence[int] | np.ndarray
+    found: dict[str, object] = dataclasses.field(default_factory=dict)
+    notes: list[str] = dataclasses.field(default_factory=list)
+    point_is_usual: bool = True
+
+
+def kind(text: str) -> str:
+    """Return "number", "time", "text", or "" for a gap."""
+    text = text.strip()
+    if text.lower() in GAPS:
+        return ""
+    return "number" if is_number(text) else "time" if stamps.parse(text) else "text"
+
+
+def find_table(cells: pd.DataFrame, rows: np.ndarray, header: int | None) -> Sheet:
+    """Cut the table out of categorical columns of text, in which an empty cell is "".
+
+    Args:
+        cells: The whole sheet.
+        rows: The number of each of its rows.
+        header: The number of the row that names the columns, or 0 if none does. None finds it.
+    """
+    present = np.stack([_marked(column, column.cat.categories.str.strip() != "") for _, column in cells.items()])
+    used = present.any(0) & ~_comments(cells.iloc[:, 0], present)
+    cells, rows, present = cells[used], rows[used], present[:, used]
+    if cells.empty:
+        raise TableError("It is empty.")
+    shown = np.flatnonzero(present[:, len(rows) // 2 :].any(1))[:_COLUMNS]
+    head, tail = (part.iloc[:, shown].to_numpy(object) for part in (cells[:_HEAD], cells[-_TAIL:]))
+    kinds, last_kinds = (np.vectorize(kind, [object])(part) for part in (head, tail))
+    usual = np.array([_commonest(column) for column in kinds[min(len(kinds) // 3, 50) :].T], object)
+    if header is None:
+        top, first = _find_header(head, kinds, usual, present[:, :_HEAD].sum(0))
+    elif header and header not in rows:
+        raise TableError(f"--header names row {header}, which is empty or beyond the end.")
+    else:
+        top = int(np.searchsorted(rows, header)) if header else -1
+        first = top + 1
+    end = len(rows)
+    for texts, own in zip(tail[::-1], last_kinds[::-1], strict=True):
+        if end <= first + 1 or not _is_footer(texts, own, usual):
+            break
+        end -= 1
+
+    names = [_name(text) for text in cells.iloc[top]] if top >= 0 else [""] * cells.shape[1]
+    keep = np.zeros(len(rows), bool)
+    keep[first:end] = True
+    if top >= 0:  # files that were joined repeat their header
+        keep &= ~np.all([cells.iloc[:, i] == cells.iloc[top, i] for i in shown], 0)
+    named = [i for i, name in enumerate(names) if name]
+    for i in range(max(named, default=len(names)) + 1, len(names)):
+        if 0 < (stray := present[i] & keep).sum() < keep.sum() / 2:
+            raise TableError(
+                f"row {rows[stray.argmax()]}, column {i + 1}: {cells.iloc[stray.argmax(), i]!r} lies beyond "
+                "the last named column. Is there a stray separator, or a decimal comma without quotes?"
+            )
+    wanted = [i for i, name in enumerate(names) if name or present[i, keep].any()]
+    labels = [names[i] or ("" if top >= 0 and i == wanted[0] else f"column {i + 1}") for i in wanted]
+    found: dict[str, object] = {"header_row": int(rows[top]) if top >= 0 else None}
+    found["rows_skipped"] = [int(row) for row in np.delete(rows, np.flatnonzero(keep)) if row != found["header_row"]]
+    return Sheet(cells.iloc[keep, wanted].set_axis(labels, axis=1), rows[keep], found)
+
+
+def transposed(sheet: Sheet, asked: bool) -> Sheet:
+    """Turn a table whose times run across, if it was asked for or its header shows it."""
+    frame = sheet.frame
+    sample = [kind(str(name)) == "time" for name in frame.columns[:_COLUMNS]]
+    if not asked and sum(sample) < max(3, len(sample) / 2):
+        return sheet
+    across = np.array([kind(str(name)) == "time" for name in frame.columns])
+    across = across if across.any() else np.arange(len(across)) > 0
+    labels = frame.loc[:, ~across].astype(str)
+    if any(kind(text) == "time" for text in labels.iloc[0]) and any(sample):
+        raise TableError(
+            "It has dates down and times of day across. Reshape it to one row per time; "
+            "--transpose only turns a table with one row per sensor."
+        )
+    names = [" ".join(filter(None, map(_name, row))) for row in labels.to_numpy()]
+    names = [name or f"row {row}" for name, row in zip(names, sheet.rows, strict=True)]
+    table = pd.DataFrame(frame.loc[:, across].to_numpy(object).T, columns=names).infer_objects()
+    table.insert(0, "time" if any(sample) else "step", frame.columns[across].astype(str), allow_duplicates=True)
+    rows = [f"{name!r} (after --transpose)" for name in frame.columns[across]]
+    return dataclasses.replace(sheet, frame=table, rows=np.array(rows), found=sheet.found | {"transposed": True})
+
+
+def _marked(column: pd.Series, categories: np.ndarray) -> np.ndarray:
+    return np.append(categories, False)[column.cat.codes]
+
+
+def _comments(first: pd.Series, present: np.ndarray) -> np.ndarray:
+    lone = present.sum(0) == 1
+    return lone & _marked(first, first.cat.categories.str.startswith("# "))
+
+
+def _commonest(kinds: np.ndarray) -> str:
+    return next((name for name, _ in collections.Counter(kinds[::-1]).most_common() if name), "")
+
+
+def _name(text: str) -> str:
+    name = unicodedata.normalize("NFC", " ".join(text.replace("\ufeff", "").split()))
+    return name[1:] if re.match("'[-=+@]", name) else name
+
+
+def _fits(own: np.ndarray, usual: np.ndarray) -> bool:
+    """Say whether a row looks like data."""
+    typed = (usual == "number") | (usual == "time")
+    agree, clash = (own == usual)[typed].sum(), ((own != usual) & (own != ""))[typed].sum()
+    return bool(agree > clash and (own[usual == "time"] == "time").all())
+
+
+def _find_header(head: np.ndarray, kinds: np.ndarray, usual: np.ndarray, widths: np.ndarray) -> tuple[int, int]:
+    """Return the positions of the header, or -1, and of the first row of data."""
+    fits = [_fits(own, usual) for own in kinds]
+    texts = [len(set(row[own == "text"])) for row, own in zip(head, kinds, strict=True)]
+    # A title such as "Site,4915" may look like data, but then a wider row of names follows it.
+    first = next((i for i, fit in enumerate(fits) if fit and (fits[i + 1 : i + 3] or [True])[0]), None)
+    first = next((i for i, fit in enumerate(fits) if fit), 1) if first is None else first
+    if first == 0:
+        return (0, 1) if _holds_ids(head, kinds) else (-1, 0)
+
+    def merit(i: int) -> tuple[int, bool, bool, int]:
+        filled = [text.strip() for text in head[i] if text.strip()]
+        units = 2 * sum(bool(_UNIT.fullmatch(text)) for text in filled) >= len(filled)
+        worded = texts[i] > (kinds[i] == "number").sum()
+        return min(widths[i], max(widths[first : first + 20], default=widths[i])), worded, not units, i
+
+    top = max(range(min(first, len(head))), key=merit)
+    if top + 1 < first and widths[top] == widths[first - 1] + 1 and not head[first - 1, 0].strip():
+        top = first - 1 if merit(first - 1)[2] else top  # a header with no name above its first column
+    data = [i for i in range(top + 1, first) if {"number", "time"} & set(kinds[i]) or not any(kinds[i])]
+    return top, min(data, default=first)
+
+
+def _holds_ids(head: np.ndarray, kinds: np.ndarray) -> bool:
+    """Say whether a first row of numbers names the columns."""
+    first = [text.strip() for text in head[0]]
+    if len(head) < 3 or not all(text.isdigit() for text in first) or len(set(first)) < max(len(first), 2):
+        return False
+    rest = pd.to_numeric(pd.Series(head[1:][kinds[1:] == "number"]).str.replace(",", "."), errors="coerce")
+    ids = np.array(first, float)
+    counting = len(ids) > 2 and ids[0] <= 1 and (np.diff(ids) == 1).all()
+    return bool(counting or ids.min() > 10 * abs(rest).max())
+
+
+def _is_footer(texts: np.ndarray, own: np.ndarray, usual: np.ndarray) -> bool:
+    filled = [text.strip() for text in texts if text.strip()]
+    if not filled or _fits(own, usual):
+        return not filled
+    if _TOTAL.match(filled[0]):
+        return True
+    worded = kind(filled[0]) == "text" and re.search(r"[^\W\d_]{3}|^[-=*_]+$", filled[0])
+    return bool(worded) and not ((own == "number") & (usual == "number")).sum() > (len(filled) <= 2 < len(usual))
