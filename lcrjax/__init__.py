@@ -20,6 +20,7 @@ _HOMES = {
     "learning.tuning": ["Tuned", "tune"],
     "filling.results": ["Evaluation", "Flag", "Imputation"],
     "filling.calls": ["evaluate", "impute"],
+    "pictures": ["plot"],
 }
 _MODULES = ["core", "datasets"]
 __all__ = sorted(sum(_HOMES.values(), _MODULES))  # noqa: PLE0605

@@ -2,9 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 
 from lcrjax.execution.host import on_host
 from lcrjax.models.dispatch import Inputs, Job, compiled, executor
@@ -32,3 +33,12 @@ def parallel(solver: Callable[P, Result], *, mesh=None, progress: bool | None = 
             executor.reset(token)
 
     return spread
+
+
+def gather(a: Any) -> np.ndarray:
+    """Return the whole of an array, parts of which other processes may hold."""
+    if isinstance(a, jax.Array) and not a.is_fully_addressable:
+        from jax.experimental import multihost_utils
+
+        return multihost_utils.process_allgather(a, tiled=True)
+    return np.asarray(a)

@@ -1,5 +1,6 @@
 """Put each series on a scale on which the model's assumptions hold, and bring the fills back."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -78,3 +79,39 @@ def stuck_runs(row: np.ndarray, least: int) -> list[tuple[int, int]]:
     _, start, length = runs((np.diff(row[steps]) == 0)[None])
     long = length + 1 >= least
     return list(zip(steps[start[long]].tolist(), steps[(start + length)[long]].tolist(), strict=True))
+
+
+def stuck_length(period: int | None) -> int:
+    """Return how many equal readings in a row mean a fault: a quiet night must not count."""
+    return max(period or 48, 24)
+
+
+class Conditioned:
+    """A group of non-empty series, as the model should see them.
+
+    Attributes:
+        z: The series, standardised, without their stuck stretches.
+        warp: The map from ``z`` to what the solver gets.
+    """
+
+    def __init__(self, y: np.ndarray, period: int | None) -> None:
+        self._level = np.full_like(y, np.nan)
+        for row, level in zip(y, self._level, strict=True):
+            for first, last in stuck_runs(row, stuck_length(period)):
+                level[first : last + 1] = row[first]
+        # A stuck detector must not teach the model. But if most of a series is flat, or most series
+        # are flat at once, that is the nature of the data.
+        stuck, seen = ~np.isnan(self._level), ~np.isnan(y)
+        usual = (2 * (stuck & seen).sum(1) >= seen.sum(1))[:, None] | (2 * stuck.sum(0) > len(y))
+        self.z, self._mean, self._std = standardise(np.where(stuck & ~usual, np.nan, y))
+        self.warp = Warp.fit(self.z)
+
+    def without(self, hidden: np.ndarray) -> "Conditioned":
+        """Return the group on the same scales, with more gaps."""
+        other = copy.copy(self)
+        other.z = np.where(hidden, np.nan, self.z)
+        return other
+
+    def restore(self, z: np.ndarray) -> np.ndarray:
+        """Return an estimate in the data's units. A gap inside a flat stretch stays flat."""
+        return np.where(np.isnan(self._level), z * self._std + self._mean, self._level)

@@ -6,21 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from lcrjax.filling.conditioning import stuck_runs
-from lcrjax.filling.estimators import stuck_length
-from lcrjax.filling.results import Cells
+from lcrjax.filling.conditioning import stuck_length, stuck_runs
 
 _USUAL_SENTINELS = (-1, -2, -9, -99, -200, -999, -9999, 99, 255, 999, 9999, 65535, 99999, -32768)
 _THIN = 0.2
 _NAMED = 12
 
 
-def diagnose(y: np.ndarray, cells: Cells, period: int | None) -> list[str]:
-    """Return a sentence for each kind of doubt."""
+def diagnose(y: np.ndarray, names: Sequence[Any], fills: np.ndarray, period: int | None) -> list[str]:
+    """Return a sentence for each kind of doubt, given each series' number of fills."""
     sentinel = collections.defaultdict(list)
     zeros, stuck, thin = [], [], []
-    fills = cells.counts["filled"] + cells.counts["extrapolated"]
-    for name, row, filled in zip(cells.names, y, fills, strict=True):
+    for name, row, filled in zip(names, y, fills, strict=True):
         values = row[~np.isnan(row)]
         if filled and len(values) < _THIN * len(row):
             thin.append((filled, name, f"{len(values) / len(row):.0%} observed"))

@@ -5,6 +5,7 @@ import numpy as np
 from lcrjax.filling.conditioning import standardise
 from lcrjax.filling.trial import Trial
 from lcrjax.learning.gaps import blocks, distances, octave
+from lcrjax.learning.holdout import blackout_steps
 
 _LEVELS = np.array([-2, -1.2, -0.6, 0, 0.6, 1.2, 2])
 _DEPTHS = 32
@@ -18,13 +19,13 @@ def intervals(
     """Return the lower and upper ends for ``filled``. On observed cells, both are the value.
 
     An error's size is the product of its series' spread and of factors for the series, for the
-    depth in the gap, and for the level of the fill.
+    depth in the gap, for the level of the fill, and for whether all series are out at once.
     """
     mean, std, spread = _spreads(y)
 
-    def classes(row: np.ndarray, depth: np.ndarray, fill: np.ndarray) -> list[np.ndarray]:
+    def classes(row: np.ndarray, depth: np.ndarray, fill: np.ndarray, dark: np.ndarray) -> list[np.ndarray]:
         level = (fill - mean[row]) / np.where(std[row] > 0, std[row], 1)
-        return [octave(depth), np.searchsorted(_LEVELS, level), row]
+        return [octave(depth), np.searchsorted(_LEVELS, level), row, dark.astype(np.int8)]
 
     trial = Trial(*(a[spread[trial.row] > 0] for a in trial))
     lower, upper = filled.copy(), filled.copy()
@@ -32,8 +33,8 @@ def intervals(
         return lower, upper
     fill = trial.estimates[:, 0]
     error = (trial.truth - fill) / spread[trial.row]
-    labels = classes(trial.row, np.minimum(trial.since, trial.until), fill)
-    sizes = (_DEPTHS, len(_LEVELS) + 1, len(y))
+    labels = classes(trial.row, np.minimum(trial.since, trial.until), fill, trial.blackout)
+    sizes = (_DEPTHS, len(_LEVELS) + 1, len(y), 2)
     evidence = (trial.since + trial.until - 1.0) ** -0.7  # cells of one gap err together
     # Each half is scored by the other's factors, which would flatter the errors they were fit to.
     half = (trial.row + (trial.step - trial.since + 1) * np.int64(2654435761) // 2**16) % 2 == 0
@@ -44,11 +45,12 @@ def intervals(
     tails = [(1 - coverage) / 2, (1 + coverage) / 2]
     below, above = np.quantile(score, tails, weights=trial.weight, method="inverted_cdf")
 
-    factors = _fit(error, labels, sizes, evidence)
+    factors, dark = _fit(error, labels, sizes, evidence), blackout_steps(np.isnan(y))
     for rows in blocks(y.shape):
         gap = np.isnan(y[rows])
-        row, values = np.nonzero(gap)[0] + rows.start, filled[rows][gap]
-        size = spread[row] * _size(factors, classes(row, np.minimum(*distances(gap)), values))
+        (row, step), values = np.nonzero(gap), filled[rows][gap]
+        row += rows.start
+        size = spread[row] * _size(factors, classes(row, np.minimum(*distances(gap)), values, dark[step]))
         lower[rows][gap], upper[rows][gap] = values + min(below, 0) * size, values + max(above, 0) * size
     return lower, upper
 
@@ -70,7 +72,7 @@ def _fit(
 ) -> list[np.ndarray]:
     overall = abs(error).mean() + 1e-12 if len(error) else 1.0
     factors = [np.ones(size) for size in sizes]
-    for i in (0, 1, 2, 0):
+    for i in (0, 3, 1, 2, 0):
         factors[i][:] = 1
         ratio = np.minimum(abs(error) / overall / _size(factors, labels), 10)
         total, count = (np.bincount(labels[i], w, sizes[i]) for w in (ratio * evidence, evidence))

@@ -10,7 +10,8 @@ from lcrjax.filling import baselines
 from lcrjax.tables.bank import Bank
 from lcrjax.filling.conditioning import standardise
 from lcrjax.filling.diagnosis import diagnose
-from lcrjax.filling.estimators import Automatic, Named
+from lcrjax.filling.automatic import Automatic
+from lcrjax.filling.named import Named
 from lcrjax.filling.flagging import flag_cells
 from lcrjax.filling.grouping import canonical_order
 from lcrjax.filling.intervals import intervals
@@ -67,7 +68,7 @@ class Procedure:
         if self._tune:
             self._estimator.tune(y)
         arrays = [self._fill(y) if gaps else y.copy()]
-        params = self._estimator.params | getattr(self._estimator, "used", {})
+        params = self._estimator.used | self._estimator.params
         if coverage and gaps and not np.isnan(y).all():
             trial = try_out(y, [self._fill], "gaps", self._period, 0)
             arrays += [self._bound(end, y) for end in intervals(y, arrays[0], trial, coverage)]
@@ -89,7 +90,7 @@ class Procedure:
             lower=None if lower is None else bank.dress(lower),
             upper=None if upper is None else bank.dress(upper),
             params=params,
-            warnings=bank.warnings + diagnose(y, cells, self._period),
+            warnings=bank.warnings + diagnose(y, bank.names, counts["filled"] + counts["extrapolated"], self._period),
             layout=bank.layout,
             _cells=cells,
         )
@@ -105,7 +106,9 @@ class Procedure:
 
         methods = [fill, baselines.linear, partial(baselines.seasonal, period=self._period)]
         trial = try_out(self._y, methods, pattern, self._period, check.count("seed", seed, 0))
-        return tabulate(trial._replace(row=self._order[trial.row]), self._bank.names, pattern)
+        names = self._bank.names
+        doubts = diagnose(self._y, [names[i] for i in self._order], np.zeros(len(names)), self._period)
+        return tabulate(trial._replace(row=self._order[trial.row]), names, pattern, self._bank.warnings + doubts)
 
     def _fill(self, y: np.ndarray) -> np.ndarray:
         estimate = self._estimator(y)

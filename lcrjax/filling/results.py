@@ -83,21 +83,28 @@ class Evaluation:
 
     Attributes:
         overall: ``mae``, ``rmse`` and ``mape`` (%), one row per method.
+        blackouts: The same for steps at which all series are out, if the data has some and they
+            are the smaller part of its gaps. The other tables then leave those steps out.
         by_series: One row per series, with the columns ``(method, score)`` and ``cells``.
         by_gap: The same, with one row per range of gap lengths in steps.
         pattern: How the cells were hidden.
         cells: How many were.
+        warnings: Sentences about values that may distort the scores.
     """
 
     overall: "pd.DataFrame"
+    blackouts: "pd.DataFrame | None"
     by_series: "pd.DataFrame"
     by_gap: "pd.DataFrame"
     pattern: str
     cells: int
+    warnings: list[str]
 
     def __repr__(self) -> str:
-        table = self.overall.to_string(float_format="{:.4g}".format)
-        return f"Errors on {self.cells:,} hidden cells (pattern: {self.pattern})\n{table}"
+        tables = {f"Errors on {self.cells:,} hidden cells (pattern: {self.pattern})": self.overall}
+        if self.blackouts is not None:
+            tables["Apart from those, where all series are out at once"] = self.blackouts
+        return "\n".join(f"{title}\n{t.to_string(float_format='{:.4g}'.format)}" for title, t in tables.items())
 
 
 def by_series(columns: dict[Any, np.ndarray], names: Any) -> "pd.DataFrame":

@@ -12,21 +12,30 @@ from lcrjax.learning.gaps import octave
 METHODS = ("lcrjax", "linear", "seasonal")
 
 
-def tabulate(trial: Trial, names: Sequence[Any], pattern: str) -> Evaluation:
+def tabulate(trial: Trial, names: Sequence[Any], pattern: str, warnings: list[str]) -> Evaluation:
     """Score each method overall, per series and by the length of the gap."""
     import pandas as pd
 
+    def overall(part: Trial) -> pd.DataFrame:
+        total = _scores(part, np.zeros_like(part.row), 1)
+        return pd.DataFrame({s: [total[m, s][0] for m in METHODS] for s in ("mae", "rmse", "mape")}, METHODS)
+
+    # Without any neighbour, a fill is another task. A mean of the two would describe neither.
+    blackouts = None
+    if pattern == "gaps" and 0 < np.average(trial.blackout, weights=trial.weight) < 0.5:
+        blackouts = overall(Trial(*(a[trial.blackout] for a in trial)))
+        trial = Trial(*(a[~trial.blackout] for a in trial))
     lengths = octave(trial.since + trial.until - 1)
     labels = ["1", *(f"{2**k}-{2 ** (k + 1) - 1}" for k in range(1, lengths.max() + 1))]
     by_gap = pd.DataFrame(_scores(trial, lengths, len(labels)), pd.Index(labels, name="gap"))
-    total = _scores(trial, np.zeros_like(lengths), 1)
-    overall = {s: [total[m, s][0] for m in METHODS] for s in ("mae", "rmse", "mape")}
     return Evaluation(
-        overall=pd.DataFrame(overall, METHODS),
+        overall=overall(trial),
+        blackouts=blackouts,
         by_series=by_series(_scores(trial, trial.row, len(names)), names),
         by_gap=by_gap[by_gap["cells"] > 0],
         pattern=pattern,
         cells=len(trial.row),
+        warnings=warnings,
     )
 
 

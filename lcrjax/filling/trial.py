@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcrjax.learning.gaps import blocks, distances
-from lcrjax.learning.holdout import hold_out, importance
+from lcrjax.learning.holdout import blackout_steps, hold_out, importance
 
 Fill = Callable[[np.ndarray], np.ndarray]
 
@@ -22,6 +22,7 @@ class Trial(NamedTuple):
         step: Its time.
         since: The steps from the last cell that stayed in view.
         until: The steps to the next.
+        blackout: Whether every other series was out at that time too.
         weight: How much of the real gaps it stands for.
         truth: Its value.
         estimates: Each method's fill, ``(cells, methods)``.
@@ -31,6 +32,7 @@ class Trial(NamedTuple):
     step: np.ndarray
     since: np.ndarray
     until: np.ndarray
+    blackout: np.ndarray
     weight: np.ndarray
     truth: np.ndarray
     estimates: np.ndarray
@@ -50,7 +52,7 @@ def try_out(y: np.ndarray, methods: list[Fill], pattern: str, period: int | None
         weight = importance(gap, hidden) if pattern == "gaps" else np.ones(len(row))
         train = np.where(hidden, np.nan, y)
         estimates = np.stack([method(train)[hidden] for method in methods], 1)
-        trials.append(Trial(row, step, since, until, weight, y[hidden], estimates))
+        trials.append(Trial(row, step, since, until, blackout_steps(gap | hidden)[step], weight, y[hidden], estimates))
         gaps += (weight / (since + until - 1))[since + until > 3].sum()
         long = (weight * (since + until > 12)).mean() > 0.2
         if sum(len(t.row) for t in trials) >= _ENOUGH_CELLS and (not long or gaps >= _ENOUGH_GAPS):

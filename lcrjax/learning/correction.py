@@ -13,26 +13,31 @@ from jax import Array, lax
 
 from lcrjax.learning.gaps import distances
 
-_FEATURES, _WIDTH, _MEMBERS = 26, 32, 3
+_FEATURES, _WIDTH, _MEMBERS = 32, 32, 3
 _SHAPES = [(_FEATURES + 1, _WIDTH), (_WIDTH + 1, _WIDTH), (_WIDTH + 1, 1)]
 SIZE = _MEMBERS * sum(rows * columns for rows, columns in _SHAPES)
 _STEPS, _BATCH, _RATE, _DECAY, _CHECKS = 2000, 512, 4e-3, 0.1, 20
 _PARTNERS = 3
 
 
-def context(x: np.ndarray, gap: np.ndarray, cells: np.ndarray, period: int | None) -> np.ndarray:
-    """Describe ``cells``, some of the gaps of the standardised and filled group ``x``."""
+def context(views: Sequence[np.ndarray], gap: np.ndarray, cells: np.ndarray, period: int | None) -> np.ndarray:
+    """Describe ``cells``, some of the gaps of a standardised group.
+
+    ``views`` are the filled group, its fill without the solve by days, and a smoothed version.
+    """
+    x, plain, smooth = views
     row, t = np.nonzero(cells)
     since, until = (d[cells[gap]] for d in distances(gap))
     steps, here = x.shape[1], x[row, t]
     share = since / (since + until)
 
-    def at(rows: np.ndarray, offset: np.ndarray | int) -> np.ndarray:
-        return x[rows, np.clip(t + offset, 0, steps - 1)]
+    def at(rows: np.ndarray, offset: np.ndarray | int, of: np.ndarray = x) -> np.ndarray:
+        return of[rows, np.clip(t + offset, 0, steps - 1)]
 
     def bend(rows: np.ndarray) -> np.ndarray:
         return at(rows, -since) * (1 - share) + at(rows, until) * share - at(rows, 0)
 
+    odd = x - smooth
     change = np.diff(x, prepend=x[:, :1])
     likeness = change @ change.T / (np.linalg.norm(change, axis=1) + 1e-9)
     np.fill_diagonal(likeness, -np.inf)
@@ -50,6 +55,10 @@ def context(x: np.ndarray, gap: np.ndarray, cells: np.ndarray, period: int | Non
         (at(row, -since - 1) + at(row, until + 1)) / 2 - here,
         *((at(row, -k) + at(row, k)) / 2 - here for k in (1, 2, 4, 12)),
         usual - here,
+        4 * (at(row, 0, plain) - here),
+        2 * (at(row, 0, smooth) - here),
+        2 * (at(row, -since, odd) * (1 - share) + at(row, until, odd) * share),
+        2 * at(partners[0], 0, odd),
         *(bend(other) for other in partners),
         *(at(other, 0) - here for other in partners),
     ]
@@ -63,6 +72,8 @@ def context(x: np.ndarray, gap: np.ndarray, cells: np.ndarray, period: int | Non
         np.log(unrest[row, t] + 0.01) / 2 + 1,
         np.log(unrest.mean(0)[t] + 0.01) / 2 + 1,
         np.log(unrest.mean(1)[row] + 0.01) + 2,
+        np.log(_local_mean(abs(odd), 24)[row, t] + 0.01) / 2 + 1,
+        np.log(abs(odd).mean(1)[row] + 0.01) + 2,
         gap[partners[0], t],
         gap.mean(0)[t],
     ]

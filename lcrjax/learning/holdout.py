@@ -43,6 +43,14 @@ def hold_out(gap: np.ndarray, pattern: str, period: int | None, seed: int) -> np
     raise ValueError(f"The series are too short for pattern={pattern!r}. Use 'points'.")
 
 
+def blackout_steps(gap: np.ndarray) -> np.ndarray:
+    """Return the steps at which a whole network is out, unless chance would explain them."""
+    alive = ~gap.all(1)
+    share = gap[alive].mean(0) if not alive.all() else gap.mean(0)
+    by_chance = np.median(share) ** alive.sum() * gap.shape[1]
+    return (share == 1) & (by_chance < 0.01) & (alive.sum() > 1)
+
+
 def _named(
     pattern: str, gap: np.ndarray, period: int, rng: np.random.Generator
 ) -> Callable[[slice], np.ndarray]:

@@ -23,10 +23,16 @@ def save_params(
         path: The file, which appears whole or not at all.
         model: The name of the model that they belong to, for ``load_params`` to check.
     """
-    body = {name: plain(_numbers(name, value)) for name, value in params.items()}
-    document = {"format": _FORMAT, "version": _VERSION, "model": model, "params": body}
+    content = encode_params(params, model)
     with replacing(path) as partial:
-        partial.write_text(json.dumps(document, indent=2, allow_nan=False) + "\n")
+        partial.write_bytes(content)
+
+
+def encode_params(params: Mapping[str, Any], model: str | None) -> bytes:
+    """Return the content of a file of parameters."""
+    body = {name: plain(_numbers(name, value)) for name, value in params.items() if value is not None}
+    document = {"format": _FORMAT, "version": _VERSION, "model": model, "params": body}
+    return (json.dumps(document, indent=1, allow_nan=False) + "\n").encode()
 
 
 def load_params(path: str | os.PathLike[str], *, model: str | None = None) -> dict[str, Any]:

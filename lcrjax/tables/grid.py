@@ -60,7 +60,7 @@ class Grid:
 
     def steps_in(self, length: Any) -> int:
         """Return the whole steps in a duration."""
-        return duration(length, "max_gap")[0] // self.step
+        return duration(length, "The longest gap")[0] // self.step
 
 
 def duration(value: Any, option: str) -> tuple[int, int]:
