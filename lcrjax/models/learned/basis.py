@@ -1,6 +1,7 @@
 """The DFT along time, followed by one rotation across sensors for each band of frequencies."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -83,9 +84,18 @@ def fit_bases(whitened: Array, sensors: Array) -> tuple[Array, Array]:
     strength = abs(rest / _scales(rest)) ** _FADE
     chance = (_WEAK * (sensors / samples) ** 0.25) ** _FADE
     faded = jnp.where(jnp.eye(rows, dtype=bool)[None], 0, rest * chance / (strength + chance))
-    variance, bases = (a[..., ::-1] for a in jnp.linalg.eigh(covariance - faded))
+    variance, bases = (a[..., ::-1] for a in _in_turn(jnp.linalg.eigh, covariance - faded))
     levels = [jnp.tile(v[:, None], (1, n)) for v, n in zip(variance, widths, strict=True)]
     return bases, jnp.maximum(jnp.concatenate(levels, 1), _LEAST_VARIANCE)
+
+
+def _in_turn(decompose: Callable[[Array], Any], matrices: Array) -> Any:
+    """Decompose one matrix at a time.
+
+    On a CPU, a batched decomposition blocks a thread of XLA's pool while it waits for the others.
+    With a program running on every core, they all wait for ever.
+    """
+    return lax.map(decompose, matrices)
 
 
 def _scales(covariance: Array) -> Array:
@@ -96,7 +106,7 @@ def _scales(covariance: Array) -> Array:
 def _strongest(covariance: Array) -> Array:
     """Return the top components' excess over the next, by subspace iteration."""
     sample = covariance[:, :, :: len(covariance[0]) // (4 * _SHARED)]
-    span = lax.fori_loop(0, 6, lambda _, q: jnp.linalg.qr(matmul(covariance, q))[0], sample)
-    variance, within = jnp.linalg.eigh(matmul(span.mT, matmul(covariance, span)))
+    span = lax.fori_loop(0, 6, lambda _, q: _in_turn(jnp.linalg.qr, matmul(covariance, q))[0], sample)
+    variance, within = _in_turn(jnp.linalg.eigh, matmul(span.mT, matmul(covariance, span)))
     top = matmul(span, within[..., -_SHARED:])
     return matmul(top * (variance[:, None, -_SHARED:] - variance[:, None, -_SHARED - 1, None]), top.mT)
