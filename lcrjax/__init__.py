@@ -23,7 +23,7 @@ _HOMES = {
     "pictures": ["plot"],
 }
 _MODULES = ["core", "datasets"]
-__all__ = sorted(sum(_HOMES.values(), _MODULES))  # noqa: PLE0605
+__all__ = sorted(sum(_HOMES.values(), _MODULES))
 
 
 def __getattr__(name: str) -> Any:

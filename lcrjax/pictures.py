@@ -49,7 +49,9 @@ def plot(
         _comparison(axes, result)
         return figure
     if not isinstance(result, Imputation):
-        raise TypeError(f"plot takes the result of impute or evaluate, got a {type(result).__name__}.")
+        raise TypeError(
+            f"plot takes the result of impute or evaluate, got a {type(result).__name__}."
+        )
     cells = result._cells
     kind = kind or ("series" if series is not None or len(cells.filled) == 1 else "overview")
     if kind not in _PANELS:
@@ -74,12 +76,18 @@ def _text(name: Any, most: int) -> str:
 def _row(cells: Cells, series: Any) -> int:
     names, counts = list(cells.names), cells.counts
     if series is None:
-        return int(np.argmax(np.minimum(counts["filled"] + counts["extrapolated"] / 2, counts["observed"] / 3)))
+        return int(
+            np.argmax(
+                np.minimum(counts["filled"] + counts["extrapolated"] / 2, counts["observed"] / 3)
+            )
+        )
     if series in names:
         return names.index(series)
     if isinstance(series, int | np.integer) and -len(names) <= series < len(names):
         return int(series)
-    raise ValueError(f"series={series!r} is not among the {len(names)} series, such as {names[0]!r}.")
+    raise ValueError(
+        f"series={series!r} is not among the {len(names)} series, such as {names[0]!r}."
+    )
 
 
 def _time_axis(ax: "Axes", cells: Cells) -> np.ndarray:
@@ -105,7 +113,9 @@ def _series(ax: "Axes", cells: Cells, row: int, steps: slice | None) -> None:
     near = made | np.append(made[1:], False) | np.append(False, made[:-1])
     if cells.lower is not None and cells.upper is not None:
         low, high = cells.lower[row, steps], cells.upper[row, steps]
-        ax.fill_between(t, low, high, near.tolist(), color=_ORANGE, alpha=0.22, lw=0, label="interval")
+        ax.fill_between(
+            t, low, high, near.tolist(), color=_ORANGE, alpha=0.22, lw=0, label="interval"
+        )
     ax.plot(t, np.where(made, np.nan, values), ".", color=_BLUE, ms=3, label="observed")
     ax.plot(t, np.where(near, values, np.nan), color=_ORANGE, lw=1.2, label="filled")
     ax.set_title(_text(cells.names[row], 80), loc="left")
@@ -119,10 +129,18 @@ def _heat_map(ax: "Axes", cells: Cells, panel: str) -> None:
     shown = tuple(slice(None, None, -(-n // _PIXELS)) for n in cells.filled.shape)
     flags, values = cells.flags[shown], cells.filled[shown].astype(float)
     half = (t[1] - t[0]) / 2 if len(t) > 1 else 0.5
-    place: dict[str, Any] = {"aspect": "auto", "extent": (t[0] - half, t[-1] + half, count - 0.5, -0.5)}
-    place |= {"interpolation": "antialiased" if max(flags.shape) > 300 else "nearest", "interpolation_stage": "rgba"}
+    place: dict[str, Any] = {
+        "aspect": "auto",
+        "extent": (t[0] - half, t[-1] + half, count - 0.5, -0.5),
+    }
+    place |= {
+        "interpolation": "antialiased" if max(flags.shape) > 300 else "nearest",
+        "interpolation_stage": "rgba",
+    }
     if panel == "gaps":
-        image = ax.imshow(flags, colours.ListedColormap(_FLAG_COLOURS), vmin=-0.5, vmax=5.5, **place)
+        image = ax.imshow(
+            flags, colours.ListedColormap(_FLAG_COLOURS), vmin=-0.5, vmax=5.5, **place
+        )
         bar = ax.figure.colorbar(image, pad=0.01)
         bar.set_ticks(list(Flag), labels=[flag.name.lower().replace("_", " ") for flag in Flag])
     else:
@@ -157,7 +175,9 @@ def _comparison(axes: Any, result: Evaluation) -> None:
     overall.bar_label(overall.bar(METHODS, result.overall["rmse"], color=colours), fmt="%.3g")
     overall.set(title=f"RMSE on {result.cells:,} hidden cells")
     for method, colour in zip(METHODS, colours, strict=True):
-        by_gap.plot(result.by_gap.index, result.by_gap[method, "rmse"], "o-", color=colour, label=method)
+        by_gap.plot(
+            result.by_gap.index, result.by_gap[method, "rmse"], "o-", color=colour, label=method
+        )
     by_gap.set(title="RMSE by gap length", xlabel="steps", ylim=(0, None))
     by_gap.tick_params("x", labelrotation=45)
     by_gap.legend(frameon=False)
@@ -166,4 +186,6 @@ def _comparison(axes: Any, result: Evaluation) -> None:
     by_series.axline((1, 1), (2, 2), color=_GREY, lw=1)
     if ours.max() > 30 * ours[ours > 0].min():
         by_series.set(xscale="log", yscale="log")
-    by_series.set(title="RMSE of each series (below the line: better)", xlabel="linear", ylabel="lcrjax")
+    by_series.set(
+        title="RMSE of each series (below the line: better)", xlabel="linear", ylabel="lcrjax"
+    )

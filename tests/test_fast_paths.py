@@ -26,9 +26,7 @@ PAPER = {"lam": 3.0, "gamma": 3.0, "eta": 300.0, "tau": 2, "iterations": 4}
 )
 def test_large_shapes_follow_the_paper(waves, shape, ndim, flip, kind):
     y = waves(*shape)[1]
-    chosen = planning.cpu_transform(
-        int(np.prod(shape[:-ndim])), shape[-ndim:], [flip] * ndim, "f4"
-    )
+    chosen = planning.cpu_transform(int(np.prod(shape[:-ndim])), shape[-ndim:], [flip] * ndim, "f4")
     assert type(chosen).__name__ == kind
     got = lcrjax.lcr_nd(y, ndim=ndim, flip=flip, accelerate=False, **PAPER).x
     np.testing.assert_allclose(got, paper_method(y, ndim=ndim, flip=flip, **PAPER), atol=2e-3)

@@ -17,10 +17,14 @@ MODELS = ("adaptive", "lcr", "lcr_2d", "lcr_vec", "circnnm", "ctnnm", "lkc", "qv
 _SHARED = [
     click.argument("source", metavar="FILE"),
     option("--time", multiple=True, metavar="COLUMN", help="The time, or each of its parts."),
-    option("--series", multiple=True, metavar="COLUMN", help="What names the sensor in a long table."),
+    option(
+        "--series", multiple=True, metavar="COLUMN", help="What names the sensor in a long table."
+    ),
     option("--wide", is_flag=True, help="No column names the sensor: merge rows of one time."),
     option("--values", multiple=True, metavar="COLUMN", help="The measurements to fill."),
-    option("--transpose", is_flag=True, help="Sensors run down, times across. For .npy: time is first."),
+    option(
+        "--transpose", is_flag=True, help="Sensors run down, times across. For .npy: time is first."
+    ),
     option("--missing", multiple=True, metavar="VALUE", help="A number or word that marks a gap."),
     option("--freq", metavar="STEP", help="The grid's step, such as 5min, 1h, 1d or 1month."),
     option("--timezone", metavar="ZONE", help="The zone of local times, such as Europe/Berlin."),
@@ -37,10 +41,14 @@ _SHARED = [
     option("--max", "high", type=float, help="The greatest fill."),
     option("--model", type=click.Choice(MODELS), default="adaptive", show_default=True),
     option("--flip", is_flag=True, help="Mirror the axes, for the paper's models."),
-    option("--period", type=click.IntRange(2), metavar="STEPS", help="The length of the main cycle."),
+    option(
+        "--period", type=click.IntRange(2), metavar="STEPS", help="The length of the main cycle."
+    ),
     option("--tune", is_flag=True, help="Learn the model's weights on held-out cells first."),
     option("--params", metavar="FILE", help="Load parameters that --save-params wrote."),
-    option("--report", metavar="FILE", help="Write the version, every setting and the counts as JSON."),
+    option(
+        "--report", metavar="FILE", help="Write the version, every setting and the counts as JSON."
+    ),
     option("--plot", metavar="FILE", help="Draw the result, as .png, .svg or .pdf."),
     option("--overwrite", is_flag=True, help="Allow the output to replace the input."),
     option("-q", "--quiet", is_flag=True, help="Print no progress and no summary; warnings stay."),
@@ -60,8 +68,12 @@ def main() -> None:
 
 
 @main.command()
-@option("-o", "--output", required=True, metavar="FILE", help="The filled table; - for standard output.")
-@option("--max-gap", metavar="LENGTH", help="Leave longer gaps empty: steps, or a duration such as 2h.")
+@option(
+    "-o", "--output", required=True, metavar="FILE", help="The filled table; - for standard output."
+)
+@option(
+    "--max-gap", metavar="LENGTH", help="Leave longer gaps empty: steps, or a duration such as 2h."
+)
 @option(
     "--coverage",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
@@ -114,7 +126,9 @@ def _plain_errors() -> Iterator[None]:
     except BrokenPipeError:
         raise  # click ends quietly, as a pipe expects
     except MemoryError:
-        raise click.ClickException("Out of memory. Split the table by sensors or by time.") from None
+        raise click.ClickException(
+            "Out of memory. Split the table by sensors or by time."
+        ) from None
     except (ValueError, TypeError, OSError, ImportError) as error:
         raise click.ClickException(str(error)) from None
     finally:

@@ -52,11 +52,22 @@ def run_impute(settings: Settings) -> None:
     if path := settings["flags"]:
         writers.append(_table(path, _flags(result, path)))
     if path := settings["save_params"]:
-        writers.append((path, lambda file: file.write(encode_params(result.params, settings["model"]))))
-    facts = {"sha256": digest, "params": result.params, "warnings": result.warnings, "series": result.summary}
+        writers.append(
+            (path, lambda file: file.write(encode_params(result.params, settings["model"])))
+        )
+    facts = {
+        "sha256": digest,
+        "params": result.params,
+        "warnings": result.warnings,
+        "series": result.summary,
+    }
     paths.write_all(writers + _extras(settings, bank, result, facts))
     lines = [*telling.what_was_read(settings["source"], bank), *telling.what_was_filled(result)]
-    _say(settings, [*lines, f"Wrote {'standard output' if output == '-' else output}."], result.warnings)
+    _say(
+        settings,
+        [*lines, f"Wrote {'standard output' if output == '-' else output}."],
+        result.warnings,
+    )
 
 
 def run_evaluate(settings: Settings) -> None:
@@ -71,7 +82,10 @@ def run_evaluate(settings: Settings) -> None:
     paths.write_all(writers + _extras(settings, bank, result, facts))
     _say(settings, telling.what_was_read(settings["source"], bank), result.warnings)
     by_gap = result.by_gap.xs("rmse", axis=1, level=1).to_string(float_format="{:.4g}".format)
-    click.echo(f"{result}\nRMSE by the length of the gap in steps\n{by_gap}", err="-" in (path, settings["report"]))
+    click.echo(
+        f"{result}\nRMSE by the length of the gap in steps\n{by_gap}",
+        err="-" in (path, settings["report"]),
+    )
 
 
 def _prepare(settings: Settings) -> tuple[Bank, Procedure, str]:
@@ -81,12 +95,18 @@ def _prepare(settings: Settings) -> tuple[Bank, Procedure, str]:
     name, source = settings["model"], settings["source"]
     params = load_params(settings["params"], model=name) if settings["params"] else {}
     params |= {"flip": True} if settings["flip"] else {}
-    given = {key: (list(value) or None) if isinstance(value, tuple) else value for key, value in settings.items()}
+    given = {
+        key: (list(value) or None) if isinstance(value, tuple) else value
+        for key, value in settings.items()
+    }
     given |= {"series": []} if settings["wide"] else {}
     given["separator"] = {"tab": "\t", "\\t": "\t"}.get(given["separator"], given["separator"])
     if len(given["separator"] or ",") != 1:
         raise ValueError(f"--separator takes one character or 'tab', got {given['separator']!r}.")
-    file, table = (kind(**{f.name: given[f.name] for f in dataclasses.fields(kind)}) for kind in (FileOptions, Options))
+    file, table = (
+        kind(**{f.name: given[f.name] for f in dataclasses.fields(kind)})
+        for kind in (FileOptions, Options)
+    )
     with paths.about(source):
         data = paths.read(source)
         bank = read_bank(data, file, table)  # type: ignore[arg-type]
@@ -107,16 +127,26 @@ def _check(settings: Settings) -> None:
         raise ValueError("--wide and --series contradict each other. Pass one of them.")
     if settings["flip"] and settings["model"] == "adaptive":
         raise ValueError("--flip is for the paper's models. Name one with --model, such as lcr_2d.")
-    keys = [key for key in ("output", "flags", "report", "plot", "save_params") if settings.get(key) is not None]
-    inputs = {"the input": settings["source"]} | ({"--params": settings["params"]} if settings["params"] else {})
+    keys = [
+        key
+        for key in ("output", "flags", "report", "plot", "save_params")
+        if settings.get(key) is not None
+    ]
+    inputs = {"the input": settings["source"]} | (
+        {"--params": settings["params"]} if settings["params"] else {}
+    )
     overwrite = settings["overwrite"] and "pattern" not in settings
-    paths.check_outputs(inputs, {f"--{key.replace('_', '-')}": settings[key] for key in keys}, overwrite)
+    paths.check_outputs(
+        inputs, {f"--{key.replace('_', '-')}": settings[key] for key in keys}, overwrite
+    )
     for key in {"output", "flags"}.intersection(keys):
         with paths.about(settings[key]):
             format_of(settings[key])
     if path := settings["plot"]:
         if Path(path).suffix[1:].lower() not in _PICTURES:
-            raise ValueError(f"{path}: its name gives no picture format. End it in .png, .svg or .pdf.")
+            raise ValueError(
+                f"{path}: its name gives no picture format. End it in .png, .svg or .pdf."
+            )
         require("matplotlib", "Plotting").use("Agg")
 
 
@@ -125,7 +155,9 @@ def _cache_compiled_programs() -> None:
     if "JAX_COMPILATION_CACHE_DIR" in os.environ or not jax.config.jax_enable_compilation_cache:
         return
     with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lcrjax" / "compiled"
+        folder = (
+            Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lcrjax" / "compiled"
+        )
         folder.mkdir(0o700, parents=True, exist_ok=True)
         for old in sorted(folder.iterdir(), key=lambda file: file.stat().st_mtime)[:-200]:
             old.unlink()
@@ -155,7 +187,11 @@ def _filled(result: Imputation, path: str) -> Any:
     roles, parts = result.layout.get("roles"), [table]
     for end in ("lower", "upper"):
         own = _as_table(result, getattr(result, end), getattr(cells, end), path)
-        parts.append(own.loc[:, [not roles or roles.get(n) == "value" for n in own.columns]].add_suffix(f"_{end}"))
+        parts.append(
+            own.loc[:, [not roles or roles.get(n) == "value" for n in own.columns]].add_suffix(
+                f"_{end}"
+            )
+        )
     return pd.concat(parts, axis=1)
 
 
@@ -164,7 +200,9 @@ def _flags(result: Imputation, path: str) -> Any:
     if isinstance(table, np.ndarray):
         return table
     words = [flag.name.lower() for flag in Flag]
-    columns = [pd.Categorical.from_codes(c, words) if c.dtype == np.uint8 else c for _, c in table.items()]
+    columns = [
+        pd.Categorical.from_codes(c, words) if c.dtype == np.uint8 else c for _, c in table.items()
+    ]
     return pd.DataFrame(dict(enumerate(columns))).set_axis(table.columns, axis=1)
 
 
@@ -172,13 +210,19 @@ def _extras(
     settings: Settings, bank: Bank, result: Imputation | Evaluation, facts: dict[str, Any]
 ) -> list[tuple[str, paths.Writer]]:
     def draw(file: IO[bytes]) -> None:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # glyphs that a font lacks
+        with warnings.catch_warnings(
+            action="ignore", category=UserWarning
+        ):  # glyphs that a font lacks
             plot(result).savefig(file, format=Path(settings["plot"]).suffix[1:].lower(), dpi=130)
 
     def describe(file: IO[bytes]) -> None:
         file.write(telling.report(settings, bank, facts))
 
-    return [(settings[key], write) for key, write in (("plot", draw), ("report", describe)) if settings[key]]
+    return [
+        (settings[key], write)
+        for key, write in (("plot", draw), ("report", describe))
+        if settings[key]
+    ]
 
 
 def _say(settings: Settings, lines: Iterable[str], doubts: list[str]) -> None:

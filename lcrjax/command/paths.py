@@ -41,8 +41,12 @@ def check_outputs(inputs: Mapping[str, str], outputs: Mapping[str, str], overwri
                 overwrite and (other, option) == ("the input", "--output")
             )
             if _same(path, used) and not allowed:
-                remedy = ", or pass --overwrite" if (other, option) == ("the input", "--output") else ""
-                raise ValueError(f"{path}: {option} would replace {other}. Choose another name{remedy}.")
+                remedy = (
+                    ", or pass --overwrite" if (other, option) == ("the input", "--output") else ""
+                )
+                raise ValueError(
+                    f"{path}: {option} would replace {other}. Choose another name{remedy}."
+                )
         taken[option] = path
         if path == "-":
             continue

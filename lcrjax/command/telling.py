@@ -31,14 +31,22 @@ def what_was_read(source: str, bank: Bank) -> Iterator[str]:
     """Yield lines about the file, its columns and its rows."""
     layout, (series, steps) = bank.layout, bank.values.shape
     grid = f" of {layout['step']}" if layout.get("step") else ""
-    facts = [layout["shape"], layout.get("encoding"), "transposed" * layout.get("transposed", False)]
+    facts = [
+        layout["shape"],
+        layout.get("encoding"),
+        "transposed" * layout.get("transposed", False),
+    ]
     facts += [f"{key} {layout[key]!r}" for key in ("separator", "sheet") if key in layout]
     yield f"Read {source} ({', '.join(filter(None, facts))}): {series:,} series, {steps:,} steps{grid}."
     by_role = collections.defaultdict(list)
     for name, role in layout.get("roles", {}).items():
         by_role[role].append(name)
     if by_role:
-        yield "Columns: " + "; ".join(f"{role}: {_some(names)}" for role, names in by_role.items()) + "."
+        yield (
+            "Columns: "
+            + "; ".join(f"{role}: {_some(names)}" for role, names in by_role.items())
+            + "."
+        )
     rows = [f"{layout[key]:,} {words}" for key, words in _ROW_COUNTS.items() if layout.get(key)]
     if layout.get("conflicts"):
         rows.append(f"{layout['conflicts']:,} cells in conflict averaged")
@@ -55,9 +63,15 @@ def what_was_filled(result: Imputation) -> Iterator[str]:
     summary = result.summary
     made = summary["filled"] + summary["extrapolated"]
     share, outside = made.sum() / result._cells.flags.size, summary["extrapolated"].sum()
-    most = [f"{label(name)} {n:,}" for name, n in made.sort_values(ascending=False, kind="stable").items() if n]
+    most = [
+        f"{label(name)} {n:,}"
+        for name, n in made.sort_values(ascending=False, kind="stable").items()
+        if n
+    ]
     line = f"Filled {made.sum():,} cells ({share:.1%})" + (f": {_some(most)}." if most else ".")
-    yield line + (f" {outside:,} are extrapolated, outside their series' observed span." if outside else "")
+    yield line + (
+        f" {outside:,} are extrapolated, outside their series' observed span." if outside else ""
+    )
     if count := summary["gap_too_long"].sum():
         yield f"Left {count:,} cells empty, in gaps longer than --max-gap."
     if empty := [label(name) for name in summary.index[summary["no_data"] > 0]]:
@@ -66,7 +80,9 @@ def what_was_filled(result: Imputation) -> Iterator[str]:
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:
     """Return a table with its index as text in a first column, and plain column names."""
-    names = ["_".join(filter(None, name)) if isinstance(name, tuple) else name for name in table.columns]
+    names = [
+        "_".join(filter(None, name)) if isinstance(name, tuple) else name for name in table.columns
+    ]
     result = table.set_axis(names, axis=1).reset_index(drop=True)
     result.insert(0, table.index.name or "series", [label(name) for name in table.index])
     return result

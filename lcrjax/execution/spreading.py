@@ -15,7 +15,9 @@ P = ParamSpec("P")
 Result = TypeVar("Result")
 
 
-def parallel(solver: Callable[P, Result], *, mesh=None, progress: bool | None = None) -> Callable[P, Result]:
+def parallel(
+    solver: Callable[P, Result], *, mesh=None, progress: bool | None = None
+) -> Callable[P, Result]:
     """Return ``solver``, spread over the CPU's cores in cache-sized chunks."""
 
     def run(job: Job, inputs: Inputs) -> Solution:

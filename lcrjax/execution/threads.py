@@ -32,7 +32,11 @@ def progress_bar(total: int, label: str, show: bool | None) -> tqdm:
 
 
 def map_on_cores(
-    work: Callable[[Item], Result], items: Sequence[Item], label: str, progress: bool | None, workers: int | None = None
+    work: Callable[[Item], Result],
+    items: Sequence[Item],
+    label: str,
+    progress: bool | None,
+    workers: int | None = None,
 ) -> list[Result]:
     """Return ``work`` of each item. Compiled programs release the GIL, so threads are enough."""
     x64 = jax.config.read("jax_enable_x64")
@@ -41,7 +45,10 @@ def map_on_cores(
         with jax.enable_x64(x64):  # JAX's context managers are local to a thread
             return work(item)
 
-    with progress_bar(len(items), label, progress) as bar, _pool(min(workers or cores(), len(items))) as pool:
+    with (
+        progress_bar(len(items), label, progress) as bar,
+        _pool(min(workers or cores(), len(items))) as pool,
+    ):
         futures = [pool.submit(in_thread, item) for item in items]
         for future in as_completed(futures):
             future.result()

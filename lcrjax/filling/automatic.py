@@ -46,7 +46,9 @@ class Automatic:
             for rows, part, views in zip(batch, parts, solved, strict=True):
                 if network is not None:
                     gap = np.isnan(part.z)
-                    views[0][gap] += correction.predict(network, correction.context(views, gap, gap, period))
+                    views[0][gap] += correction.predict(
+                        network, correction.context(views, gap, gap, period)
+                    )
                 estimate[rows] = part.restore(views[0])
 
         workers = cores() if self.mesh is None else 1
@@ -62,7 +64,9 @@ class Automatic:
         gap, truth = np.isnan(group.z), group.z
         start = {k: value for k, value in self.params.items() if k != "correction"}
         data = group.warp.apply(truth).astype(np.float32)
-        tuned = tune(data, model=adaptive, start=start, steps=_TUNING_STEPS, progress=self.progress).params
+        tuned = tune(
+            data, model=adaptive, start=start, steps=_TUNING_STEPS, progress=self.progress
+        ).params
 
         def attempt(seed: int, params: dict[str, Any]) -> tuple[np.ndarray, ...]:
             hidden = hold_out(gap, "gaps", period, seed)
@@ -78,7 +82,9 @@ class Automatic:
 
         # Weights can fit the one hold-out that they were learned on, so they must win on fresh ones.
         rivals = [(params, trials(params, range(1, 3))) for params in (start, tuned)]
-        self.params, found = min(rivals, key=lambda r: sum(weight @ error**2 for _, error, weight, _ in r[1]))
+        self.params, found = min(
+            rivals, key=lambda r: sum(weight @ error**2 for _, error, weight, _ in r[1])
+        )
         found += trials(self.params, range(3, _TRIALS + 1))
         features, errors, weight, check = map(np.concatenate, zip(*found, strict=True))
         enough = min(check.sum(), (~check).sum() / 4) >= _LEAST_CELLS / 5

@@ -77,7 +77,14 @@ def impute(
     """
     bank = _bank(data, missing, time_axis, table)
     procedure = Procedure(
-        bank, model=model, params=params, tune=tune, bounds=bounds, period=period, mesh=mesh, progress=progress
+        bank,
+        model=model,
+        params=params,
+        tune=tune,
+        bounds=bounds,
+        period=period,
+        mesh=mesh,
+        progress=progress,
     )
     return procedure.impute(max_gap, coverage)
 
@@ -111,14 +118,23 @@ def evaluate(
     """
     bank = _bank(data, missing, time_axis, table)
     procedure = Procedure(
-        bank, model=model, params=params, tune=tune, bounds=bounds, period=period, mesh=mesh, progress=progress
+        bank,
+        model=model,
+        params=params,
+        tune=tune,
+        bounds=bounds,
+        period=period,
+        mesh=mesh,
+        progress=progress,
     )
     return procedure.evaluate(pattern, seed)
 
 
 def _bank(data: Any, missing: Any, time_axis: int | None, table: TableOptions) -> Bank:
     if unknown := sorted(table.keys() - TableOptions.__annotations__.keys()):
-        raise TypeError(f"There is no keyword {unknown[0]!r}. Pass a model's own keywords in params.")
+        raise TypeError(
+            f"There is no keyword {unknown[0]!r}. Pass a model's own keywords in params."
+        )
     pandas = sys.modules.get("pandas")
     if pandas and isinstance(data, pandas.Series | pandas.DataFrame):
         from lcrjax.tables.labelled import from_pandas
@@ -127,5 +143,7 @@ def _bank(data: Any, missing: Any, time_axis: int | None, table: TableOptions) -
             raise ValueError("time_axis is for arrays. In a table, time runs down: pass data.T.")
         return from_pandas(data, Options(missing=missing, **table))
     if given := [name for name, value in table.items() if value is not None]:
-        raise TypeError(f"{given[0]} describes a pandas table, but data is a {type(data).__name__}.")
+        raise TypeError(
+            f"{given[0]} describes a pandas table, but data is a {type(data).__name__}."
+        )
     return from_array(data, missing, -1 if time_axis is None else time_axis)

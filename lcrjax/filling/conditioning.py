@@ -78,7 +78,9 @@ def stuck_runs(row: np.ndarray, least: int) -> list[tuple[int, int]]:
     steps = np.flatnonzero(~np.isnan(row))
     _, start, length = runs((np.diff(row[steps]) == 0)[None])
     long = length + 1 >= least
-    return list(zip(steps[start[long]].tolist(), steps[(start + length)[long]].tolist(), strict=True))
+    return list(
+        zip(steps[start[long]].tolist(), steps[(start + length)[long]].tolist(), strict=True)
+    )
 
 
 def stuck_length(period: int | None) -> int:

@@ -13,7 +13,9 @@ _THIN = 0.2
 _NAMED = 12
 
 
-def diagnose(y: np.ndarray, names: Sequence[Any], fills: np.ndarray, period: int | None) -> list[str]:
+def diagnose(
+    y: np.ndarray, names: Sequence[Any], fills: np.ndarray, period: int | None
+) -> list[str]:
     """Return a sentence for each kind of doubt, given each series' number of fills."""
     sentinel = collections.defaultdict(list)
     zeros, stuck, thin = [], [], []
@@ -34,7 +36,9 @@ def diagnose(y: np.ndarray, names: Sequence[Any], fills: np.ndarray, period: int
         if length and value:
             stuck.append((length, name, f"{value:g} for {length:,} steps"))
         elif length:
-            zeros.append((length, name, f"{length:,} steps in a row, {(values == 0).sum():,} in all"))
+            zeros.append(
+                (length, name, f"{length:,} steps in a row, {(values == 0).sum():,} in all")
+            )
     found = [
         (hits, f"{v:g} may stand for a gap in {{}}. If so, mark it as missing (--missing {v:g}).")
         for v, hits in sentinel.items()

@@ -16,7 +16,9 @@ def flag_cells(
     for rows in blocks(y.shape):
         gap = np.isnan(y[rows])
         row, start, length = runs(gap)
-        kind = np.where((start == 0) | (start + length == y.shape[1]), Flag.EXTRAPOLATED, Flag.FILLED)
+        kind = np.where(
+            (start == 0) | (start + length == y.shape[1]), Flag.EXTRAPOLATED, Flag.FILLED
+        )
         if max_gap is not None:
             kind[length > max_gap] = Flag.GAP_TOO_LONG
         flags[rows][gap] = kind.repeat(length)

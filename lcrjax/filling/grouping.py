@@ -54,7 +54,9 @@ def _sketch(y: np.ndarray) -> np.ndarray:
     """Return unit vectors of each series' changes, which neighbours share and mere seasons do not."""
     z, stride = standardise(y)[0], -(-y.shape[1] // _SKETCH)
     t = np.arange(y.shape[1])
-    z = np.array([np.interp(t, t[seen], row[seen]) for row, seen in zip(z, ~np.isnan(z), strict=True)])
+    z = np.array(
+        [np.interp(t, t[seen], row[seen]) for row, seen in zip(z, ~np.isnan(z), strict=True)]
+    )
     change = np.diff(np.add.reduceat(z, t[::stride], 1), prepend=0)
     return (change / (np.linalg.norm(change, axis=1, keepdims=True) + 1e-12)).astype(np.float32)
 

@@ -23,7 +23,9 @@ def intervals(
     """
     mean, std, spread = _spreads(y)
 
-    def classes(row: np.ndarray, depth: np.ndarray, fill: np.ndarray, dark: np.ndarray) -> list[np.ndarray]:
+    def classes(
+        row: np.ndarray, depth: np.ndarray, fill: np.ndarray, dark: np.ndarray
+    ) -> list[np.ndarray]:
         level = (fill - mean[row]) / np.where(std[row] > 0, std[row], 1)
         return [octave(depth), np.searchsorted(_LEVELS, level), row, dark.astype(np.int8)]
 
@@ -50,8 +52,13 @@ def intervals(
         gap = np.isnan(y[rows])
         (row, step), values = np.nonzero(gap), filled[rows][gap]
         row += rows.start
-        size = spread[row] * _size(factors, classes(row, np.minimum(*distances(gap)), values, dark[step]))
-        lower[rows][gap], upper[rows][gap] = values + min(below, 0) * size, values + max(above, 0) * size
+        size = spread[row] * _size(
+            factors, classes(row, np.minimum(*distances(gap)), values, dark[step])
+        )
+        lower[rows][gap], upper[rows][gap] = (
+            values + min(below, 0) * size,
+            values + max(above, 0) * size,
+        )
     return lower, upper
 
 

@@ -26,7 +26,9 @@ class Named:
         solver = parallel(self.model, mesh=self.mesh, progress=self.progress)
         solution = solver(y.reshape(self.shape), **self.params)
         if not self.used:
-            self.used = {k: compact(k, gather(a)) for k, a in getattr(solution, "params", {}).items()}
+            self.used = {
+                k: compact(k, gather(a)) for k, a in getattr(solution, "params", {}).items()
+            }
         estimate = np.array(gather(solution.x), y.dtype).reshape(y.shape)
         # A model that draws nothing from other rows leaves an empty series at exactly zero.
         estimate[np.isnan(y).all(1) & ~estimate.any(1)] = np.nan

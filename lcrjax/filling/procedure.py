@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 
 from lcrjax.filling import baselines
-from lcrjax.tables.bank import Bank
+from lcrjax.filling.automatic import Automatic
 from lcrjax.filling.conditioning import standardise
 from lcrjax.filling.diagnosis import diagnose
-from lcrjax.filling.automatic import Automatic
-from lcrjax.filling.named import Named
 from lcrjax.filling.flagging import flag_cells
 from lcrjax.filling.grouping import canonical_order
 from lcrjax.filling.intervals import intervals
+from lcrjax.filling.named import Named
 from lcrjax.filling.results import Cells, Evaluation, Flag, Imputation
 from lcrjax.filling.scoring import tabulate
 from lcrjax.filling.trial import try_out
 from lcrjax.learning.season import SAMPLE, find_period
 from lcrjax.models import arguments as check
 from lcrjax.models.learned.solver import adaptive
+from lcrjax.tables.bank import Bank
 
 
 class Procedure:
@@ -62,7 +62,9 @@ class Procedure:
         """Fill the bank."""
         bank, y = self._bank, self._y
         max_gap = self._steps(max_gap)
-        if coverage is not None and not (isinstance(coverage, float | np.floating) and 0 < coverage < 1):
+        if coverage is not None and not (
+            isinstance(coverage, float | np.floating) and 0 < coverage < 1
+        ):
             raise ValueError(f"coverage must lie between 0 and 1, such as 0.9, got {coverage!r}.")
         gaps = bool(np.isnan(y).any())
         if self._tune:
@@ -90,7 +92,8 @@ class Procedure:
             lower=None if lower is None else bank.dress(lower),
             upper=None if upper is None else bank.dress(upper),
             params=params,
-            warnings=bank.warnings + diagnose(y, bank.names, counts["filled"] + counts["extrapolated"], self._period),
+            warnings=bank.warnings
+            + diagnose(y, bank.names, counts["filled"] + counts["extrapolated"], self._period),
             layout=bank.layout,
             _cells=cells,
         )
@@ -107,8 +110,12 @@ class Procedure:
         methods = [fill, baselines.linear, partial(baselines.seasonal, period=self._period)]
         trial = try_out(self._y, methods, pattern, self._period, check.count("seed", seed, 0))
         names = self._bank.names
-        doubts = diagnose(self._y, [names[i] for i in self._order], np.zeros(len(names)), self._period)
-        return tabulate(trial._replace(row=self._order[trial.row]), names, pattern, self._bank.warnings + doubts)
+        doubts = diagnose(
+            self._y, [names[i] for i in self._order], np.zeros(len(names)), self._period
+        )
+        return tabulate(
+            trial._replace(row=self._order[trial.row]), names, pattern, self._bank.warnings + doubts
+        )
 
     def _fill(self, y: np.ndarray) -> np.ndarray:
         estimate = self._estimator(y)

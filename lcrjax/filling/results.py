@@ -104,7 +104,9 @@ class Evaluation:
         tables = {f"Errors on {self.cells:,} hidden cells (pattern: {self.pattern})": self.overall}
         if self.blackouts is not None:
             tables["Apart from those, where all series are out at once"] = self.blackouts
-        return "\n".join(f"{title}\n{t.to_string(float_format='{:.4g}'.format)}" for title, t in tables.items())
+        return "\n".join(
+            f"{title}\n{t.to_string(float_format='{:.4g}'.format)}" for title, t in tables.items()
+        )
 
 
 def by_series(columns: dict[Any, np.ndarray], names: Any) -> "pd.DataFrame":

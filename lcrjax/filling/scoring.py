@@ -18,7 +18,9 @@ def tabulate(trial: Trial, names: Sequence[Any], pattern: str, warnings: list[st
 
     def overall(part: Trial) -> pd.DataFrame:
         total = _scores(part, np.zeros_like(part.row), 1)
-        return pd.DataFrame({s: [total[m, s][0] for m in METHODS] for s in ("mae", "rmse", "mape")}, METHODS)
+        return pd.DataFrame(
+            {s: [total[m, s][0] for m in METHODS] for s in ("mae", "rmse", "mape")}, METHODS
+        )
 
     # Without any neighbour, a fill is another task. A mean of the two would describe neither.
     blackouts = None
@@ -49,5 +51,7 @@ def _scores(trial: Trial, group: np.ndarray, count: int) -> dict[tuple[str, str]
         error = abs(estimate.astype(float) - trial.truth.astype(float))
         columns[method, "mae"] = mean(error, trial.weight)
         columns[method, "rmse"] = np.sqrt(mean(error**2, trial.weight))
-        columns[method, "mape"] = 100 * mean(error / np.where(size, size, 1), trial.weight * (size > 0))
+        columns[method, "mape"] = 100 * mean(
+            error / np.where(size, size, 1), trial.weight * (size > 0)
+        )
     return columns | {("cells", ""): np.bincount(group, None, count)}

@@ -38,7 +38,9 @@ class Trial(NamedTuple):
     estimates: np.ndarray
 
 
-def try_out(y: np.ndarray, methods: list[Fill], pattern: str, period: int | None, seed: int) -> Trial:
+def try_out(
+    y: np.ndarray, methods: list[Fill], pattern: str, period: int | None, seed: int
+) -> Trial:
     """Hide cells of ``y`` in this pattern, and fill them with each method."""
     gap, trials, gaps = np.isnan(y), [], 0
     for attempt in range(_MOST_TRIALS if y.size < _REPEAT_BELOW else 1):
@@ -52,7 +54,18 @@ def try_out(y: np.ndarray, methods: list[Fill], pattern: str, period: int | None
         weight = importance(gap, hidden) if pattern == "gaps" else np.ones(len(row))
         train = np.where(hidden, np.nan, y)
         estimates = np.stack([method(train)[hidden] for method in methods], 1)
-        trials.append(Trial(row, step, since, until, blackout_steps(gap | hidden)[step], weight, y[hidden], estimates))
+        trials.append(
+            Trial(
+                row,
+                step,
+                since,
+                until,
+                blackout_steps(gap | hidden)[step],
+                weight,
+                y[hidden],
+                estimates,
+            )
+        )
         gaps += (weight / (since + until - 1))[since + until > 3].sum()
         long = (weight * (since + until > 12)).mean() > 0.2
         if sum(len(t.row) for t in trials) >= _ENOUGH_CELLS and (not long or gaps >= _ENOUGH_GAPS):

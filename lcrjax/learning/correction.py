@@ -20,7 +20,9 @@ _STEPS, _BATCH, _RATE, _DECAY, _CHECKS = 2000, 512, 4e-3, 0.1, 20
 _PARTNERS = 3
 
 
-def context(views: Sequence[np.ndarray], gap: np.ndarray, cells: np.ndarray, period: int | None) -> np.ndarray:
+def context(
+    views: Sequence[np.ndarray], gap: np.ndarray, cells: np.ndarray, period: int | None
+) -> np.ndarray:
     """Describe ``cells``, some of the gaps of a standardised group.
 
     ``views`` are the filled group, its fill without the solve by days, and a smoothed version.
@@ -44,7 +46,9 @@ def context(views: Sequence[np.ndarray], gap: np.ndarray, cells: np.ndarray, per
     partners = np.argsort(-likeness, 1)[:, np.arange(_PARTNERS) % len(x)][row].T
     usual = np.median(x, 1)[row]
     if period and steps >= 3 * period:
-        usual = np.median(x[:, : steps - steps % period].reshape(len(x), -1, period), 1)[row, t % period]
+        usual = np.median(x[:, : steps - steps % period].reshape(len(x), -1, period), 1)[
+            row, t % period
+        ]
     left, right = at(row, -since) - here, at(row, until) - here
     # Differences, squeezed so that small ones are told apart and large ones do not dominate.
     differences = [
@@ -106,7 +110,9 @@ def predict(weights: Sequence[float] | np.ndarray, features: np.ndarray) -> np.n
     """Return the correction to each cell."""
     flat, size = np.asarray(weights, np.float32), 2**14  # one shape, so one compilation
     if flat.shape != (SIZE,):
-        raise ValueError(f"correction must hold the {SIZE} numbers that tuning gave, got {flat.size}.")
+        raise ValueError(
+            f"correction must hold the {SIZE} numbers that tuning gave, got {flat.size}."
+        )
     padded = np.pad(features, [(0, size - len(features) % size), (0, 0)])
     parts = [_predict(flat, part) for part in padded.reshape(-1, size, _FEATURES)]
     return np.concatenate(parts)[: len(features)]
@@ -138,7 +144,9 @@ def train(
     def stretch(carry: tuple, batches: tuple[Array, Array]) -> tuple:
         def one_step(carry: tuple, batch: tuple[Array, Array]) -> tuple[tuple, None]:
             def loss(w: Array) -> Array:  # Huber, so that a few wild cells do not set the course
-                return optax.huber_loss((_members(w, batch[0]) - batch[1][None]) / scale, delta=4.0).mean()
+                return optax.huber_loss(
+                    (_members(w, batch[0]) - batch[1][None]) / scale, delta=4.0
+                ).mean()
 
             updates, state = optimizer.update(jax.grad(loss)(carry[0]), carry[1], carry[0])
             return (carry[0] + updates, state), None

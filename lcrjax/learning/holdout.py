@@ -29,7 +29,11 @@ def hold_out(gap: np.ndarray, pattern: str, period: int | None, seed: int) -> np
         raise ValueError("No series has two observations, so none can be hidden to test a fill.")
     rng = np.random.default_rng(seed)
     if pattern == "gaps":
-        hide = _like_gaps(gap, period, rng) if gap[~gap.all(1)].any() else _named("points", gap, 1, rng)
+        hide = (
+            _like_gaps(gap, period, rng)
+            if gap[~gap.all(1)].any()
+            else _named("points", gap, 1, rng)
+        )
     else:
         hide = _named(pattern, gap, period or 1, rng)
     hidden = np.empty_like(gap)
@@ -98,7 +102,9 @@ def _like_gaps(
         # Gaps that begin together, as in a network outage, are copied together or not at all.
         together = np.bincount(start, minlength=steps) > max(0.5 * len(pattern), 2)
         # A copy grows by the gaps that it touches, so it starts that much shorter.
-        growth = np.minimum(length, 4 * np.median(length)).sum() / (~pattern).sum() if len(row) else 0
+        growth = (
+            np.minimum(length, 4 * np.median(length)).sum() / (~pattern).sum() if len(row) else 0
+        )
         length = np.maximum(length - int(2 * growth), 1)
         chance = _SHARE * alive[rows].sum() * steps / max(copies * length.sum(), 1)
         hidden = np.zeros_like(pattern)
@@ -136,7 +142,9 @@ def importance(gap: np.ndarray, hidden: np.ndarray) -> np.ndarray:
         return weight
     # A length that no hidden cell has is represented by the nearest that some have.
     present = np.unique(kind)
-    real = np.bincount(present[abs(np.arange(_OCTAVES)[:, None] - present).argmin(1)], real, _OCTAVES)
+    real = np.bincount(
+        present[abs(np.arange(_OCTAVES)[:, None] - present).argmin(1)], real, _OCTAVES
+    )
     for group, wanted in ((row, np.concatenate(counts)), (kind, real)):
         wanted = wanted * weight.sum() / wanted.sum()
         # The added counts keep a handful of cells from carrying the whole score.

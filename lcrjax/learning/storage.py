@@ -30,7 +30,9 @@ def save_params(
 
 def encode_params(params: Mapping[str, Any], model: str | None) -> bytes:
     """Return the content of a file of parameters."""
-    body = {name: plain(_numbers(name, value)) for name, value in params.items() if value is not None}
+    body = {
+        name: plain(_numbers(name, value)) for name, value in params.items() if value is not None
+    }
     document = {"format": _FORMAT, "version": _VERSION, "model": model, "params": body}
     return (json.dumps(document, indent=1, allow_nan=False) + "\n").encode()
 

@@ -72,13 +72,19 @@ def tune(
     y, start = np.asarray(check.data(y, 1)), dict(start or {})
     steps = check.count("steps", steps, 1)
     if np.isinf(y).any():
-        raise ValueError(f"y is infinite at {np.argwhere(np.isinf(y))[0].tolist()}. Use NaN for a gap.")
+        raise ValueError(
+            f"y is infinite at {np.argwhere(np.isinf(y))[0].tolist()}. Use NaN for a gap."
+        )
     bound = getattr(model, "keywords", {}) | start
     if bound.get("tol") is not None:
-        raise ValueError("tol stops early, which has no gradient. Give the model iterations instead.")
+        raise ValueError(
+            "tol stops early, which has no gradient. Give the model iterations instead."
+        )
     if bound.get("observed") is not None:
         y = np.where(check.mask("observed", bound["observed"], y.shape), y, np.nan)
-    given = None if hidden is None else np.broadcast_to(check.mask("hidden", hidden, y.shape), y.shape)
+    given = (
+        None if hidden is None else np.broadcast_to(check.mask("hidden", hidden, y.shape), y.shape)
+    )
     part, growth = _affordable_part(model, y, start, per_sensor)
     start = _rescale(start, 1 / growth)
     y, weight = y[part], _weights(y[part], None if given is None else given[part], seed)
@@ -95,7 +101,8 @@ def tune(
     base = _starting_point(first, y.shape, per_sensor)
     fixed = {"state": first.state} if isinstance(first.state, Learned) else {}
     optimizer = optax.with_extra_args_support(
-        optimizer or optax.adam(optax.cosine_decay_schedule(0.5, steps, 0.05), b1=0.7, b2=0.8, eps=1e-12)
+        optimizer
+        or optax.adam(optax.cosine_decay_schedule(0.5, steps, 0.05), b1=0.7, b2=0.8, eps=1e-12)
     )
 
     def descend(data: tuple, bar: Any) -> tuple[Array, dict[str, Array]]:
@@ -113,7 +120,10 @@ def tune(
             updates, state = optimizer.update(gradient, state, moves, **extra)
             if not bar.disable:
                 jax.debug.callback(bar.update)
-            return (optax.apply_updates(moves, updates), state), (value * scale, _moved(base, moves))
+            return (optax.apply_updates(moves, updates), state), (
+                value * scale,
+                _moved(base, moves),
+            )
 
         moves = {name: jnp.zeros_like(value) for name, value in base.items()}
         return lax.scan(one_step, (moves, optimizer.init(moves)), length=steps)[1]

@@ -47,12 +47,16 @@ def from_array(data: Any, missing: Any, time_axis: int) -> Bank:
 
     flat = values.reshape(-1, cells.shape[-1])
     names = list(np.ndindex(cells.shape[:-1])) if given.ndim > 2 else range(len(flat))
-    return Bank(flat, cells.shape, names, np.full(len(flat), 0 if integer else np.nan), dress, dress_flags)
+    return Bank(
+        flat, cells.shape, names, np.full(len(flat), 0 if integer else np.nan), dress, dress_flags
+    )
 
 
 def _numeric(data: Any) -> np.ndarray:
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
-        raise TypeError(f"data is a path or text. To fill a file, run `lcrjax impute {data!s:.80}`.")
+        raise TypeError(
+            f"data is a path or text. To fill a file, run `lcrjax impute {data!s:.80}`."
+        )
     try:
         array = np.asarray(data)
     except ValueError as error:

@@ -42,7 +42,9 @@ class Assembly:
     def names(self) -> list[Any]:
         """Return the label of each series of the bank."""
         measured = [column.name for column in self._with("value")]
-        keys = [self._tidy(column.cells.iloc[self._first]).tolist() for column in self._with("series")]
+        keys = [
+            self._tidy(column.cells.iloc[self._first]).tolist() for column in self._with("series")
+        ]
         parts = [(*key, name) for name in measured for key in zip(*keys, strict=True)]
         parts = [part[:-1] for part in parts] if len(measured) == 1 else parts
         return [part if len(part) > 1 else part[0] for part in parts] if keys else measured
@@ -50,7 +52,9 @@ class Assembly:
     def values(self, filled: np.ndarray) -> pd.DataFrame:
         """Return the whole table."""
         measured = zip(self._with("value"), self._in_rows(filled), strict=True)
-        return self._table({column: self._typed(column, cells) for column, cells in measured} | self._carried)
+        return self._table(
+            {column: self._typed(column, cells) for column, cells in measured} | self._carried
+        )
 
     def flags(self, flags: np.ndarray) -> pd.DataFrame:
         """Return the flags in place of the measurements, with only the times and series beside them."""
@@ -70,7 +74,9 @@ class Assembly:
         order = np.arange(self.source.size).reshape(self.source.shape)
         if self.times is None:
             return order[self.source >= 0][np.argsort(self.source[self.source >= 0])]
-        return order.ravel("F" if np.count_nonzero(np.diff(self.series)) > len(self.series) / 2 else "C")
+        return order.ravel(
+            "F" if np.count_nonzero(np.diff(self.series)) > len(self.series) / 2 else "C"
+        )
 
     def _in_rows(self, cells: np.ndarray) -> np.ndarray:
         return cells.reshape(-1, self.source.size)[:, self._order]
@@ -84,26 +90,42 @@ class Assembly:
         nullable = not isinstance(dtype, np.dtype)
         if dtype.kind != "f":
             limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
-            fits = whole and limits.min <= known.min(initial=0) and known.max(initial=0) <= limits.max
+            fits = (
+                whole and limits.min <= known.min(initial=0) and known.max(initial=0) <= limits.max
+            )
             if not fits or (len(known) < len(cells) and not nullable):
                 return pd.array(cells, "Float64") if nullable else cells
         return pd.array(cells, "Float64").astype(dtype) if nullable else cells.astype(dtype)
 
     def _tidy(self, cells: pd.Series) -> pd.Series:
         if self.export and isinstance(cells.dtype, pd.CategoricalDtype):
-            return cells.map(lambda text: text.strip() if isinstance(text, str) else text, na_action="ignore")
+            return cells.map(
+                lambda text: text.strip() if isinstance(text, str) else text, na_action="ignore"
+            )
         return cells
 
     @functools.cached_property
     def _carried(self) -> dict[Column, Any]:
         """An added row repeats what is fixed for its series, and leaves the rest empty."""
-        own, of_series = self.source.ravel()[self._order], self._first[self._order // self.source.shape[1]]
+        own, of_series = (
+            self.source.ravel()[self._order],
+            self._first[self._order // self.source.shape[1]],
+        )
         carried = {}
         for i, (column, role) in enumerate(zip(self.columns, self.roles, strict=True)):
             if role == "value" or (self.times and i in self.times.sources):
                 continue
-            fixed = role in ("id", "text") and (column.keys == column.keys[self._first][self.series]).all()
-            rows = of_series if role == "series" else np.where(own < 0, of_series, own) if fixed else own
+            fixed = (
+                role in ("id", "text")
+                and (column.keys == column.keys[self._first][self.series]).all()
+            )
+            rows = (
+                of_series
+                if role == "series"
+                else np.where(own < 0, of_series, own)
+                if fixed
+                else own
+            )
             cells = self._tidy(column.cells)
             if self.export and not column.is_numeric and self._is_plain_number(column, role):
                 cells = pd.Series(self._typed(column, self.numbers(column).values))
@@ -131,7 +153,11 @@ class Assembly:
                 named.insert(0, (name if name != "" else "time", stamps[slot]))
             else:
                 for i, part in sources.items():
-                    own = stamps if len(sources) == 1 and part != "year" else _part(self.grid.wall, part)
+                    own = (
+                        stamps
+                        if len(sources) == 1 and part != "year"
+                        else _part(self.grid.wall, part)
+                    )
                     cells[self.columns[i]] = own[slot]
                 named = [(column.name, cells[column]) for column in self.columns if column in cells]
         table = pd.DataFrame(dict(enumerate(values for _, values in named)), copy=False)
@@ -140,7 +166,9 @@ class Assembly:
     def _stamps(self, times: Times, grid: Grid) -> Any:
         """Return the slots' times: typed, unless only text can hold them."""
         dtype = self.columns[next(iter(times.sources))].cells.dtype
-        unit = getattr(dtype, "unit", None) or (np.datetime_data(dtype)[0] if dtype.kind in "Mm" else "us")
+        unit = getattr(dtype, "unit", None) or (
+            np.datetime_data(dtype)[0] if dtype.kind in "Mm" else "us"
+        )
         unit = unit if not (grid.wall % SECOND).any() or unit == "ns" else "us"
         if dtype.kind == "m" and not times.dated:
             return pd.to_timedelta(grid.wall, "us").as_unit(unit)
@@ -150,12 +178,19 @@ class Assembly:
             return as_index(grid.wall).as_unit(unit)
         if times.zone is None:
             return pd.Categorical(iso(grid.wall, grid.offset))
-        return as_index(grid.wall - grid.offset).tz_localize("UTC").tz_convert(times.zone).as_unit(unit)
+        return (
+            as_index(grid.wall - grid.offset)
+            .tz_localize("UTC")
+            .tz_convert(times.zone)
+            .as_unit(unit)
+        )
 
 
 def iso(wall: np.ndarray, offset: np.ndarray | None) -> np.ndarray:
     """Return times as ISO 8601 text, no finer than they need."""
-    unit: Any = "us" if (wall % SECOND).any() else "s" if (wall % DAY).any() or offset is not None else "D"
+    unit: Any = (
+        "us" if (wall % SECOND).any() else "s" if (wall % DAY).any() or offset is not None else "D"
+    )
     text = np.datetime_as_string(wall.astype("datetime64[us]"), unit).astype(object)
     if offset is None:
         return text

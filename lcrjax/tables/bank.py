@@ -84,5 +84,3 @@ def sentinels(missing: Any) -> list[Any]:
     if missing is None:
         return []
     return [missing] if isinstance(missing, str) or not np.iterable(missing) else list(missing)
-
-

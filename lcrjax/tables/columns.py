@@ -12,8 +12,7 @@ from lcrjax.tables.options import TableError, plain_name
 
 #: Spellings of a gap, in lower case.
 GAPS = frozenset(
-    "|na|n/a|n.a.|n.a|nan|-nan|<na>|nat|null|none|nil|undefined|missing|no data|nodata|n/d|k.a.|\\n"
-    "|-|--|---|–|—|?|.|..|...|#n/a|#na|#nv|#n/d|#div/0!|#value!|#null!|#num!|#ref!".split("|")
+    ["", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "<na>", "nat", "null", "none", "nil", "undefined", "missing", "no data", "nodata", "n/d", "k.a.", "\\n", "-", "--", "---", "–", "—", "?", ".", "..", "...", "#n/a", "#na", "#nv", "#n/d", "#div/0!", "#value!", "#null!", "#num!", "#ref!"]
 )
 
 
@@ -67,5 +66,9 @@ class Column:
         first, count = int(bad.argmax()), int(bad.sum())
         cell = self.cells.iloc[first]
         shown = "an empty cell" if pd.isna(cell) or cell == "" else repr(str(cell)[:60])
-        more = f" ({count - 1:,} more {'row is' if count == 2 else 'rows are'} like it.)" * (count > 1)
-        return TableError(f"row {self.rows[first]}, column {self.name!r}: {shown} {complaint}{more}")
+        more = f" ({count - 1:,} more {'row is' if count == 2 else 'rows are'} like it.)" * (
+            count > 1
+        )
+        return TableError(
+            f"row {self.rows[first]}, column {self.name!r}: {shown} {complaint}{more}"
+        )

@@ -21,10 +21,18 @@ _MARKS = (
 )
 
 
-def read_delimited(data: bytes, encoding: str | None, separator: str | None, header: int | None) -> Sheet:
+def read_delimited(
+    data: bytes, encoding: str | None, separator: str | None, header: int | None
+) -> Sheet:
     """Return the table in a CSV or TSV file."""
     text, encoding = _decode(data, encoding)
-    text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = (
+        text.lstrip("\ufeff")
+        .rstrip("\x1a\0")
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+    )
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise TableError(f"row {line} holds binary data. It is damaged, or not a table of text.")
@@ -35,7 +43,9 @@ def read_delimited(data: bytes, encoding: str | None, separator: str | None, hea
     separator = separator or _find_separator(text[: 2**21])
     widths, rows = _measure(text, separator)
     if widths.max() * len(widths) > max(20 * widths.sum(), 10**7):
-        raise TableError(f"row {rows[widths.argmax()]} has {widths.max():,} cells, far more than the others.")
+        raise TableError(
+            f"row {rows[widths.argmax()]} has {widths.max():,} cells, far more than the others."
+        )
     cells = pd.read_csv(
         io.BytesIO(text.encode()),
         sep=separator,
@@ -51,7 +61,9 @@ def read_delimited(data: bytes, encoding: str | None, separator: str | None, hea
     sheet.found = {"encoding": encoding, "separator": separator} | sheet.found
     sheet.point_is_usual = separator != ";"
     own = widths[np.searchsorted(rows, sheet.rows)]
-    if len(own) and len(short := np.asarray(sheet.rows)[own < min(np.median(own), sheet.frame.shape[1])]):
+    if len(own) and len(
+        short := np.asarray(sheet.rows)[own < min(np.median(own), sheet.frame.shape[1])]
+    ):
         sheet.notes.append(
             f"{len(short):,} of the rows, first row {short[0]}, have fewer cells than the others. "
             "Their last cells count as gaps."
@@ -89,7 +101,10 @@ def _find_separator(text: str) -> str:
         width, count = collections.Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
         kinds = [kind(cell) for row in rows[-20:] for cell in row[:30]]
         typed = sum(k in ("number", "time") for k in kinds) / max(len(kinds), 1)
-        titled = any(len(row) >= width - 1 and len(row) > 1 and "text" in map(kind, row[:30]) for row in rows[:30])
+        titled = any(
+            len(row) >= width - 1 and len(row) > 1 and "text" in map(kind, row[:30])
+            for row in rows[:30]
+        )
         steady = width > 1 and count > len(rows) / 2 and typed > 0
         # Commas and spaces also occur inside cells, so the others win whenever they fit.
         rank = {",": 2 if titled or count == len(rows) else 0, " ": 1}.get(separator, 3)
@@ -101,7 +116,9 @@ def _find_separator(text: str) -> str:
 def _measure(text: str, separator: str) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's number of cells, and the line on which it begins."""
     if '"' not in text and separator != " ":
-        widths = np.array([line.count(separator) + 1 for line in text.removesuffix("\n").split("\n")])
+        widths = np.array(
+            [line.count(separator) + 1 for line in text.removesuffix("\n").split("\n")]
+        )
         return widths, np.arange(1, len(widths) + 1)
     reader, found = _reader(text + "\n\n", separator), [(0, 0)]
     try:

@@ -21,7 +21,12 @@ _DIGITS = 6
 
 
 def to_bank(
-    frame: pd.DataFrame, rows: Sequence[Any], options: Options, *, export: bool, point_is_usual: bool = True
+    frame: pd.DataFrame,
+    rows: Sequence[Any],
+    options: Options,
+    *,
+    export: bool,
+    point_is_usual: bool = True,
 ) -> Bank:
     """Read a table whose times, if it has any, are among its columns.
 
@@ -38,7 +43,10 @@ def to_bank(
     numbers = NumberReader(columns, sentinels(options.missing), options.decimal, point_is_usual)
     times = read_times(columns, numbers, options)
     roles = assign_roles(columns, times, numbers, options)
-    measured, keys = ([c for c, r in zip(columns, roles, strict=True) if r == role] for role in ("value", "series"))
+    measured, keys = (
+        [c for c, r in zip(columns, roles, strict=True) if r == role]
+        for role in ("value", "series")
+    )
     cells = np.stack([_measurements(column, numbers) for column in measured])
     rejected = _reject(cells, columns, numbers, options)
     for column in keys:
@@ -53,14 +61,20 @@ def to_bank(
             raise TableError("--freq and --timezone need a time column. Name it with --time.")
         slot = pd.Series(series).groupby(series).cumcount().to_numpy()
     else:
-        kept, grid = _place(times, columns, series, np.isnan(cells).all(0), count * len(measured), options)
+        kept, grid = _place(
+            times, columns, series, np.isnan(cells).all(0), count * len(measured), options
+        )
         slot = grid.slot
     steps = int(slot.max()) + 1
     target = series[kept] * steps + slot
-    values, merged, conflicts = _merge(cells if len(kept) == len(frame) else cells[:, kept], target, count * steps)
+    values, merged, conflicts = _merge(
+        cells if len(kept) == len(frame) else cells[:, kept], target, count * steps
+    )
     source = np.full(count * steps, -1)
     source[target[::-1]] = kept[::-1]
-    assembly = Assembly(columns, roles, numbers, times, grid, series, source.reshape(count, steps), export)
+    assembly = Assembly(
+        columns, roles, numbers, times, grid, series, source.reshape(count, steps), export
+    )
     values = values.reshape(-1, steps)
     layout: dict[str, Any] = {
         "shape": "long" if keys else "wide",
@@ -89,7 +103,9 @@ def to_bank(
         times=as_index(grid.wall) if grid else None,
         counts={"conflicts": conflicts.reshape(values.shape).sum(1)},
         layout=layout,
-        warnings=_doubts(times, grid, values, conflicts.reshape(values.shape)) if times and grid else [],
+        warnings=_doubts(times, grid, values, conflicts.reshape(values.shape))
+        if times and grid
+        else [],
     )
 
 
@@ -97,19 +113,27 @@ def _measurements(column: Column, numbers: NumberReader) -> np.ndarray:
     values, unreadable = numbers(column)
     if unreadable.any():
         text = str(column.cells.iloc[unreadable.argmax()]).strip()[:60]
-        raise column.fault(unreadable, f"is not a number. If it marks a gap, use --missing {text!r}.")
+        raise column.fault(
+            unreadable, f"is not a number. If it marks a gap, use --missing {text!r}."
+        )
     if np.isinf(values).any():
         raise column.fault(np.isinf(values), "is infinite. If it marks a gap, use --missing 'inf'.")
     if column.cells.dtype.kind in "iu" and (huge := abs(values) >= 2.0**53).any():
-        raise column.fault(huge, "is too large to keep exactly. Name the measurements with --values.")
+        raise column.fault(
+            huge, "is too large to keep exactly. Name the measurements with --values."
+        )
     return values
 
 
-def _reject(cells: np.ndarray, columns: list[Column], numbers: NumberReader, options: Options) -> int:
+def _reject(
+    cells: np.ndarray, columns: list[Column], numbers: NumberReader, options: Options
+) -> int:
     """Make gaps of the rows whose quality is too low, and count the cells."""
     if options.quality is None:
         if options.min_quality is not None:
-            raise TableError("--min-quality needs the column that it applies to. Name it with --quality.")
+            raise TableError(
+                "--min-quality needs the column that it applies to. Name it with --quality."
+            )
         return 0
     low = np.zeros(cells.shape[1], bool)
     for i in find_columns(options.quality, [column.name for column in columns], "--quality"):
@@ -121,7 +145,12 @@ def _reject(cells: np.ndarray, columns: list[Column], numbers: NumberReader, opt
 
 
 def _place(
-    times: Times, columns: list[Column], series: np.ndarray, empty: np.ndarray, width: int, options: Options
+    times: Times,
+    columns: list[Column],
+    series: np.ndarray,
+    empty: np.ndarray,
+    width: int,
+    options: Options,
 ) -> tuple[np.ndarray, Grid]:
     """Return the rows that have a place in time, and their grid."""
     column, kept = columns[next(iter(times.sources))], np.arange(len(series))
@@ -143,7 +172,9 @@ def _merge(cells: np.ndarray, target: np.ndarray, size: int) -> tuple[np.ndarray
     if len(shared := np.flatnonzero(np.bincount(target)[target] > 1)):
         groups = pd.DataFrame(cells[:, shared].T).groupby(target[shared])
         slots = groups.size().index
-        low, high, mean, count = (a.to_numpy().T for a in (groups.min(), groups.max(), groups.mean(), groups.count()))
+        low, high, mean, count = (
+            a.to_numpy().T for a in (groups.min(), groups.max(), groups.mean(), groups.count())
+        )
         values[:, slots] = np.where(low == high, low, mean)
         merged[:, slots], conflicts[:, slots] = count > 1, low < high
     return values, merged, conflicts
@@ -167,9 +198,13 @@ def _doubts(times: Times, grid: Grid, values: np.ndarray, conflicts: np.ndarray)
         if days and when[-1] - when[0] >= pd.Timedelta(days=7):
             names = ", ".join(when[when.dayofweek == day][0].day_name() for day in days)
             kind = "weekend" if days == [5, 6] else names
-            doubts.append(f"No {kind} was observed, so the fills of those days are modelled on other days.")
+            doubts.append(
+                f"No {kind} was observed, so the fills of those days are modelled on other days."
+            )
     clashes = when[conflicts.any(0)]
-    autumn = (clashes.dayofweek == 6) & clashes.hour.isin([1, 2, 3]) & clashes.month.isin([4, 10, 11])
+    autumn = (
+        (clashes.dayofweek == 6) & clashes.hour.isin([1, 2, 3]) & clashes.month.isin([4, 10, 11])
+    )
     if times.offset is None and len(clashes) and autumn.mean() > 0.5:
         doubts.append(
             f"The repeated time {clashes[autumn][0]} looks like the end of summer time, and its rows "

@@ -56,7 +56,9 @@ class Grid:
         """Return the step, such as ``5 min``."""
         if self.months:
             return f"{self.months} month" + "s" * (self.months > 1)
-        return next(f"{self.step // size} {unit}" for unit, size in _UNITS.items() if self.step % size == 0)
+        return next(
+            f"{self.step // size} {unit}" for unit, size in _UNITS.items() if self.step % size == 0
+        )
 
     def steps_in(self, length: Any) -> int:
         """Return the whole steps in a duration."""
@@ -82,7 +84,9 @@ def duration(value: Any, option: str) -> tuple[int, int]:
     return length, 0
 
 
-def fit_grid(times: Times, series: np.ndarray, width: int, options: Options, column: Column) -> Grid:
+def fit_grid(
+    times: Times, series: np.ndarray, width: int, options: Options, column: Column
+) -> Grid:
     """Return the grid for these rows, which hold ``width`` series in all."""
     line = times.wall if times.offset is None else times.wall - times.offset
     step, months = (0, 0) if options.freq is None else duration(options.freq, "--freq")
@@ -109,7 +113,9 @@ def fit_grid(times: Times, series: np.ndarray, width: int, options: Options, col
             known = pd.Series(times.offset).groupby(slot).first()
             grid.offset = known.reindex(range(len(points)), method="ffill").to_numpy()
         elif on_wall:
-            local = as_index(points).tz_localize(times.zone, np.ones(len(points), bool), "shift_forward")
+            local = as_index(points).tz_localize(
+                times.zone, np.ones(len(points), bool), "shift_forward"
+            )
             grid.wall = local.tz_localize(None).asi8
             grid.offset = grid.wall - local.asi8
         else:
@@ -134,9 +140,13 @@ def _find_step(steps: np.ndarray, column: Column) -> int:
     short, typical = np.quantile(steps, [0.1, 0.5], method="lower")
     if typical >= 27 * DAY:
         return int(lengths[counts.argmax()])
-    exact = {int(np.gcd.reduce(lengths))} | ({int(lengths[counts.argmax()])} if counts.max() > 0.3 * len(steps) else set())
+    exact = {int(np.gcd.reduce(lengths))} | (
+        {int(lengths[counts.argmax()])} if counts.max() > 0.3 * len(steps) else set()
+    )
     fit = {
-        step: np.average(np.cos(2 * np.pi * (lengths % step / step)) * (2 * lengths > step), weights=counts)
+        step: np.average(
+            np.cos(2 * np.pi * (lengths % step / step)) * (2 * lengths > step), weights=counts
+        )
         for step in exact.union(_ROUND_STEPS)
         if short / 3 <= step <= 1.3 * typical
     }
@@ -187,7 +197,9 @@ def _check_size(slot: np.ndarray, width: int, most: int | None, column: Column) 
     few, rest = min(at + 1, len(used) - at - 1), size - jumps[at]
     stray = few <= max(2, len(used) // 100) and jumps[at] > max(3 * rest, 300)
     sparse = size > max(MOST_SPARSE * len(used), 100_000)
-    if size <= (most or MOST_SLOTS) and (most or not (stray or sparse or size * width > MOST_CELLS)):
+    if size <= (most or MOST_SLOTS) and (
+        most or not (stray or sparse or size * width > MOST_CELLS)
+    ):
         return
     advice = f"If that is meant, allow it with --max-rows {size}."
     if jumps[at] < rest / 10:

@@ -17,19 +17,33 @@ def from_pandas(data: pd.Series | pd.DataFrame, options: Options) -> Bank:
     """Read times from the index or from the columns."""
     single, index = isinstance(data, pd.Series), data.index
     frame = data.to_frame() if single else data
-    levels = [index.get_level_values(i) for i in range(index.nlevels)] if _means_something(index, options) else []
-    titles = [f"index level {i}" if level.name is None else level.name for i, level in enumerate(levels)]
-    keys = [level.to_timestamp() if isinstance(level, pd.PeriodIndex) else level for level in levels]
-    table = frame.reset_index(drop=True).set_axis(pd.Index(list(frame.columns), tupleize_cols=False), axis=1)
+    levels = (
+        [index.get_level_values(i) for i in range(index.nlevels)]
+        if _means_something(index, options)
+        else []
+    )
+    titles = [
+        f"index level {i}" if level.name is None else level.name for i, level in enumerate(levels)
+    ]
+    keys = [
+        level.to_timestamp() if isinstance(level, pd.PeriodIndex) else level for level in levels
+    ]
+    table = frame.reset_index(drop=True).set_axis(
+        pd.Index(list(frame.columns), tupleize_cols=False), axis=1
+    )
     for i, (title, key) in enumerate(zip(titles, keys, strict=True)):
         table.insert(i, title, key, allow_duplicates=True)
     timed = [title for title, key in zip(titles, keys, strict=True) if key.dtype.kind in "Mm"]
     defaults: dict[str, Any] = {"values": [frame.columns[0]]} if single else {}
     if len(timed) == 1:
-        defaults |= {"time": timed} | ({"series": [t for t in titles if t not in timed]} if len(titles) > 1 else {})
+        defaults |= {"time": timed} | (
+            {"series": [t for t in titles if t not in timed]} if len(titles) > 1 else {}
+        )
     if getattr(index, "freq", None) is not None and index.freq.name[:1] not in "BCS":
         defaults["freq"] = index.freq
-    options = dataclasses.replace(options, **{k: v for k, v in defaults.items() if getattr(options, k) is None})
+    options = dataclasses.replace(
+        options, **{k: v for k, v in defaults.items() if getattr(options, k) is None}
+    )
     try:
         bank = to_bank(table, index, options, export=False)
     except TableError as error:
@@ -39,7 +53,9 @@ def from_pandas(data: pd.Series | pd.DataFrame, options: Options) -> Bank:
         def labelled(cells: np.ndarray) -> Any:
             table = dress(cells)
             if bank.times is None:
-                table = table.iloc[:, sum(title in table.columns for title in titles) :].set_axis(index)
+                table = table.iloc[:, sum(title in table.columns for title in titles) :].set_axis(
+                    index
+                )
             elif levels:
                 table = table.iloc[:, len(levels) :].set_axis(_index(table, levels))
             if table.shape[1] == frame.shape[1]:
@@ -60,7 +76,9 @@ def _means_something(index: pd.Index, options: Options) -> bool:
     """Say whether an index holds times or series, and not just the numbers of rows."""
     if index.nlevels > 1 or index.dtype.kind in "Mm" or isinstance(index, pd.PeriodIndex):
         return True
-    if index.name is not None and (index.dtype.kind not in "iuf" or index.name in (options.time, options.series)):
+    if index.name is not None and (
+        index.dtype.kind not in "iuf" or index.name in (options.time, options.series)
+    ):
         return True
     return bool(len(index)) and index.dtype.kind == "O" and stamps.parse(str(index[0])) is not None
 

@@ -11,7 +11,9 @@ from lcrjax.tables.columns import GAPS, Column
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _GROUPED = r"[1-9]\d{0,2}(?:[%s]\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3}"
 _NUMBER = {
-    mark: re.compile(rf"[+-]?(?:(?:\d+|{_GROUPED % groups})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?")
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|{_GROUPED % groups})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+    )
     for mark, groups in ((".", ", '"), (",", ". '"))
 }
 _INFINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
@@ -48,12 +50,18 @@ class NumberReader:
     """
 
     def __init__(
-        self, columns: Sequence[Column], missing: Sequence[Any], decimal: str | None, point_is_usual: bool
+        self,
+        columns: Sequence[Column],
+        missing: Sequence[Any],
+        decimal: str | None,
+        point_is_usual: bool,
     ) -> None:
         self._columns, self._decimal, self._point_is_usual = columns, decimal, point_is_usual
         self._gaps = GAPS | {str(value).strip().lower() for value in missing}
         texts = [str(value).replace(",", ".") for value in missing]
-        self._sentinels = [float(t) for t in texts if _NUMBER["."].fullmatch(t) or _INFINITE.fullmatch(t)]
+        self._sentinels = [
+            float(t) for t in texts if _NUMBER["."].fullmatch(t) or _INFINITE.fullmatch(t)
+        ]
         self._shared: set[str] | None = None
         self._read: dict[Column, Numbers] = {}
 
@@ -65,7 +73,10 @@ class NumberReader:
             else:
                 parsed = self._parse(column)
                 bad = [t.lower() not in self._gaps for t in column.texts] & np.isnan(parsed)
-                values, unreadable = column.expand(parsed, np.nan), column.expand(bad.astype(bool), False)
+                values, unreadable = (
+                    column.expand(parsed, np.nan),
+                    column.expand(bad.astype(bool), False),
+                )
             kind = np.float32 if str(column.cells.dtype).lower() == "float32" else float
             values[np.isin(values, np.array(self._sentinels, kind))] = np.nan
             self._read[column] = Numbers(values, unreadable)
@@ -75,7 +86,9 @@ class NumberReader:
         """Say whether a column is mostly numbers, or wholly gaps."""
         if column.is_numeric:
             return True
-        texts = [t for t in column.texts[:: len(column.texts) // 200 + 1] if t.lower() not in self._gaps]
+        texts = [
+            t for t in column.texts[:: len(column.texts) // 200 + 1] if t.lower() not in self._gaps
+        ]
         if texts and not any(map(is_number, texts)):
             return False
         values, unreadable = self(column)

@@ -41,7 +41,9 @@ def read_bank(data: bytes, file: FileOptions, options: Options) -> Bank:
     if data[:6] == b"\x93NUMPY":
         return _read_array(data, file.transpose, options)
     if data[:4] == b"\xd0\xcf\x11\xe0":
-        raise TableError("It is an old (.xls) or an encrypted workbook. Save it as .xlsx or as CSV.")
+        raise TableError(
+            "It is an old (.xls) or an encrypted workbook. Save it as .xlsx or as CSV."
+        )
     if data[:4] == b"PK\x03\x04":
         sheet = _read_workbook(data, file)
     elif data[:4] == b"PAR1":
@@ -51,11 +53,15 @@ def read_bank(data: bytes, file: FileOptions, options: Options) -> Bank:
     if sheet.frame.empty:
         raise TableError("It has no rows of data.")
     sheet = transposed(sheet, file.transpose)
-    bank = to_bank(sheet.frame, sheet.rows, options, export=True, point_is_usual=sheet.point_is_usual)
+    bank = to_bank(
+        sheet.frame, sheet.rows, options, export=True, point_is_usual=sheet.point_is_usual
+    )
     bank.layout = sheet.found | bank.layout
     bank.warnings += sheet.notes
     if bank.times is None:
-        bank.warnings.append("No time column was found, so each row counts as one step. See --time and --transpose.")
+        bank.warnings.append(
+            "No time column was found, so each row counts as one step. See --time and --transpose."
+        )
     return bank
 
 
@@ -80,7 +86,9 @@ def _read_array(data: bytes, transpose: bool, options: Options) -> Bank:
         array = np.load(io.BytesIO(data), allow_pickle=False)
     except (ValueError, EOFError, MemoryError) as error:
         raise TableError(f"It is not a readable array of numbers ({error}).") from error
-    bank = from_array(array, [float(value) for value in sentinels(options.missing)], 0 if transpose else -1)
+    bank = from_array(
+        array, [float(value) for value in sentinels(options.missing)], 0 if transpose else -1
+    )
     bank.layout = {"shape": "array", "slots": bank.shape[-1], "time_axis": 0 if transpose else -1}
     return bank
 
@@ -92,25 +100,39 @@ def _read_parquet(data: bytes) -> Sheet:
     except (arrow.ArrowException, OSError) as error:
         raise TableError(f"It is a damaged Parquet file ({error}).") from error
     if frame.index.dtype.kind not in "iu" or frame.index.name is not None:
-        frame = frame.reset_index(names=None if any(frame.index.names) else "time", allow_duplicates=True)
-    frame.columns = [" ".join(map(str, n)).strip() if isinstance(n, tuple) else n for n in frame.columns]
+        frame = frame.reset_index(
+            names=None if any(frame.index.names) else "time", allow_duplicates=True
+        )
+    frame.columns = [
+        " ".join(map(str, n)).strip() if isinstance(n, tuple) else n for n in frame.columns
+    ]
     return Sheet(frame, range(1, len(frame) + 1))
 
 
 def _read_workbook(data: bytes, file: FileOptions) -> Sheet:
     openpyxl = require("openpyxl", "Reading Excel")
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MOST_BYTES:
+        if (
+            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+            > MOST_BYTES
+        ):
             raise ValueError(f"it unpacks to more than {MOST_BYTES >> 30} GB")
         with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            pages = {page.title: _cells(page) for page in book.worksheets if file.sheet in (None, page.title)}
+            pages = {
+                page.title: _cells(page)
+                for page in book.worksheets
+                if file.sheet in (None, page.title)
+            }
     except Exception as error:  # the parser raises a dozen kinds
-        raise TableError(f"It is not a readable .xlsx workbook ({error}). Unpack it if it is a zip archive.") from error
+        raise TableError(
+            f"It is not a readable .xlsx workbook ({error}). Unpack it if it is a zip archive."
+        ) from error
     if not pages:
         raise TableError(f"--sheet names {file.sheet!r}, but the sheets are {book.sheetnames}.")
     numeric = {
-        title: sum(kind(cell) == "number" for row in rows[:200] for cell in row[:20]) * max(len(rows) / 200, 1)
+        title: sum(kind(cell) == "number" for row in rows[:200] for cell in row[:20])
+        * max(len(rows) / 200, 1)
         for title, rows in pages.items()
     }
     tables = [title for title, count in numeric.items() if count >= max(numeric.values()) / 5]
@@ -126,4 +148,7 @@ def _read_workbook(data: bytes, file: FileOptions) -> Sheet:
 
 def _cells(page: Any) -> list[list[str]]:
     page.reset_dimensions()  # some writers state a wrong size
-    return [["" if cell is None else str(cell) for cell in row] for row in page.iter_rows(values_only=True)]
+    return [
+        ["" if cell is None else str(cell) for cell in row]
+        for row in page.iter_rows(values_only=True)
+    ]

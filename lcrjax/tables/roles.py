@@ -16,11 +16,56 @@ _SERIES |= {"series", "node", "link", "segment", "loop", "channel", "detektor", 
 _LABEL = {"id", "code", "name", "number", "no", "nr", "key"}
 _IDS = _SERIES | {"id", "lane", "direction", "lat", "latitude", "lon", "lng", "longitude", "zip"}
 _ID_ENDINGS = {"id", "code", "key", "version", "type", "class", "category"}
-_COUNTERS = {"", "no", "nr", "n", "row", "rownumber", "rowid", "index", "idx", "unnamed0", "step", "t", "time"}
-_QUALITY = {"quality", "qc", "qa", "flag", "flags", "status", "valid", "validity", "confidence", "qualität"}
+_COUNTERS = {
+    "",
+    "no",
+    "nr",
+    "n",
+    "row",
+    "rownumber",
+    "rowid",
+    "index",
+    "idx",
+    "unnamed0",
+    "step",
+    "t",
+    "time",
+}
+_QUALITY = {
+    "quality",
+    "qc",
+    "qa",
+    "flag",
+    "flags",
+    "status",
+    "valid",
+    "validity",
+    "confidence",
+    "qualität",
+}
 _QUALITY_NAMES = {"observed", "pctobserved", "percentobserved", "lanepoints", "samples", "imputed"}
-_CALENDAR = {"year", "month", "day", "hour", "minute", "week", "weekday", "dayofweek", "dow", "quarter"}
-_CALENDAR |= {"dayofyear", "holiday", "isholiday", "weekend", "isweekend", "season", "timestamp", "epoch"}
+_CALENDAR = {
+    "year",
+    "month",
+    "day",
+    "hour",
+    "minute",
+    "week",
+    "weekday",
+    "dayofweek",
+    "dow",
+    "quarter",
+}
+_CALENDAR |= {
+    "dayofyear",
+    "holiday",
+    "isholiday",
+    "weekend",
+    "isweekend",
+    "season",
+    "timestamp",
+    "epoch",
+}
 
 
 def assign_roles(
@@ -36,17 +81,27 @@ def assign_roles(
                     raise TableError(f"--{role} names {names[i]!r}, which is the {said[i]} column.")
     roles = [said.get(i) or _guess(c, i, numbers, times is not None) for i, c in enumerate(columns)]
     if options.series is None and times is not None:
-        for i in _find_series(columns, roles, said, times.wall - (0 if times.offset is None else times.offset), numbers):
+        for i in _find_series(
+            columns,
+            roles,
+            said,
+            times.wall - (0 if times.offset is None else times.offset),
+            numbers,
+        ):
             roles[i] = "series"
     if options.values is not None:
         return [{"values": "value", "value": "number"}.get(role, role) for role in roles]
     if "series" in roles:
-        key = series_of([column for column, role in zip(columns, roles, strict=True) if role == "series"])
+        key = series_of(
+            [column for column, role in zip(columns, roles, strict=True) if role == "series"]
+        )
         values = [i for i, role in enumerate(roles) if role == "value"]
         fixed = [i for i in values if _is_fixed(numbers(columns[i]).values, key)]
         roles = ["id" if i in fixed and fixed != values else role for i, role in enumerate(roles)]
     if "value" not in roles:
-        found = ", ".join(f"{name!r} ({role})" for name, role in zip(names[:12], roles, strict=False))
+        found = ", ".join(
+            f"{name!r} ({role})" for name, role in zip(names[:12], roles, strict=False)
+        )
         raise TableError(f"No column holds measurements: {found}. Name them with --values.")
     return roles
 
@@ -64,14 +119,20 @@ def _guess(column: Column, position: int, numbers: NumberReader, timed: bool) ->
     name = "".join(title)
     if name in _QUALITY_NAMES or (set(title) & _QUALITY and not set(title) & {"air", "water"}):
         return "quality"
-    if title and (name in _IDS or title[-1] in _ID_ENDINGS or title[0] == "postmile" or _names_series(title)):
+    if title and (
+        name in _IDS or title[-1] in _ID_ENDINGS or title[0] == "postmile" or _names_series(title)
+    ):
         return "id" if numbers.holds_numbers(column) else "text"
     if not numbers.holds_numbers(column):
         return "text"
     if timed and name in _CALENDAR:
         return "time"
     values = numbers(column).values
-    if (name in _COUNTERS or (position == 0 and timed)) and len(values) > 2 and not np.isnan(values).any():
+    if (
+        (name in _COUNTERS or (position == 0 and timed))
+        and len(values) > 2
+        and not np.isnan(values).any()
+    ):
         counts = np.diff(np.sort(values))
         if counts.min() >= 1 and (counts == 1).mean() > (0.3 if name in _COUNTERS else 0.99):
             return "row number"
@@ -91,7 +152,11 @@ def _is_fixed(values: np.ndarray, key: np.ndarray) -> bool:
 
 
 def _find_series(
-    columns: Sequence[Column], roles: list[str], said: dict[int, str], time: np.ndarray, numbers: NumberReader
+    columns: Sequence[Column],
+    roles: list[str],
+    said: dict[int, str],
+    time: np.ndarray,
+    numbers: NumberReader,
 ) -> list[int]:
     """Return the columns that tell the series of a long table apart, or none for a wide one."""
     slot, rows = pd.factorize(time)[0], len(time)
@@ -112,7 +177,9 @@ def _find_series(
         for chosen in itertools.combinations(labels, size):
             key = series_of([columns[i] for i in chosen])
             dense = rows >= 0.3 * (key.max() + 1) * distinct or clashes > rows / 2
-            if repeats(key) - floor <= 0.1 * clashes and (chosen[0] in named or (dense and clashes > rows / 20)):
+            if repeats(key) - floor <= 0.1 * clashes and (
+                chosen[0] in named or (dense and clashes > rows / 20)
+            ):
                 return list(chosen)
     if clashes >= max(0.4 * rows, 3):
         raise TableError(
@@ -126,7 +193,9 @@ def _take_turns(key: np.ndarray, time: np.ndarray) -> bool:
     """Say whether labels alternate as those of sensors do whose clocks differ a little."""
     key = key[np.argsort(time, kind="stable")]
     counts = np.bincount(key + 1)[1:]
-    return bool((np.diff(key) != 0).mean() > 0.85 and counts.min() > 5) and _is_steady(key, np.sort(time))
+    return bool((np.diff(key) != 0).mean() > 0.85 and counts.min() > 5) and _is_steady(
+        key, np.sort(time)
+    )
 
 
 def _is_steady(key: np.ndarray, time: np.ndarray) -> bool:

@@ -15,7 +15,9 @@ from lcrjax.tables.numbers import is_number
 from lcrjax.tables.options import TableError
 
 _HEAD, _TAIL, _COLUMNS = 150, 30, 40
-_UNIT = re.compile(r"[\[(].*[\])]|.*[/%°].*|mph|kph|veh|vph|[a-z]|mm|cm|km|min|ppm|ppb|hpa|kwh?|utc", re.I)
+_UNIT = re.compile(
+    r"[\[(].*[\])]|.*[/%°].*|mph|kph|veh|vph|[a-z]|mm|cm|km|min|ppm|ppb|hpa|kwh?|utc", re.I
+)
 _TOTAL = re.compile(r"(grand |sub)?(total|sum|summe|gesamt|mean|average|avg|min|max|count)\b", re.I)
 
 
@@ -54,7 +56,9 @@ def find_table(cells: pd.DataFrame, rows: np.ndarray, header: int | None) -> She
         rows: The number of each of its rows.
         header: The number of the row that names the columns, or 0 if none does. None finds it.
     """
-    present = np.stack([_marked(column, column.cat.categories.str.strip() != "") for _, column in cells.items()])
+    present = np.stack(
+        [_marked(column, column.cat.categories.str.strip() != "") for _, column in cells.items()]
+    )
     used = present.any(0) & ~_comments(cells.iloc[:, 0], present)
     cells, rows, present = cells[used], rows[used], present[:, used]
     if cells.empty:
@@ -89,9 +93,13 @@ def find_table(cells: pd.DataFrame, rows: np.ndarray, header: int | None) -> She
                 "the last named column. Is there a stray separator, or a decimal comma without quotes?"
             )
     wanted = [i for i, name in enumerate(names) if name or present[i, keep].any()]
-    labels = [names[i] or ("" if top >= 0 and i == wanted[0] else f"column {i + 1}") for i in wanted]
+    labels = [
+        names[i] or ("" if top >= 0 and i == wanted[0] else f"column {i + 1}") for i in wanted
+    ]
     found: dict[str, object] = {"header_row": int(rows[top]) if top >= 0 else None}
-    found["rows_skipped"] = [int(row) for row in np.delete(rows, np.flatnonzero(keep)) if row != found["header_row"]]
+    found["rows_skipped"] = [
+        int(row) for row in np.delete(rows, np.flatnonzero(keep)) if row != found["header_row"]
+    ]
     return Sheet(cells.iloc[keep, wanted].set_axis(labels, axis=1), rows[keep], found)
 
 
@@ -112,9 +120,16 @@ def transposed(sheet: Sheet, asked: bool) -> Sheet:
     names = [" ".join(filter(None, map(_name, row))) for row in labels.to_numpy()]
     names = [name or f"row {row}" for name, row in zip(names, sheet.rows, strict=True)]
     table = pd.DataFrame(frame.loc[:, across].to_numpy(object).T, columns=names).infer_objects()
-    table.insert(0, "time" if any(sample) else "step", frame.columns[across].astype(str), allow_duplicates=True)
+    table.insert(
+        0,
+        "time" if any(sample) else "step",
+        frame.columns[across].astype(str),
+        allow_duplicates=True,
+    )
     rows = [f"{name!r} (after --transpose)" for name in frame.columns[across]]
-    return dataclasses.replace(sheet, frame=table, rows=np.array(rows), found=sheet.found | {"transposed": True})
+    return dataclasses.replace(
+        sheet, frame=table, rows=np.array(rows), found=sheet.found | {"transposed": True}
+    )
 
 
 def _marked(column: pd.Series, categories: np.ndarray) -> np.ndarray:
@@ -142,12 +157,16 @@ def _fits(own: np.ndarray, usual: np.ndarray) -> bool:
     return bool(agree > clash and (own[usual == "time"] == "time").all())
 
 
-def _find_header(head: np.ndarray, kinds: np.ndarray, usual: np.ndarray, widths: np.ndarray) -> tuple[int, int]:
+def _find_header(
+    head: np.ndarray, kinds: np.ndarray, usual: np.ndarray, widths: np.ndarray
+) -> tuple[int, int]:
     """Return the positions of the header, or -1, and of the first row of data."""
     fits = [_fits(own, usual) for own in kinds]
     texts = [len(set(row[own == "text"])) for row, own in zip(head, kinds, strict=True)]
     # A title such as "Site,4915" may look like data, but then a wider row of names follows it.
-    first = next((i for i, fit in enumerate(fits) if fit and (fits[i + 1 : i + 3] or [True])[0]), None)
+    first = next(
+        (i for i, fit in enumerate(fits) if fit and (fits[i + 1 : i + 3] or [True])[0]), None
+    )
     first = next((i for i, fit in enumerate(fits) if fit), 1) if first is None else first
     if first == 0:
         return (0, 1) if _holds_ids(head, kinds) else (-1, 0)
@@ -156,21 +175,36 @@ def _find_header(head: np.ndarray, kinds: np.ndarray, usual: np.ndarray, widths:
         filled = [text.strip() for text in head[i] if text.strip()]
         units = 2 * sum(bool(_UNIT.fullmatch(text)) for text in filled) >= len(filled)
         worded = texts[i] > (kinds[i] == "number").sum()
-        return min(widths[i], max(widths[first : first + 20], default=widths[i])), worded, not units, i
+        return (
+            min(widths[i], max(widths[first : first + 20], default=widths[i])),
+            worded,
+            not units,
+            i,
+        )
 
     top = max(range(min(first, len(head))), key=merit)
     if top + 1 < first and widths[top] == widths[first - 1] + 1 and not head[first - 1, 0].strip():
-        top = first - 1 if merit(first - 1)[2] else top  # a header with no name above its first column
-    data = [i for i in range(top + 1, first) if {"number", "time"} & set(kinds[i]) or not any(kinds[i])]
+        top = (
+            first - 1 if merit(first - 1)[2] else top
+        )  # a header with no name above its first column
+    data = [
+        i for i in range(top + 1, first) if {"number", "time"} & set(kinds[i]) or not any(kinds[i])
+    ]
     return top, min(data, default=first)
 
 
 def _holds_ids(head: np.ndarray, kinds: np.ndarray) -> bool:
     """Say whether a first row of numbers names the columns."""
     first = [text.strip() for text in head[0]]
-    if len(head) < 3 or not all(text.isdigit() for text in first) or len(set(first)) < max(len(first), 2):
+    if (
+        len(head) < 3
+        or not all(text.isdigit() for text in first)
+        or len(set(first)) < max(len(first), 2)
+    ):
         return False
-    rest = pd.to_numeric(pd.Series(head[1:][kinds[1:] == "number"]).str.replace(",", "."), errors="coerce")
+    rest = pd.to_numeric(
+        pd.Series(head[1:][kinds[1:] == "number"]).str.replace(",", "."), errors="coerce"
+    )
     ids = np.array(first, float)
     counting = len(ids) > 2 and ids[0] <= 1 and (np.diff(ids) == 1).all()
     return bool(counting or ids.min() > 10 * abs(rest).max())
@@ -183,4 +217,6 @@ def _is_footer(texts: np.ndarray, own: np.ndarray, usual: np.ndarray) -> bool:
     if _TOTAL.match(filled[0]):
         return True
     worded = kind(filled[0]) == "text" and re.search(r"[^\W\d_]{3}|^[-=*_]+$", filled[0])
-    return bool(worded) and not ((own == "number") & (usual == "number")).sum() > (len(filled) <= 2 < len(usual))
+    return bool(worded) and not ((own == "number") & (usual == "number")).sum() > (
+        len(filled) <= 2 < len(usual)
+    )

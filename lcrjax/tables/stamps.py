@@ -23,7 +23,17 @@ _CLOCK = re.compile(
     r"\s*(?:(?P<half>[ap])\.?m\.?|uhr)?"
     r"\s*(?P<zone>z|utc|gmt|[a-z]{1,2}[sde]s?t)?(?:\s*(?P<sign>[+-])(?P<oh>\d\d?):?(?P<om>\d\d)?)?$"
 )
-_ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "est": -5, "edt": -4, "cdt": -5}
+_ZONES = {
+    "z": 0,
+    "utc": 0,
+    "gmt": 0,
+    "bst": 1,
+    "cet": 1,
+    "cest": 2,
+    "est": -5,
+    "edt": -4,
+    "cdt": -5,
+}
 _ZONES |= {"mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11, "eet": 2, "eest": 3}
 _PARTS = re.compile(r"(\d{1,4})([-/. ])\s*(\d\d?)\2\s*(\d{1,4})\.?")
 
@@ -54,7 +64,12 @@ def parse(text: str, *, named: bool = False) -> Stamp | None:
         return stamp
     text = re.sub(r"^(\d{4}-\d\d-\d\d)[t ](\d\d)$", r"\1 \2:00", _WEEKDAY.sub("", text))
     match = _CLOCK.search(text)
-    if match and match["sep"] == "." and not match.start() and not (named and _clock(match) is not None):
+    if (
+        match
+        and match["sep"] == "."
+        and not match.start()
+        and not (named and _clock(match) is not None)
+    ):
         match = None  # 12.30 is a number, and 10.03.04 a date
     if not match:
         days = _date(text, named)
@@ -71,12 +86,18 @@ def parse(text: str, *, named: bool = False) -> Stamp | None:
 
 
 def _clock(match: re.Match[str]) -> int | None:
-    hour, minute, second = int(match["h"] or match["hour"]), int(match["m"] or 0), int(match["s"] or 0)
+    hour, minute, second = (
+        int(match["h"] or match["hour"]),
+        int(match["m"] or 0),
+        int(match["s"] or 0),
+    )
     if match["half"]:
         if hour > 12:
             return None
         hour = hour % 12 + 12 * (match["half"] == "p")
-    clock = ((hour * 60 + minute) * 60 + second) * SECOND + round(float(f"0.{match['f'] or 0}") * SECOND)
+    clock = ((hour * 60 + minute) * 60 + second) * SECOND + round(
+        float(f"0.{match['f'] or 0}") * SECOND
+    )
     return clock if minute < 60 and second <= 60 and clock <= DAY else None
 
 
@@ -121,7 +142,9 @@ def _valid(orders: dict[str, tuple[str, str, str]]) -> dict[str, int]:
     for order, (year, month, day) in orders.items():
         century = 0 if len(year) > 2 else 2000 if int(year) < 69 else 1900
         try:
-            days[order] = datetime.date(century + int(year), int(month), int(day)).toordinal() - 719163
+            days[order] = (
+                datetime.date(century + int(year), int(month), int(day)).toordinal() - 719163
+            )
         except (ValueError, OverflowError):
             continue
     return days

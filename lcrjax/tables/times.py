@@ -58,11 +58,17 @@ def read_times(columns: Sequence[Column], numbers: NumberReader, options: Option
     if options.date_order not in (None, "dmy", "mdy", "ymd"):
         raise TableError(f"--date-order takes dmy, mdy or ymd, got {options.date_order!r}.")
     named = options.time is not None
-    among = find_columns(options.time, [c.name for c in columns], "--time") if named else range(len(columns))
+    among = (
+        find_columns(options.time, [c.name for c in columns], "--time")
+        if named
+        else range(len(columns))
+    )
     sources = _choose(columns, among, named)
     if named and (left := [i for i in among if i not in sources]):
         column = columns[left[0]]
-        raise column.fault(np.arange(len(column.cells)) == 0, "is not a date or a time. Check --time.")
+        raise column.fault(
+            np.arange(len(column.cells)) == 0, "is not a date or a time. Check --time."
+        )
     if not sources:
         return None
     of = {part: columns[i] for i, part in sources.items()}
@@ -70,7 +76,9 @@ def read_times(columns: Sequence[Column], numbers: NumberReader, options: Option
     times.dated = bool(of.keys() & {"stamp", "date", "year"})
     for part in ("stamp", "date", "clock"):
         if part in of:
-            _add_stamps(times, of[part], options.date_order, clock=part == "clock", finer=len(of) > 1)
+            _add_stamps(
+                times, of[part], options.date_order, clock=part == "clock", finer=len(of) > 1
+            )
     if "year" in of:
         times.wall += _dates_from_parts(of, numbers)
     for part, (unit, most) in _CLOCK_PARTS.items():
@@ -85,12 +93,22 @@ def _kind(column: Column, named: bool) -> str | None:
         if column.cells.dtype.kind == "m":
             return "clock"
         known = column.cells.dropna()
-        return "date" if (known.dt.hour * 60 + known.dt.minute + known.dt.second == 0).all() else "stamp"
+        return (
+            "date"
+            if (known.dt.hour * 60 + known.dt.minute + known.dt.second == 0).all()
+            else "stamp"
+        )
     title = words(column.name)
-    named = named or bool(title and set(title) - {"local", "utc", "unix", "start", "s", "ms"} <= _TIME_WORDS)
+    named = named or bool(
+        title and set(title) - {"local", "utc", "unix", "start", "s", "ms"} <= _TIME_WORDS
+    )
     if column.is_numeric and not named:
         return None
-    texts = [t for t in column.texts[:: len(column.texts) // (40 if named else 8) + 1] if t.lower() not in GAPS]
+    texts = [
+        t
+        for t in column.texts[:: len(column.texts) // (40 if named else 8) + 1]
+        if t.lower() not in GAPS
+    ]
     if not named and "travel" in title:  # a duration that is measured, not a time of day
         return None
     parsed = [stamps.parse(text, named=named) for text in texts]
@@ -117,7 +135,9 @@ def _choose(columns: Sequence[Column], among: Sequence[int], named: bool) -> dic
                 found.setdefault(part, i)
 
     def run(*parts: str) -> list[str]:
-        return list(parts[: next((n for n, part in enumerate(parts) if part not in found), len(parts))])
+        return list(
+            parts[: next((n for n, part in enumerate(parts) if part not in found), len(parts))]
+        )
 
     clock = run("clock") or run(*_CLOCK_PARTS)
     calendar = run("year", "month", "day")
@@ -132,12 +152,18 @@ def _choose(columns: Sequence[Column], among: Sequence[int], named: bool) -> dic
     return {found[part]: part for part in chosen}
 
 
-def _add_stamps(times: Times, column: Column, order: str | None, *, clock: bool, finer: bool) -> None:
+def _add_stamps(
+    times: Times, column: Column, order: str | None, *, clock: bool, finer: bool
+) -> None:
     cells = column.cells
     if cells.dtype.kind in "Mm":
         if cells.isna().any():
-            raise column.fault(cells.isna().to_numpy(), "is not a time. Every row with values needs one.")
-        index = (pd.DatetimeIndex if cells.dtype.kind == "M" else pd.TimedeltaIndex)(cells).as_unit("us")
+            raise column.fault(
+                cells.isna().to_numpy(), "is not a time. Every row with values needs one."
+            )
+        index = (pd.DatetimeIndex if cells.dtype.kind == "M" else pd.TimedeltaIndex)(cells).as_unit(
+            "us"
+        )
         wall = index.asi8
         if (zone := getattr(index, "tz", None)) is not None:
             wall = index.tz_localize(None).asi8
@@ -151,11 +177,15 @@ def _add_stamps(times: Times, column: Column, order: str | None, *, clock: bool,
 
     parsed = [read(text) for text in column.texts]
     if (bad := column.expand([stamp is None for stamp in parsed], True)).any():
-        raise column.fault(bad, "is not a date or a time. Correct it, or name the time with --time.")
+        raise column.fault(
+            bad, "is not a date or a time. Correct it, or name the time with --time."
+        )
     found = [stamp for stamp in parsed if stamp]
     wall = np.array([stamp.clock or 0 for stamp in found], np.int64)
     if not clock:
-        wall += DAY * _days(column, [stamp.days or {} for stamp in found], order, finer or wall.any(), times.notes)
+        wall += DAY * _days(
+            column, [stamp.days or {} for stamp in found], order, finer or wall.any(), times.notes
+        )
     times.wall += column.expand(wall, 0)
     if any(stamp.offset is not None for stamp in found):
         offsets = [NO_TIME if stamp.offset is None else stamp.offset for stamp in found]
@@ -165,17 +195,29 @@ def _add_stamps(times: Times, column: Column, order: str | None, *, clock: bool,
 
 
 def _days(
-    column: Column, readings: list[dict[str, int]], order: str | None, has_clock: bool, notes: list[str]
+    column: Column,
+    readings: list[dict[str, int]],
+    order: str | None,
+    has_clock: bool,
+    notes: list[str],
 ) -> np.ndarray:
     """Settle the order of day and month for the whole column."""
     options = {
         name: np.array([days.get("", days.get(name, NO_TIME)) for days in readings])
-        for name in ([order] if order else ["dmy"] if all("dots" in d for d in readings) else ["dmy", "mdy", "ymd"])
+        for name in (
+            [order]
+            if order
+            else ["dmy"]
+            if all("dots" in d for d in readings)
+            else ["dmy", "mdy", "ymd"]
+        )
     }
     best = min(options, key=lambda name: (options[name] == NO_TIME).sum())
     if (bad := options[best] == NO_TIME).any():
         source = "--date-order" if order else "the other rows"
-        raise column.fault(column.expand(bad, False), f"is not a date in the order of {source} ({best}).")
+        raise column.fault(
+            column.expand(bad, False), f"is not a date in the order of {source} ({best})."
+        )
     valid = {name: days for name, days in options.items() if (days != NO_TIME).all()}
     spans = {name: np.ptp(days) + 1 for name, days in valid.items()}
     best = min(spans, key=spans.__getitem__)
@@ -184,7 +226,9 @@ def _days(
     clear = spans[best] > 1 and all(spans[name] > 9 * spans[best] for name in rivals)
     if rivals and not (clear and (has_clock or spans[best] > 12)):
         raise column.fault(
-            column.expand(np.arange(len(readings)) == (valid[rivals[0]] != valid[best]).argmax(), False),
+            column.expand(
+                np.arange(len(readings)) == (valid[rivals[0]] != valid[best]).argmax(), False
+            ),
             f"can be read as {best} or as {rivals[0]}. Settle it with --date-order.",
         )
     if rivals:

@@ -13,7 +13,14 @@ from lcrjax.extras import require
 from lcrjax.tables.assembly import iso
 from lcrjax.tables.options import TableError
 
-_FORMATS = {".csv": "csv", ".txt": "csv", ".tsv": "tsv", ".tab": "tsv", ".xlsx": "xlsx", ".npy": "npy"}
+_FORMATS = {
+    ".csv": "csv",
+    ".txt": "csv",
+    ".tsv": "tsv",
+    ".tab": "tsv",
+    ".xlsx": "xlsx",
+    ".npy": "npy",
+}
 _FORMATS |= {".parquet": "parquet", ".pq": "parquet"}
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
 _FORMULA = re.compile(r"\s*[-=+@].|[\t\r]", re.DOTALL)
@@ -27,7 +34,9 @@ def format_of(path: str) -> str:
         return "csv"
     found = _FORMATS.get(Path(name.removesuffix(".gz")).suffix)
     if found is None or (name.endswith(".gz") and found not in ("csv", "tsv")):
-        raise TableError("Its name gives no format. End it in .csv, .tsv, .csv.gz, .tsv.gz, .xlsx, .parquet or .npy.")
+        raise TableError(
+            "Its name gives no format. End it in .csv, .tsv, .csv.gz, .tsv.gz, .xlsx, .parquet or .npy."
+        )
     if found in ("xlsx", "parquet"):
         require("openpyxl" if found == "xlsx" else "pyarrow", f"Writing .{found}")
     return found
@@ -36,7 +45,9 @@ def format_of(path: str) -> str:
 def check_fits(path: str, rows: int, columns: int) -> None:
     """Refuse a table that the format cannot hold."""
     if format_of(path) == "xlsx" and (rows >= _EXCEL_ROWS or columns > _EXCEL_COLUMNS):
-        raise TableError(f"{rows:,} rows of {columns:,} columns do not fit an Excel sheet. Use .csv or .parquet.")
+        raise TableError(
+            f"{rows:,} rows of {columns:,} columns do not fit an Excel sheet. Use .csv or .parquet."
+        )
 
 
 def write_table(table: pd.DataFrame | np.ndarray, name: str, file: IO[bytes]) -> None:
@@ -72,7 +83,9 @@ def _lines(table: pd.DataFrame, separator: str) -> Iterator[bytes]:
         text = str(value)
         if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
             text = "'" + text  # or a spreadsheet would run it
-        return '"' + text.replace('"', '""') + '"' if re.search(f'[{separator}"\n\r]', text) else text
+        return (
+            '"' + text.replace('"', '""') + '"' if re.search(f'[{separator}"\n\r]', text) else text
+        )
 
     def texts(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         codes, values = pd.factorize(column)
@@ -80,10 +93,15 @@ def _lines(table: pd.DataFrame, separator: str) -> Iterator[bytes]:
             words = list(_times(values))
         elif values.dtype.kind in "iuf":
             short = values.dtype.itemsize < 8  # NumPy's own scalars print the digits of their type
-            words = [str(v).removesuffix(".0") for v in (np.asarray(values) if short else values.tolist())]
+            words = [
+                str(v).removesuffix(".0")
+                for v in (np.asarray(values) if short else values.tolist())
+            ]
         else:
             words = [quoted(value) for value in values]
-        return np.array([*words, '""' if table.shape[1] == 1 else ""], object), codes.astype(np.int32)
+        return np.array([*words, '""' if table.shape[1] == 1 else ""], object), codes.astype(
+            np.int32
+        )
 
     yield (separator.join(map(quoted, table.columns)) + "\n").encode()
     columns = [texts(column) for _, column in table.items()]
@@ -111,7 +129,10 @@ def _write_workbook(table: pd.DataFrame, file: IO[bytes]) -> None:
 
     page.append([cell(str(name)) for name in table.columns])
     # Excel has no time zones, so such times go in as text.
-    columns = [_times(pd.Index(c)) if isinstance(c.dtype, pd.DatetimeTZDtype) else c for _, c in table.items()]
+    columns = [
+        _times(pd.Index(c)) if isinstance(c.dtype, pd.DatetimeTZDtype) else c
+        for _, c in table.items()
+    ]
     for row in zip(*(column.tolist() for column in columns), strict=True):
         page.append([cell(value) for value in row])
     book.save(file)

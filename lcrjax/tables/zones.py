@@ -23,7 +23,9 @@ def offsets(utc: np.ndarray, zone: Any) -> np.ndarray:
     return as_index(utc).tz_localize("UTC").tz_convert(zone).tz_localize(None).asi8 - utc
 
 
-def localise(times: Times, name: Any, series: np.ndarray, empty: np.ndarray, column: Column) -> np.ndarray:
+def localise(
+    times: Times, name: Any, series: np.ndarray, empty: np.ndarray, column: Column
+) -> np.ndarray:
     """Give ``times`` this zone, and return which rows exist in it.
 
     Args:
@@ -53,7 +55,8 @@ def localise(times: Times, name: Any, series: np.ndarray, empty: np.ndarray, col
     exists = early != NO_TIME
     if (bad := ~exists & ~empty).any():
         raise column.fault(
-            bad, f"never existed in {zone}, where the clocks went forward. Check --timezone, or leave it out."
+            bad,
+            f"never existed in {zone}, where the clocks went forward. Check --timezone, or leave it out.",
         )
     utc, twice = early.copy(), np.flatnonzero(early != late)
     forwards = np.median(np.diff(times.wall[series == series[0]], append=times.wall.max())) >= 0
@@ -62,7 +65,9 @@ def localise(times: Times, name: Any, series: np.ndarray, empty: np.ndarray, col
     for _, night in rows.groupby(["series", rows["wall"] // DAY]):
         second = night["wall"].duplicated().to_numpy()
         if (back := np.diff(night["wall"], prepend=night["wall"].iloc[0]) < 0).sum() == 1:
-            second = back.cumsum() > 0  # the rows are in order, and this is where the clock went back
+            second = (
+                back.cumsum() > 0
+            )  # the rows are in order, and this is where the clock went back
         utc[night.index[second]] = late[night.index[second]]
     times.zone, times.offset = zone, np.where(exists, times.wall - np.where(exists, utc, 0), 0)
     return exists

@@ -106,7 +106,11 @@ def _scales(covariance: Array) -> Array:
 def _strongest(covariance: Array) -> Array:
     """Return the top components' excess over the next, by subspace iteration."""
     sample = covariance[:, :, :: len(covariance[0]) // (4 * _SHARED)]
-    span = lax.fori_loop(0, 6, lambda _, q: _in_turn(jnp.linalg.qr, matmul(covariance, q))[0], sample)
+    span = lax.fori_loop(
+        0, 6, lambda _, q: _in_turn(jnp.linalg.qr, matmul(covariance, q))[0], sample
+    )
     variance, within = _in_turn(jnp.linalg.eigh, matmul(span.mT, matmul(covariance, span)))
     top = matmul(span, within[..., -_SHARED:])
-    return matmul(top * (variance[:, None, -_SHARED:] - variance[:, None, -_SHARED - 1, None]), top.mT)
+    return matmul(
+        top * (variance[:, None, -_SHARED:] - variance[:, None, -_SHARED - 1, None]), top.mT
+    )

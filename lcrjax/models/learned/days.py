@@ -34,7 +34,9 @@ def refill(x: Array, seen: Array, period: int) -> Array:
 
     def prox(u: Array) -> Array:
         c = mix(of_sensors, mix(of_days, forward(harmonics(u)) * gain).swapaxes(0, 1))
-        return jnp.fft.irfft(lax.complex(*jnp.split(c * period**0.5, 2, -1)), period).reshape(x.shape)
+        return jnp.fft.irfft(lax.complex(*jnp.split(c * period**0.5, 2, -1)), period).reshape(
+            x.shape
+        )
 
     c = harmonics(lax.stop_gradient(x))
     common = jnp.tile(sum(jnp.split((c**2).mean((0, 1), keepdims=True), 2, -1)), 2) + 1e-12

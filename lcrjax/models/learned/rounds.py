@@ -14,7 +14,16 @@ from jax import Array, lax
 from lcrjax.core import Splitting, State, iterate, step
 from lcrjax.core.interpolation import interpolate, neighbours
 from lcrjax.models.learned import power as estimate
-from lcrjax.models.learned.basis import BANDS, bands, filtered, fit_bases, matmul, rotate, series, spectrum
+from lcrjax.models.learned.basis import (
+    BANDS,
+    bands,
+    filtered,
+    fit_bases,
+    matmul,
+    rotate,
+    series,
+    spectrum,
+)
 from lcrjax.models.solve import RELAXATION
 
 _ROUNDS, _STEPS = 5, 12
@@ -40,7 +49,9 @@ class Model(NamedTuple):
 def blank(sensors: int, steps: int, dtype: jnp.dtype) -> Model:
     """Return a model of the right shapes that knows nothing."""
     bases = jnp.tile(jnp.eye(sensors, dtype=dtype), (BANDS, 1, 1))
-    return Model(bases, jnp.ones((sensors, steps // 2 + 1), dtype), jnp.zeros((1, sensors, steps), dtype))
+    return Model(
+        bases, jnp.ones((sensors, steps // 2 + 1), dtype), jnp.zeros((1, sensors, steps), dtype)
+    )
 
 
 def penalty(power: Array) -> Array:
@@ -64,7 +75,9 @@ def learn(y: Array, seen: Array, alive: Array) -> Model:
         data = jnp.concatenate([y[None], jnp.where(seen[None], draws, 0)])
         weighted = penalty(model.power) * model.power
         gain = weighted / (1 + weighted)
-        problem = Splitting(data, seen[None], lambda u: filtered(model.bases, gain, u), 0.0, RELAXATION)
+        problem = Splitting(
+            data, seen[None], lambda u: filtered(model.bases, gain, u), 0.0, RELAXATION
+        )
         start = State(jnp.concatenate([model.v, data[1:]]), jnp.ones((), jnp.int32))
         v = iterate(lambda state: (step(problem, state)[0], None), start, _STEPS)[0].v
         x = jnp.where(seen[None], data, v)
@@ -92,7 +105,9 @@ def _signs(key: Array, shape: tuple[int, ...]) -> Array:
 def _start(y: Array, seen: Array) -> Array:
     before, after = neighbours(seen)
     t, far = lax.broadcasted_iota(jnp.int32, y.shape, 1), y.shape[1]
-    depth = jnp.minimum(jnp.where(before < 0, far, t - before), jnp.where(after == far, far, after - t))
+    depth = jnp.minimum(
+        jnp.where(before < 0, far, t - before), jnp.where(after == far, far, after - t)
+    )
     return interpolate(y, seen) * jnp.exp(-jnp.maximum(depth - 2, 0).astype(y.dtype) / _FADE)
 
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike, DTypeLike
@@ -87,7 +86,9 @@ def adaptive(
     )
     inputs: Inputs = {"y": y}
     for name, value in zip(_DEFAULTS, (gamma, eta, sharpness, blend), strict=True):
-        inputs[name] = check.weight(name, _DEFAULTS[name] if value is None else value, lead, y.dtype)
+        inputs[name] = check.weight(
+            name, _DEFAULTS[name] if value is None else value, lead, y.dtype
+        )
     steps = job.padded(y.shape[-1])
     inputs["kernel"] = check.kernel("", 1 if tau is None else tau, kernel, steps, lead, y.dtype)
     if observed is not None:
@@ -151,7 +152,9 @@ class _Adaptive:
 
         parts = [grouped(jnp.where(varies, z, 0)), grouped(data.seen & varies)]
         parts += [inputs["memory"].reshape(groups, -1)] if "memory" in inputs else []
-        x, memory, mismatch, objective, count = lax.map(lambda p: self._solve_group(inputs, *p), parts)
+        x, memory, mismatch, objective, count = lax.map(
+            lambda p: self._solve_group(inputs, *p), parts
+        )
         x = jnp.where(varies, x.reshape(groups * size, -1)[:sensors, :steps], 0)
         x = (x * data.std[:, None] + data.mean[:, None]) * data.unit[:, None]
         valid = valid & data.finite.all()
@@ -181,7 +184,11 @@ class _Adaptive:
         weight = jnp.exp(-weights["sharpness"] * jnp.log(model.power)) + roughness
         gain, transform = lam / (lam + weight), Fourier(y.shape)
         problem = Splitting(
-            y[None], seen[None], lambda u: filtered(model.bases, gain, u), lam / (lam + eta), RELAXATION
+            y[None],
+            seen[None],
+            lambda u: filtered(model.bases, gain, u),
+            lam / (lam + eta),
+            RELAXATION,
         )
         start = State(model.v, jnp.ones((), jnp.int32))
         if self.tol is None:
