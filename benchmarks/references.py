@@ -20,7 +20,7 @@ def paper_method(
     ndim: int = 1,
     flip: bool = False,
 ) -> np.ndarray:
-    """Algorithms 1 and 2 in NumPy: one problem at a time, float64, complex FFTs, mirrored copies."""
+    """Algorithms 1 and 2 in NumPy: problem by problem, float64, complex FFTs, mirrored copies."""
     result = np.empty(y.shape)
     for index in np.ndindex(y.shape[:-ndim]):
         data = y[index].astype(float)

@@ -95,7 +95,7 @@ def _prepare(settings: Settings) -> tuple[Bank, Procedure, str]:
     name, source = settings["model"], settings["source"]
     params = load_params(settings["params"], model=name) if settings["params"] else {}
     params |= {"flip": True} if settings["flip"] else {}
-    given = {
+    given: Settings = {
         key: (list(value) or None) if isinstance(value, tuple) else value
         for key, value in settings.items()
     }
@@ -152,7 +152,10 @@ def _check(settings: Settings) -> None:
 
 def _cache_compiled_programs() -> None:
     """Keep compiled programs between runs. For a small file, compiling is most of the time."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ or not jax.config.jax_enable_compilation_cache:
+    if (
+        "JAX_COMPILATION_CACHE_DIR" in os.environ
+        or not jax.config.values["jax_enable_compilation_cache"]
+    ):
         return
     with contextlib.suppress(OSError, RuntimeError):
         folder = (

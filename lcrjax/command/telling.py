@@ -37,7 +37,8 @@ def what_was_read(source: str, bank: Bank) -> Iterator[str]:
         "transposed" * layout.get("transposed", False),
     ]
     facts += [f"{key} {layout[key]!r}" for key in ("separator", "sheet") if key in layout]
-    yield f"Read {source} ({', '.join(filter(None, facts))}): {series:,} series, {steps:,} steps{grid}."
+    form = ", ".join(filter(None, facts))
+    yield f"Read {source} ({form}): {series:,} series, {steps:,} steps{grid}."
     by_role = collections.defaultdict(list)
     for name, role in layout.get("roles", {}).items():
         by_role[role].append(name)
@@ -54,8 +55,8 @@ def what_was_read(source: str, bank: Bank) -> Iterator[str]:
         rows.append(f"title, unit or footer rows skipped: {_some(skipped)}")
     if rows:
         yield f"Rows: {layout['rows_read']:,} read; {'; '.join(rows)}."
-    if layout.get("cells_below_quality"):
-        yield f"{layout['cells_below_quality']:,} cells are below the quality threshold, and count as gaps."
+    if rejected := layout.get("cells_below_quality"):
+        yield f"{rejected:,} cells are below the quality threshold, and count as gaps."
 
 
 def what_was_filled(result: Imputation) -> Iterator[str]:

@@ -39,11 +39,11 @@ class State(NamedTuple):
 
     Attributes:
         v: ``x + w/λ``.
-        count: The steps taken so far.
+        steps: How many have been taken.
     """
 
     v: Array
-    count: Array
+    steps: Array
 
 
 def init(start: Array, multiplier: ArrayLike = 0.0) -> State:
@@ -60,7 +60,7 @@ def step(problem: Splitting, state: State) -> tuple[State, Array, Array]:
     y, seen, prox, slack, relaxation = problem
     v = state.v
     share = slack(jnp.where(seen, v - y, 0)) if callable(slack) else slack
-    share = jnp.where(state.count == 0, 0, share).astype(v.dtype)  # the first z is the data itself
+    share = jnp.where(state.steps == 0, 0, share).astype(v.dtype)  # the first z is the data itself
 
     def blend(of_z: float, of_v: float) -> Array:
         # Each use of z gets an expression of its own. A shared z would cost a pass over memory.
@@ -68,4 +68,4 @@ def step(problem: Splitting, state: State) -> tuple[State, Array, Array]:
         return jnp.where(seen, observed, (of_z + of_v) * v)
 
     x = prox(blend(2, -1))
-    return State(relaxation * x + blend(-relaxation, 1), state.count + 1), x, blend(1, 0)
+    return State(relaxation * x + blend(-relaxation, 1), state.steps + 1), x, blend(1, 0)

@@ -104,7 +104,7 @@ def run_until(
         return done + size, kept
 
     far = jnp.full_like(transform.total(state.v), jnp.inf)
-    state = state._replace(count=state.count + transform.spread(jnp.zeros_like(far, "i4"), state.v))
+    state = state._replace(steps=state.steps + transform.spread(jnp.zeros_like(far, "i4"), state.v))
     start = Outcome(state, state.v, state.v, far)
     return lax.while_loop(unfinished, block, (jnp.zeros((), jnp.int32), start))[1]
 

@@ -80,7 +80,7 @@ class Automatic:
         def trials(params: dict[str, Any], seeds: range) -> list[tuple[np.ndarray, ...]]:
             return map_on_cores(lambda seed: attempt(seed, params), seeds, "testing", self.progress)
 
-        # Weights can fit the one hold-out that they were learned on, so they must win on fresh ones.
+        # Weights can fit the one hold-out they were learned on, so they must win on fresh ones.
         rivals = [(params, trials(params, range(1, 3))) for params in (start, tuned)]
         self.params, found = min(
             rivals, key=lambda r: sum(weight @ error**2 for _, error, weight, _ in r[1])
@@ -105,11 +105,11 @@ class Automatic:
         for out, part in zip(data, parts, strict=False):
             out[: len(part.z)] = part.warp.apply(part.z)
         solver = adaptive if mesh is None else parallel(adaptive, mesh=mesh)
-        options = {k: value for k, value in params.items() if k != "correction"}
+        options: dict[str, Any] = {k: value for k, value in params.items() if k != "correction"}
         solution = solver(data, **options)
         self.used = {k: compact(k, gather(a)) for k, a in solution.params.items()}
         options |= {"state": solution.state, "blend": 0.0}
-        others = [{}, {"eta": _SMOOTHING}] if all_views else []
+        others: list[dict[str, Any]] = [{}, {"eta": _SMOOTHING}] if all_views else []
         xs = [gather(solution.x), *(gather(solver(data, **options | other).x) for other in others)]
         views = [[part.warp.undo(x[i, : len(part.z)]) for x in xs] for i, part in enumerate(parts)]
         for part, (fill, *_) in zip(parts, views, strict=True):

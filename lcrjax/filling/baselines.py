@@ -14,7 +14,7 @@ def linear(y: np.ndarray) -> np.ndarray:
 
 
 def seasonal(y: np.ndarray, period: int | None) -> np.ndarray:
-    """Fill with each series' mean at that time of day, or with its overall mean without a period."""
+    """Fill with each series' mean at that time of day, or its overall mean without a period."""
     filled, slot = y.copy(), np.arange(y.shape[1]) % (period or 1)
     for row in filled:
         gap = np.isnan(row)

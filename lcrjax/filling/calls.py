@@ -61,7 +61,7 @@ def impute(
             of such pairs by series. With None, a series without negative values gets no negative
             fill; ``-inf`` lifts that.
         missing: A value, or a list of values, that stands for a gap.
-        period: The steps in a day, or in another cycle. By default, found from the times or the data.
+        period: The steps in a day, or in another cycle. By default, found from times or data.
         time_axis: The time axis of an array; by default the last.
         mesh: Spread the solve over these devices.
         progress: Show a bar. By default, on a terminal, once the work has taken a second.

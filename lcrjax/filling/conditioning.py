@@ -17,7 +17,7 @@ _REACH = 2.0
 
 
 def standardise(y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return non-empty rows with spikes capped, mean 0 and variance 1; their means; their scales."""
+    """Return non-empty rows with spikes capped, mean 0 and variance 1; their means and scales."""
     y = y.astype(float)
     for row in y:
         values = row[~np.isnan(row)]

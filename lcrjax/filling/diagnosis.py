@@ -52,7 +52,7 @@ def diagnose(
 
 
 def _sentinels(values: np.ndarray) -> list[float]:
-    """Return the extremes that stand apart from all other values, and are usual codes or frequent."""
+    """Return the extremes that stand apart from all others, and are usual codes or frequent."""
     found = []
     for extreme in (values.min(), values.max()):
         rest = values[values != extreme]

@@ -6,7 +6,7 @@ import numpy as np
 
 from lcrjax.filling.conditioning import standardise
 from lcrjax.learning.gaps import blocks
-from lcrjax.models.learned.solver import group_shape
+from lcrjax.models.learned.groups import group_shape
 
 _SKETCH, _NEIGHBOURS = 2048, 4
 # Sensors are compared pair by pair within pools of this size, so that the cost stays linear.
@@ -51,7 +51,7 @@ def similar_groups(y: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
 
 
 def _sketch(y: np.ndarray) -> np.ndarray:
-    """Return unit vectors of each series' changes, which neighbours share and mere seasons do not."""
+    """Return unit vectors of each series' changes, which neighbours share and seasons do not."""
     z, stride = standardise(y)[0], -(-y.shape[1] // _SKETCH)
     t = np.arange(y.shape[1])
     z = np.array(
@@ -63,7 +63,7 @@ def _sketch(y: np.ndarray) -> np.ndarray:
 
 def _strongest_links(sketch: np.ndarray) -> list[tuple[int, int]]:
     order = np.argsort(sketch @ sketch.mean(0), kind="stable")
-    links = []
+    links: list[tuple[float, int, int]] = []
     for pool in np.array_split(order, -(-len(order) // _POOL)):
         members = sketch[pool]
         for part in np.array_split(np.arange(len(pool)), -(-len(pool) // 512)):

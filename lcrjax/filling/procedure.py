@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lcrjax.execution.spreading import check_mesh
 from lcrjax.filling import baselines
 from lcrjax.filling.automatic import Automatic
 from lcrjax.filling.conditioning import standardise
@@ -16,7 +17,7 @@ from lcrjax.filling.intervals import intervals
 from lcrjax.filling.named import Named
 from lcrjax.filling.results import Cells, Evaluation, Flag, Imputation
 from lcrjax.filling.scoring import tabulate
-from lcrjax.filling.trial import try_out
+from lcrjax.filling.trial import Fill, try_out
 from lcrjax.learning.season import SAMPLE, find_period
 from lcrjax.models import arguments as check
 from lcrjax.models.learned.solver import adaptive
@@ -40,6 +41,7 @@ class Procedure:
     ) -> None:
         if model is not None and not callable(model):
             raise TypeError(f"model must be a solver, such as lcrjax.lcr, got {model!r}.")
+        check_mesh(mesh)
         automatic, params = model in (None, adaptive), dict(params or {})
         self._bank, self._tune = bank, tune
         self._order = canonical_order(bank.values) if automatic else np.arange(len(bank.values))
@@ -84,7 +86,7 @@ class Procedure:
         flags, counts = flag_cells(y, arrays[0], bank.merged, max_gap)
         for array in arrays:
             array[flags >= Flag.GAP_TOO_LONG.value] = np.nan
-        filled, lower, upper = (*arrays, None, None)[:3]
+        lower, upper = arrays[1:] or (None, None)
         cells = Cells(bank.names, bank.times, arrays[0], flags, lower, upper, counts | bank.counts)
         return Imputation(
             filled=bank.dress(arrays[0]),
@@ -107,11 +109,15 @@ class Procedure:
                 self._tune = False
             return self._fill(y)
 
-        methods = [fill, baselines.linear, partial(baselines.seasonal, period=self._period)]
+        methods: list[Fill] = [
+            fill,
+            baselines.linear,
+            partial(baselines.seasonal, period=self._period),
+        ]
         trial = try_out(self._y, methods, pattern, self._period, check.count("seed", seed, 0))
         names = self._bank.names
         doubts = diagnose(
-            self._y, [names[i] for i in self._order], np.zeros(len(names)), self._period
+            self._y, [names[i] for i in self._order.tolist()], np.zeros(len(names)), self._period
         )
         return tabulate(
             trial._replace(row=self._order[trial.row]), names, pattern, self._bank.warnings + doubts

@@ -82,7 +82,7 @@ def _like_gaps(
     gap: np.ndarray, period: int | None, rng: np.random.Generator
 ) -> Callable[[slice], np.ndarray]:
     """Copy some of each series' own gaps to another time, by whole days where possible."""
-    steps, alive = gap.shape[1], ~gap.all(1)
+    steps, alive = gap.shape[1], np.asarray(~gap.all(1))
     donors = np.flatnonzero(alive & gap.any(1))
     source = np.where(gap.any(1), np.arange(len(gap)), rng.choice(donors, len(gap)))
     if _rows_share_gaps(gap):
@@ -128,14 +128,15 @@ def _rows_share_gaps(gap: np.ndarray) -> bool:
 
 def importance(gap: np.ndarray, hidden: np.ndarray) -> np.ndarray:
     """Weigh the hidden cells, in row-major order, to match the real gaps in length and sensor."""
-    real, counts, bins = np.zeros(_OCTAVES), [], []
+    real: np.ndarray = np.zeros(_OCTAVES)
+    counts, bins = [], []
     for rows in blocks(gap.shape):
         fillable = gap[rows] & ~gap[rows].all(1, keepdims=True)
         length = runs(fillable)[2]
         real += np.bincount(octave(length), length, _OCTAVES)
         counts.append(fillable.sum(1))
         both = gap[rows] | hidden[rows]
-        bins.append(octave(sum(distances(both)) - 1)[hidden[rows][both]].astype(np.int8))
+        bins.append(octave(np.add(*distances(both)) - 1)[hidden[rows][both]].astype(np.int8))
     kind, row = np.concatenate(bins), np.repeat(np.arange(len(gap), dtype=np.int32), hidden.sum(1))
     weight = np.ones(len(kind))
     if not real.any():

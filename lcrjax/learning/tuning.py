@@ -13,13 +13,13 @@ from lcrjax.execution.threads import progress_bar
 from lcrjax.learning.holdout import hold_out, importance
 from lcrjax.models import arguments as check
 from lcrjax.models.dispatch import VECTORS
-from lcrjax.models.learned.solver import Learned
+from lcrjax.models.learned.groups import Learned
 from lcrjax.models.recipes import lcr
 from lcrjax.models.solution import Solution
 
 # Kernels are widened to the Laplacian of size 4, so that smaller sizes are special cases.
 _TAPS = 9
-# What one unit of the optimiser does: a factor of exp(unit) on a weight, a share of its norm on taps.
+# One unit of the optimiser is a factor of exp(unit) on a weight, and a share of their norm on taps.
 _UNITS = {"kernel": 0.05, "spatial_kernel": 0.05, "sharpness": 0.1, "blend": 0.3}
 # Shared weights are learned on at most this many cells, since a gradient stores about 25 copies.
 _MOST_CELLS = 2**22
@@ -56,10 +56,10 @@ def tune(
 
     Args:
         y: The data, with time last and NaN in its gaps.
-        model: Any solver; bind its other keywords with ``functools.partial``. It cannot use ``tol``.
+        model: Any solver without ``tol``. Bind its other keywords with ``functools.partial``.
         start: Keywords to start from, in place of the model's defaults.
         hidden: The cells to hold out. By default, about 8% in the shape of the data's own gaps.
-        per_sensor: Learn one set for each problem (each series, for ``lcr``) in place of one for all.
+        per_sensor: Learn one set for each problem (each series, for ``lcr``), not one for all.
         loss: A function of ``(estimate, truth)`` with one value per cell, such as
             ``optax.huber_loss``. By default, the squared error.
         optimizer: An optax optimiser, which works on the weights' logarithms. By default, Adam.

@@ -34,7 +34,7 @@ def real_array(name: str, value: Any) -> Any:
     ):
         value = jnp.asarray(value)
     if np.ma.isMaskedArray(value) and value.dtype.kind in "biuf":
-        value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     try:
         array = value if isinstance(value, jax.Array) else np.asarray(value)
     except ValueError as error:

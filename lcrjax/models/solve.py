@@ -103,7 +103,7 @@ class LCR:
         unit = jnp.where(valid, data.unit, jnp.nan)
         x = estimate(end.x, end.z)
         residual = jnp.where(valid, magnitude(end.mismatch) / yardstick, jnp.nan)
-        count = jnp.broadcast_to(end.state.count.reshape(-1), valid.shape)
+        count = jnp.broadcast_to(end.state.steps.reshape(-1), valid.shape)
 
         def restore(a: Array) -> Array:
             a = transform.unpack(a) * per_cell(data.unit, data.y)
@@ -175,7 +175,7 @@ class LCR:
         return Splitting(y, seen, prox, slack, RELAXATION if self.accelerate else 1.0), objective
 
     def _params(self, inputs: Inputs, data: Scaled, weights: _Weights) -> dict[str, Array]:
-        params = {k: inputs[k] for k in ("epsilon", "kernel", "spatial_kernel") if k in inputs}
+        params = {k: a for k, a in inputs.items() if k in ("epsilon", "kernel", "spatial_kernel")}
         if "kernel" in inputs:
             params["gamma"] = weights.gamma / data.unit
         if "epsilon" not in inputs:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lcrjax.execution.spreading import gather
 from lcrjax.tables.bank import Bank, sentinels
 
 
@@ -58,7 +59,7 @@ def _numeric(data: Any) -> np.ndarray:
             f"data is a path or text. To fill a file, run `lcrjax impute {data!s:.80}`."
         )
     try:
-        array = np.asarray(data)
+        array = gather(data)
     except ValueError as error:
         raise ValueError("data is ragged. Pad its series to one length with NaN.") from error
     if array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating):

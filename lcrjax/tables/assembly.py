@@ -57,7 +57,7 @@ class Assembly:
         )
 
     def flags(self, flags: np.ndarray) -> pd.DataFrame:
-        """Return the flags in place of the measurements, with only the times and series beside them."""
+        """Return the flags in place of the measurements, beside the times and series only."""
         keys = {column: self._carried[column] for column in self._with("series")}
         return self._table(dict(zip(self._with("value"), self._in_rows(flags), strict=True)) | keys)
 

@@ -12,7 +12,10 @@ from lcrjax.tables.options import TableError, plain_name
 
 #: Spellings of a gap, in lower case.
 GAPS = frozenset(
-    ["", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "<na>", "nat", "null", "none", "nil", "undefined", "missing", "no data", "nodata", "n/d", "k.a.", "\\n", "-", "--", "---", "–", "—", "?", ".", "..", "...", "#n/a", "#na", "#nv", "#n/d", "#div/0!", "#value!", "#null!", "#num!", "#ref!"]
+    {"", "-", "--", "---", "–", "—", "?", ".", "..", "...", "\\n", "no data", "nodata", "k.a."}
+    | {"na", "n/a", "n.a.", "n.a", "n/d", "nan", "-nan", "<na>", "nat"}
+    | {"null", "none", "nil", "undefined", "missing"}
+    | {"#n/a", "#na", "#nv", "#n/d", "#div/0!", "#value!", "#null!", "#num!", "#ref!"}
 )
 
 
@@ -28,7 +31,7 @@ class Column:
 
     name: Any
     cells: pd.Series
-    rows: Sequence[Any]
+    rows: Sequence[Any] | np.ndarray
 
     @functools.cached_property
     def _factors(self) -> tuple[np.ndarray, pd.Index]:

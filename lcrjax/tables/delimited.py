@@ -6,6 +6,7 @@ import csv
 import io
 import itertools
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -86,12 +87,12 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, str]:
     raise TableError(f"{fault}. Name the right one with --encoding.")
 
 
-def _reader(text: str, separator: str) -> "csv._reader":
+def _reader(text: str, separator: str) -> Any:
     return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
 
 
 def _find_separator(text: str) -> str:
-    """Return the separator that gives rows of one width, with the most numbers and times in them."""
+    """Return the separator that gives rows of one width, with the most numbers and times."""
 
     def merit(separator: str) -> tuple[float, int]:
         try:

@@ -22,7 +22,7 @@ _DIGITS = 6
 
 def to_bank(
     frame: pd.DataFrame,
-    rows: Sequence[Any],
+    rows: Sequence[Any] | np.ndarray,
     options: Options,
     *,
     export: bool,
@@ -207,7 +207,7 @@ def _doubts(times: Times, grid: Grid, values: np.ndarray, conflicts: np.ndarray)
     )
     if times.offset is None and len(clashes) and autumn.mean() > 0.5:
         doubts.append(
-            f"The repeated time {clashes[autumn][0]} looks like the end of summer time, and its rows "
-            "were averaged. Give --timezone to keep them apart."
+            f"The repeated time {clashes[autumn][0]} looks like the end of summer time, and its "
+            "rows were averaged. Give --timezone to keep them apart."
         )
     return doubts

@@ -159,7 +159,7 @@ def _find_step(steps: np.ndarray, column: Column) -> int:
 
 
 def _phase(line: np.ndarray, step: int) -> int:
-    """Return where in a step the slots lie: where most times do, or else on the clock's own marks."""
+    """Return where in a step the slots lie: where most times do, or on the clock's marks."""
     phases = line % step
     common = pd.Series(phases).value_counts(sort=False).sort_index()
     if common.max() >= 0.5 * len(phases):
@@ -204,11 +204,11 @@ def _check_size(slot: np.ndarray, width: int, most: int | None, column: Column) 
     advice = f"If that is meant, allow it with --max-rows {size}."
     if jumps[at] < rest / 10:
         raise TableError(
-            f"The grid would have {size:,} slots for {width:,} series and {len(used):,} distinct times. "
-            f"Check --freq, or split the table. {advice}"
+            f"The grid would have {size:,} slots for {width:,} series and {len(used):,} distinct "
+            f"times. Check --freq, or split the table. {advice}"
         )
     raise column.fault(
         slot == used[at if 2 * (at + 1) < len(used) else at + 1],
-        f"lies {jumps[at]:,} steps from the nearest other time, so the grid would have {size:,} slots "
-        f"for {len(used):,} distinct times. Is it mistyped? {advice}",
+        f"lies {jumps[at]:,} steps from the nearest other time, so the grid would have "
+        f"{size:,} slots for {len(used):,} distinct times. Is it mistyped? {advice}",
     )

@@ -89,8 +89,9 @@ def find_table(cells: pd.DataFrame, rows: np.ndarray, header: int | None) -> She
     for i in range(max(named, default=len(names)) + 1, len(names)):
         if 0 < (stray := present[i] & keep).sum() < keep.sum() / 2:
             raise TableError(
-                f"row {rows[stray.argmax()]}, column {i + 1}: {cells.iloc[stray.argmax(), i]!r} lies beyond "
-                "the last named column. Is there a stray separator, or a decimal comma without quotes?"
+                f"row {rows[stray.argmax()]}, column {i + 1}: {cells.iloc[stray.argmax(), i]!r} "
+                "lies beyond the last named column. Is there a stray separator, or a decimal comma "
+                "without quotes?"
             )
     wanted = [i for i, name in enumerate(names) if name or present[i, keep].any()]
     labels = [

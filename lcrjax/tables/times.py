@@ -129,10 +129,11 @@ def _choose(columns: Sequence[Column], among: Sequence[int], named: bool) -> dic
             # Of several, the time is the one that varies most. An export date does not vary.
             if kind not in found or len(columns[i].texts) > 1.5 * len(columns[found[kind]].texts):
                 found[kind] = i
-        elif part := PARTS.get("".join(words(columns[i].name))):
+        elif (part := PARTS.get("".join(words(columns[i].name)))) and (
             # A weekday's name is no part of a date, but a month's name is.
-            if part == "month" or any(text[:1].isdigit() for text in columns[i].texts[:50]):
-                found.setdefault(part, i)
+            part == "month" or any(text[:1].isdigit() for text in columns[i].texts[:50])
+        ):
+            found.setdefault(part, i)
 
     def run(*parts: str) -> list[str]:
         return list(
@@ -184,7 +185,11 @@ def _add_stamps(
     wall = np.array([stamp.clock or 0 for stamp in found], np.int64)
     if not clock:
         wall += DAY * _days(
-            column, [stamp.days or {} for stamp in found], order, finer or wall.any(), times.notes
+            column,
+            [stamp.days or {} for stamp in found],
+            order,
+            finer or bool(wall.any()),
+            times.notes,
         )
     times.wall += column.expand(wall, 0)
     if any(stamp.offset is not None for stamp in found):
@@ -222,7 +227,7 @@ def _days(
     spans = {name: np.ptp(days) + 1 for name, days in valid.items()}
     best = min(spans, key=spans.__getitem__)
     rivals = [name for name, days in valid.items() if (days != valid[best]).any()]
-    # Days that follow each other prove an order, unless the other reading is the first of each month.
+    # Consecutive days prove an order, unless the other reading is the first of each month.
     clear = spans[best] > 1 and all(spans[name] > 9 * spans[best] for name in rivals)
     if rivals and not (clear and (has_clock or spans[best] > 12)):
         raise column.fault(

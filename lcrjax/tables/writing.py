@@ -35,7 +35,8 @@ def format_of(path: str) -> str:
     found = _FORMATS.get(Path(name.removesuffix(".gz")).suffix)
     if found is None or (name.endswith(".gz") and found not in ("csv", "tsv")):
         raise TableError(
-            "Its name gives no format. End it in .csv, .tsv, .csv.gz, .tsv.gz, .xlsx, .parquet or .npy."
+            "Its name gives no format. End it in .csv, .tsv, .csv.gz, .tsv.gz, .xlsx, "
+            ".parquet or .npy."
         )
     if found in ("xlsx", "parquet"):
         require("openpyxl" if found == "xlsx" else "pyarrow", f"Writing .{found}")

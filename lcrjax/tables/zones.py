@@ -56,7 +56,8 @@ def localise(
     if (bad := ~exists & ~empty).any():
         raise column.fault(
             bad,
-            f"never existed in {zone}, where the clocks went forward. Check --timezone, or leave it out.",
+            f"never existed in {zone}, where the clocks went forward. "
+            "Check --timezone, or leave it out.",
         )
     utc, twice = early.copy(), np.flatnonzero(early != late)
     forwards = np.median(np.diff(times.wall[series == series[0]], append=times.wall.max())) >= 0

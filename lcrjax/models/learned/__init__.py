@@ -1,1 +1,1 @@
-"""The adaptive model: LCR with a basis across sensors and a weight per coefficient, both learned."""
+"""The adaptive model: LCR with a learned basis across sensors and learned weights."""

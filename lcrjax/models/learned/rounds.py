@@ -92,7 +92,11 @@ def learn(y: Array, seen: Array, alive: Array) -> Model:
         return lax.cond(index < _ROUNDS - 1, solve, lambda m, _: (m, x, lost), model, index), None
 
     start, nothing = _start(y, seen)[None], jnp.zeros((probes, *y.shape), y.dtype)
-    carry = blank(*y.shape, y.dtype)._replace(v=start), jnp.concatenate([start, nothing]), nothing
+    carry = (
+        blank(len(y), steps, y.dtype)._replace(v=start),
+        jnp.concatenate([start, nothing]),
+        nothing,
+    )
     return lax.scan(one_round, carry, jnp.arange(_ROUNDS, dtype=jnp.int32))[0][0]
 
 

@@ -1,7 +1,7 @@
 """The adaptive model as a solver."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,20 +16,12 @@ from lcrjax.models import arguments as check
 from lcrjax.models.dispatch import Inputs, executor
 from lcrjax.models.learned import days, rounds
 from lcrjax.models.learned.basis import filtered, rotate, spectrum
+from lcrjax.models.learned.groups import Learned, group_shape, join_groups, split_groups
 from lcrjax.models.scaling import sanitise, scale_data
 from lcrjax.models.solution import TOLERANCE, Solution
 from lcrjax.models.solve import RELAXATION
 
-#: The most sensors that share a basis. Its cost per cell grows with their number.
-GROUP = 256
 _DEFAULTS = {"gamma": 0.003, "eta": 1000.0, "sharpness": 1.0, "blend": 0.65}
-
-
-class Learned(NamedTuple):
-    """The state of the adaptive model: its bases, powers and iterate in one vector."""
-
-    memory: Array
-    count: Array
 
 
 def adaptive(
@@ -78,7 +70,7 @@ def adaptive(
     y = check.data(y, 1)
     ndim, tol = min(y.ndim, 2), check.tolerance(tol)
     lead = y.shape[:-ndim]
-    job = _Adaptive(
+    job = Adaptive(
         ndim=ndim,
         period=None if period is None else check.count("period", period, 2),
         iterations=check.iterations(iterations, tol, 20),
@@ -93,8 +85,8 @@ def adaptive(
     inputs["kernel"] = check.kernel("", 1 if tau is None else tau, kernel, steps, lead, y.dtype)
     if observed is not None:
         inputs["observed"] = check.mask("observed", observed, y.shape)
+    groups, size = group_shape(y.shape[-2] if ndim == 2 else 1)
     if state is not None:
-        groups, size = group_shape(y.shape[-2] if ndim == 2 else 1)
         model = jax.eval_shape(lambda: rounds.blank(size, steps, y.dtype))
         expected = (*lead, groups * sum(a.size for a in model))
         if not isinstance(state, Learned) or state.memory.shape != expected:
@@ -102,18 +94,16 @@ def adaptive(
                 "state must come from adaptive, on data of the same shape and period. "
                 "Leave it out to learn afresh."
             )
-        inputs |= {"memory": state.memory.astype(y.dtype), "count": state.count}
-    return executor.get()(job, inputs)
-
-
-def group_shape(sensors: int) -> tuple[int, int]:
-    """Return the number and the size of equal groups that hold this many sensors."""
-    groups = -(-sensors // GROUP)
-    return groups, -(-sensors // groups)
+        inputs |= {"memory": state.memory.astype(y.dtype), "count": state.steps}
+    if groups == 1:
+        return executor.get()(job, inputs)
+    return join_groups(executor.get()(job, split_groups(inputs)), y.shape[-2])
 
 
 @dataclasses.dataclass(frozen=True)
-class _Adaptive:
+class Adaptive:
+    """The static choices of a solve with the adaptive model."""
+
     ndim: int
     period: int | None
     iterations: int
@@ -128,9 +118,11 @@ class _Adaptive:
         return fast_length(max(2 * steps, 16) if steps < 1000 else steps + steps // 16)
 
     def chunk(self, shape: tuple[int, ...], dtype: DTypeLike) -> int:
+        """Take one problem at a time: each already fills the cache."""
         return 1
 
     def solve(self, inputs: Inputs, cpu: bool) -> Solution:
+        """Solve a flat batch on one device."""
         inputs, valid = sanitise(inputs)
         batch = {k: jnp.broadcast_to(a, (len(valid), *a.shape[1:])) for k, a in inputs.items()}
         if len(valid) > 1:
@@ -144,41 +136,32 @@ class _Adaptive:
         data = scale_data(inputs, (sensors, steps), lambda values, largest=False: values)
         z = jnp.where(data.seen, (data.y - data.mean[:, None]) / data.std[:, None], 0)
         varies = abs(lax.stop_gradient(z)).max(1, keepdims=True) > 1e-3
-        groups, size = group_shape(sensors)
-
-        def grouped(a: Array) -> Array:
-            padding = [(0, groups * size - sensors), (0, self.padded(steps) - steps)]
-            return jnp.pad(a, padding).reshape(groups, size, -1)
-
-        parts = [grouped(jnp.where(varies, z, 0)), grouped(data.seen & varies)]
-        parts += [inputs["memory"].reshape(groups, -1)] if "memory" in inputs else []
-        x, memory, mismatch, objective, count = lax.map(
-            lambda p: self._solve_group(inputs, *p), parts
-        )
-        x = jnp.where(varies, x.reshape(groups * size, -1)[:sensors, :steps], 0)
+        padding = [(0, 0), (0, self.padded(steps) - steps)]
+        z, seen = jnp.pad(jnp.where(varies, z, 0), padding), jnp.pad(data.seen & varies, padding)
+        x, memory, mismatch, objective, count = self._solve_standardised(inputs, z, seen)
+        x = jnp.where(varies, x[:, :steps], 0)
         x = (x * data.std[:, None] + data.mean[:, None]) * data.unit[:, None]
         valid = valid & data.finite.all()
-        residual = jnp.where(valid, magnitude(mismatch.max()), jnp.nan)
-        count = count.max() + inputs.get("count", 0)
+        residual = jnp.where(valid, magnitude(mismatch), jnp.nan)
+        count = count + inputs.get("count", 0)
         return Solution(
             x=jnp.where(valid, x.reshape(shape), jnp.nan),
             iterations=count,
             residual=residual,
             converged=residual <= (TOLERANCE if self.tol is None else self.tol),
-            objective=jnp.where(valid, objective.sum(), jnp.nan),
+            objective=jnp.where(valid, objective, jnp.nan),
             history=None,
-            state=Learned(memory.reshape(-1), count),
+            state=Learned(memory, count),
             params={name: inputs[name] for name in (*_DEFAULTS, "kernel")},
         )
 
-    def _solve_group(
-        self, weights: Inputs, y: Array, seen: Array, memory: Array | None = None
-    ) -> tuple[Array, ...]:
+    def _solve_standardised(self, weights: Inputs, y: Array, seen: Array) -> tuple[Array, ...]:
+        memory = weights.get("memory")
         alive, steps = seen.any(1), y.shape[1]
         if memory is None:
             model = rounds.learn(lax.stop_gradient(y), seen, alive)
         else:
-            model = ravel_pytree(rounds.blank(*y.shape, y.dtype))[1](lax.stop_gradient(memory))
+            model = ravel_pytree(rounds.blank(len(y), steps, y.dtype))[1](lax.stop_gradient(memory))
         eta, lam = weights["eta"], rounds.penalty(model.power)
         roughness = weights["gamma"] * kernel_spectrum(weights["kernel"], steps)[None]
         weight = jnp.exp(-weights["sharpness"] * jnp.log(model.power)) + roughness
@@ -203,4 +186,4 @@ class _Adaptive:
         if self.period and len(y) > 1 and 2 < steps / self.period <= days.MOST_DAYS:
             x = x + weights["blend"] * (days.refill(x, seen, self.period) - x)
         memory = ravel_pytree(model._replace(v=end.state.v))[0]
-        return x, memory, end.mismatch[0], objective, end.state.count.max() - 1
+        return x, memory, end.mismatch[0], objective, end.state.steps.max() - 1
