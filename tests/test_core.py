@@ -91,7 +91,8 @@ def test_transform_is_the_dft_of_the_mirrored_array(kind, shape, flip):
         )
         c = transform.forward(transform.pack(a))
         size = jnp.sqrt(transform.power(c)) * transform.multiplicity()
-        sums = [transform.total(size * transform.spectrum(taps, i)) for i in range(len(shape))]
+        spectra = [transform.spectrum(taps, axis) for axis in range(len(shape))]
+        sums = [transform.total(jnp.multiply, size, spectrum) for spectrum in spectra]
         return transform.unpack(transform.inverse(c)), sums
 
     back, sums = measure(a)

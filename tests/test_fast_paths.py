@@ -1,5 +1,7 @@
 """Chunks, threads and the CPU's transforms give the plain result."""
 
+import signal
+import threading
 from functools import partial
 
 import chex
@@ -9,8 +11,10 @@ import pytest
 
 import lcrjax
 from benchmarks.references import paper_method
-from lcrjax.core import planning
-from lcrjax.execution.threads import map_on_cores
+from lcrjax.core import pieced, planning
+from lcrjax.execution import host, watching
+from lcrjax.execution.threads import aligned_empty, map_on_cores
+from lcrjax.models import dispatch
 
 PAPER = {"lam": 3.0, "gamma": 3.0, "eta": 300.0, "tau": 2, "iterations": 4}
 
@@ -30,6 +34,45 @@ def test_large_shapes_follow_the_paper(waves, shape, ndim, flip, kind):
     assert type(chosen).__name__ == kind
     got = lcrjax.lcr_nd(y, ndim=ndim, flip=flip, accelerate=False, **PAPER).x
     np.testing.assert_allclose(got, paper_method(y, ndim=ndim, flip=flip, **PAPER), atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("solver", "shape"),
+    [
+        (partial(lcrjax.lcr_2d, spatial_tau=1), (67, 45)),
+        (partial(lcrjax.lcr_vec, epsilon=20.0), (67, 44)),
+        (partial(lcrjax.lcr, flip=True, history=True), (67 * 45,)),
+    ],
+)
+def test_blocks_give_the_plain_result(waves, monkeypatch, solver, shape):
+    y = waves(*shape)[1]
+    plain = solver(y, iterations=4)
+    monkeypatch.setattr(pieced.Pieced, "block", 700)
+    for name in ("_LONG", "_HUGE"):
+        monkeypatch.setattr(planning, name, 1)
+    monkeypatch.setattr(host, "_WATCHED", 1)
+    monkeypatch.setattr(dispatch, "_WORTH_REUSING", 1)
+    aligned = aligned_empty(shape, y.dtype)  # JAX could adopt this one, and then overwrite it
+    aligned[:] = y
+    chex.assert_trees_all_close(lcrjax.parallel(solver)(aligned, iterations=4), plain, rtol=2e-3)
+    np.testing.assert_array_equal(aligned, y)
+
+
+def test_an_interrupt_stops_one_long_solve(waves, monkeypatch):
+    reports = []
+
+    def report(ticket, done, report=watching._report):
+        reports.append(int(done))
+        if len(reports) == 3:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return report(ticket, done)
+
+    monkeypatch.setattr(host, "_WATCHED", 1)
+    monkeypatch.setattr(watching, "_report", report)
+    with pytest.raises(KeyboardInterrupt):
+        lcrjax.parallel(lcrjax.lcr_2d)(waves(5, 11)[1], iterations=10**6)
+    assert reports[:3] == [0, 1, 2]
+    assert len(reports) < 10**5
 
 
 def test_parallel_gives_the_plain_result(waves):

@@ -55,11 +55,16 @@ def init(start: Array, multiplier: ArrayLike = 0.0) -> State:
     return State(start + multiplier, jnp.zeros((), jnp.int32))
 
 
+def slack_at(problem: Splitting, v: Array) -> ArrayLike:
+    """Return the share of the misfit that the z-step leaves at ``v``."""
+    slack = problem.slack
+    return slack(jnp.where(problem.seen, v - problem.y, 0)) if callable(slack) else slack
+
+
 def step(problem: Splitting, state: State) -> tuple[State, Array, Array]:
     """Take one step. Return the new state, x, and the z that x was computed from."""
-    y, seen, prox, slack, relaxation = problem
-    v = state.v
-    share = slack(jnp.where(seen, v - y, 0)) if callable(slack) else slack
+    y, seen, prox, _, relaxation = problem
+    v, share = state.v, slack_at(problem, state.v)
     share = jnp.where(state.steps == 0, 0, share).astype(v.dtype)  # the first z is the data itself
 
     def blend(of_z: float, of_v: float) -> Array:

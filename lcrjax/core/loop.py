@@ -8,21 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcrjax.core.admm import Splitting, State, step
+from lcrjax.core.admm import Splitting, State, slack_at, step
 from lcrjax.core.transforms import Transform
 
 Carry = TypeVar("Carry")
+#: Takes the number of steps done, and says whether to go on.
+Watch = Callable[[Array], Array]
 
 # Steps between two tests of convergence: a test costs about a fifth of a step.
 _BLOCK = 10
 
 
 class Outcome(NamedTuple):
-    """Where a run ended: its state, its last x and z, and the mean square of their difference."""
+    """Where a run ended: its state, its estimate, and the mean square of its last x - z."""
 
     state: State
     x: Array
-    z: Array
     mismatch: Array
     history: Array | None = None
 
@@ -69,23 +70,42 @@ def run(
     transform: Transform,
     state: State,
     count: int,
-    report: Callable[[Array, Array], Array] | None = None,
+    report: Callable[[Array], Array] | None = None,
+    watch: Watch | None = None,
 ) -> Outcome:
-    """Take ``count`` steps, and keep ``report(x, z)`` of each if it is given."""
+    """Take ``count`` steps, and keep ``report`` of each estimate if it is given.
+
+    A run with a ``watch`` and no report may be cut short, and has no reverse mode.
+    """
 
     def advance(state: State) -> tuple[State, Array | None]:
         state, x, z = step(problem, state)
-        return state, report(x, z) if report else None
+        return state, report(_estimate(problem, x, z)) if report else None
 
-    state, history = iterate(advance, state, count - 1)
+    if watch and not report:
+        history, (_, state) = (
+            None,
+            lax.while_loop(
+                lambda carry: (carry[0] < count - 1) & watch(carry[0]),
+                lambda carry: (carry[0] + 1, advance(carry[1])[0]),
+                (jnp.zeros((), jnp.int32), state),
+            ),
+        )
+    else:
+        state, history = iterate(advance, state, count - 1)
     outcome = _last_step(problem, transform, state)
     if report:
-        history = jnp.concatenate([history, report(outcome.x, outcome.z)[None]]).T
+        history = jnp.concatenate([history, report(outcome.x)[None]]).T
     return outcome._replace(history=history)
 
 
 def run_until(
-    problem: Splitting, transform: Transform, state: State, limit: int, target: Array
+    problem: Splitting,
+    transform: Transform,
+    state: State,
+    limit: int,
+    target: Array,
+    watch: Watch | None = None,
 ) -> Outcome:
     """Step until each problem's mismatch is at most ``target``, or for ``limit`` steps.
 
@@ -93,7 +113,8 @@ def run_until(
     """
 
     def unfinished(carry: tuple[Array, Outcome]) -> Array:
-        return (carry[0] < limit) & (carry[1].mismatch > target).any()
+        wanted = watch(carry[0]) if watch else True
+        return (carry[0] < limit) & (carry[1].mismatch > target).any() & wanted
 
     def block(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
         done, old = carry
@@ -103,12 +124,25 @@ def run_until(
         kept = jax.tree.map(lambda a, b: jnp.where(transform.spread(active, a), a, b), new, old)
         return done + size, kept
 
-    far = jnp.full_like(transform.total(state.v), jnp.inf)
+    far = jnp.full(state.v.shape[transform.batch_axis], jnp.inf, state.v.dtype)
     state = state._replace(steps=state.steps + transform.spread(jnp.zeros_like(far, "i4"), state.v))
-    start = Outcome(state, state.v, state.v, far)
+    start = Outcome(state, state.v, far)
     return lax.while_loop(unfinished, block, (jnp.zeros((), jnp.int32), start))[1]
 
 
 def _last_step(problem: Splitting, transform: Transform, state: State) -> Outcome:
-    state, x, z = step(problem, state)
-    return Outcome(state, x, z, transform.total((x - z) ** 2) / float(math.prod(transform.shape)))
+    problem = problem._replace(slack=slack_at(problem, state.v))
+    new, x, z = step(problem, state)
+
+    def square(x: Array, v: Array, y: Array, seen: Array) -> Array:
+        # z once more, a block at a time, so that it is never held whole.
+        part = problem._replace(y=y, seen=seen, prox=lambda _: x)
+        return (x - step(part, State(v, state.steps))[2]) ** 2
+
+    squares = transform.total(square, x, state.v, problem.y, problem.seen)
+    return Outcome(new, _estimate(problem, x, z), squares / float(math.prod(transform.shape)))
+
+
+def _estimate(problem: Splitting, x: Array, z: Array) -> Array:
+    """On observed cells z meets the data term long before x does. The paper's method returns x."""
+    return x if problem.relaxation == 1 else jnp.where(problem.seen, z, x)

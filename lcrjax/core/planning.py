@@ -2,7 +2,9 @@
 
 import functools
 import math
+import platform
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -16,7 +18,9 @@ _WIDE = 16
 # Multiply-adds per cell and axis beyond which the FFT wins, even on a length with a large prime.
 _COST_LIMIT = 420
 # Below these many cells, matrix products and pieces do not repay their longer compilation.
-_SMALL, _LONG, _LARGE = 2**14, 2**18, 2**23
+_SMALL, _LONG, _LARGE = 2**14, 2**18, 3 * 2**20
+# From this many cells, memory counts for more than the last tenth of speed.
+_HUGE = 2**25
 # Cells per chunk: fewer stay in cache, more give the kernels wider rows.
 _FFT_CHUNK, _MATRIX_CHUNK, _CHUNK_LIMIT = 2**16, 2**17, 2**21
 
@@ -26,11 +30,14 @@ def cpu_transform(
 ) -> Transform:
     """Return the transform that is fastest for ``batch`` problems of this shape."""
     cells = batch * math.prod(shape)
+    plain_matrix = len(shape) == 2 and not any(flip)
+    if plain_matrix and cells >= _HUGE:
+        return Pieced(shape, flip)
     if cells >= _SMALL and cells // max(shape) >= _WIDE and _suits_matrices(shape, flip, dtype):
         return Factored(shape, flip, dtype)
     if len(shape) == 1 and shape[0] >= _LONG and fold(shape[0]) >= _WIDE:
         return FourStep(shape, flip, dtype)
-    if len(shape) == 2 and cells >= _LARGE and not any(flip):
+    if plain_matrix and cells >= _LARGE * (3 if _is_amd() else 1):
         return Pieced(shape, flip)
     return Fourier(shape, flip)
 
@@ -66,3 +73,10 @@ def _has_avx512() -> bool:
     """XLA's matrix kernels use 512-bit registers where there are any. Its FFT does not."""
     simd = np.show_config(mode="dicts").get("SIMD Extensions", {})
     return any(name.startswith(("AVX512", "X86_V4")) for name in simd.get("found", ()))
+
+
+@functools.cache
+def _is_amd() -> bool:
+    """Their shared cache is fast enough that the FFT's strided pass stays cheap for longer."""
+    info = Path("/proc/cpuinfo")
+    return "AuthenticAMD" in (info.read_text() if info.exists() else platform.processor())

@@ -2,13 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lcrjax.core.blocks import reduce
 from lcrjax.core.kernels import response
 
 
@@ -22,6 +23,8 @@ class Transform(ABC):
 
     #: Where the batch lies in packed arrays and coefficients: 0 or -1.
     batch_axis = 0
+    #: The cells to work on at a time, or None for all.
+    block: int | None = None
 
     def __init__(self, shape: Sequence[int], flip: Sequence[bool] | None = None) -> None:
         self.shape = tuple(shape)
@@ -55,6 +58,15 @@ class Transform(ABC):
     def multiplicity(self) -> Array:
         """Return how many coefficients of the full DFT each stored one stands for."""
 
+    def filter(self, a: Array, gain: Callable[..., Array], *tables: Array) -> Array:
+        """Scale each coefficient by the pointwise ``gain(c, *tables)``, and transform back."""
+        c = self.forward(a)
+        return self.inverse(times(c, gain(c, *tables)))
+
+    def measure(self, a: Array, function: Callable[..., Array], *tables: Array) -> Array:
+        """Sum ``function(c, *tables)`` over each problem's coefficients."""
+        return self.total(function, self.forward(a), *tables)
+
     def power(self, c: Array) -> Array:
         """Return the squared magnitudes, in a shape that broadcasts against ``c``."""
         return c.real**2 + c.imag**2 if jnp.iscomplexobj(c) else c**2
@@ -70,15 +82,15 @@ class Transform(ABC):
         shape[self.batch_axis] = -1
         return jnp.reshape(values, shape)
 
-    def total(self, a: Array) -> Array:
-        """Sum a packed array, or a function of the coefficients, over each problem."""
-        if a.shape[self.batch_axis] == 1:  # XLA sums slowly above a last axis of length 1
-            return self.join(a.reshape(1, -1).sum(1))
-        return self.join(a.sum([i for i in range(a.ndim) if i != self.batch_axis % a.ndim]))
+    def total(self, function: Callable[..., Array], *arrays: Array) -> Array:
+        """Sum a pointwise function of packed arrays, or of coefficients, over each problem."""
+        return self.reduce(function, *arrays, keep=self.batch_axis)
 
-    def join(self, values: Array, *, largest: bool = False) -> Array:
-        """Add up (or take the largest of) the values from the devices that share each problem."""
-        return values
+    def reduce(
+        self, function: Callable[..., Array], *arrays: Array, keep: int = 0, largest: bool = False
+    ) -> Array:
+        """As ``total`` with the batch on the axis ``keep``, or the largest value in its place."""
+        return reduce(function, *arrays, keep=keep, largest=largest, cells=self.block)
 
 
 class Fourier(Transform):

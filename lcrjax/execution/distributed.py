@@ -61,8 +61,11 @@ class Distributed(Transform):
         whole = self._complex and not self.flip[0]
         return count if whole else count * self._across.multiplicity()[None]
 
-    def join(self, values: Array, *, largest: bool = False) -> Array:
-        return (lax.pmax if largest else lax.psum)(values, self._axes)
+    def reduce(
+        self, function: Callable[..., Array], *arrays: Array, keep: int = 0, largest: bool = False
+    ) -> Array:
+        own = super().reduce(function, *arrays, keep=keep, largest=largest)
+        return (lax.pmax if largest else lax.psum)(own, self._axes)
 
     def _swap(self, c: Array) -> Array:
         """Turn ``(batch, own part of a, all of b)`` into ``(batch, own part of b, all of a)``."""

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from lcrjax.execution.threads import aligned_empty, map_on_cores
+from lcrjax.execution.watching import goes_on, watched
 from lcrjax.models.dispatch import (
     Inputs,
     Job,
@@ -13,9 +14,14 @@ from lcrjax.models.dispatch import (
     compiled,
     flatten,
     problem_axes,
+    program,
     unflatten,
 )
 from lcrjax.models.solution import Solution
+from lcrjax.models.solve import LCR
+
+# A problem of this many cells takes long enough per step to report each one.
+_WATCHED = 2**23
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -23,11 +29,20 @@ def _solve_chunk(job: Job, inputs: Inputs) -> Solution:
     return job.solve(inputs, cpu=True)
 
 
+@program
+def _solve_watched(job: LCR, inputs: Inputs, ticket: jax.Array) -> Solution:
+    solution = job.solve(flatten(job, inputs), True, functools.partial(goes_on, ticket))
+    return unflatten(solution, problem_axes(job, inputs)[0])
+
+
 def on_host(job: Job, inputs: Inputs, progress: bool | None) -> Solution:
     """Return what ``compiled`` does. Only the chunks in flight are copied."""
     lead, shape = problem_axes(job, inputs)
     batch = int(np.prod(lead))
     size = chunk_size(job, (batch, *shape), inputs["y"].dtype)
+    if batch == 1 and isinstance(job, LCR) and inputs["y"].size >= _WATCHED:
+        run = functools.partial(_solve_watched, job, inputs)
+        return watched(run, job.iterations, "solving", progress)
     if size == batch:
         return compiled(job, inputs)
     flat = flatten(job, jax.tree.map(np.asarray, inputs))

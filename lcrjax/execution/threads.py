@@ -31,6 +31,17 @@ def progress_bar(total: int, label: str, show: bool | None) -> tqdm:
     )
 
 
+def keeping_x64(work: Callable[[Item], Result]) -> Callable[[Item], Result]:
+    """Carry this thread's precision into another: JAX's context managers are local to a thread."""
+    x64 = jax.config.read("jax_enable_x64")
+
+    def in_thread(item: Item) -> Result:
+        with jax.enable_x64(x64):
+            return work(item)
+
+    return in_thread
+
+
 def map_on_cores(
     work: Callable[[Item], Result],
     items: Sequence[Item],
@@ -39,17 +50,11 @@ def map_on_cores(
     workers: int | None = None,
 ) -> list[Result]:
     """Return ``work`` of each item. Compiled programs release the GIL, so threads are enough."""
-    x64 = jax.config.read("jax_enable_x64")
-
-    def in_thread(item: Item) -> Result:
-        with jax.enable_x64(x64):  # JAX's context managers are local to a thread
-            return work(item)
-
     with (
         progress_bar(len(items), label, progress) as bar,
         _pool(min(workers or cores(), len(items))) as pool,
     ):
-        futures = [pool.submit(in_thread, item) for item in items]
+        futures = [pool.submit(keeping_x64(work), item) for item in items]
         for future in as_completed(futures):
             future.result()
             bar.update()

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from lcrjax.execution.threads import progress_bar
+from lcrjax.execution.watching import goes_on, watched
 from lcrjax.learning.holdout import hold_out, importance
 from lcrjax.models import arguments as check
 from lcrjax.models.dispatch import VECTORS
@@ -105,33 +105,33 @@ def tune(
         or optax.adam(optax.cosine_decay_schedule(0.5, steps, 0.05), b1=0.7, b2=0.8, eps=1e-12)
     )
 
-    def descend(data: tuple, bar: Any) -> tuple[Array, dict[str, Array]]:
+    def descend(data: tuple, ticket: Array) -> tuple[Array, dict[str, Array]]:
         train, truth, weight, fixed = data
 
         def relative(moves: dict[str, Array]) -> Array:
             x = model(train, **start | fixed | _moved(base, moves)).x
             return error(x, truth, weight) / scale
 
-        def one_step(carry: tuple, _: None) -> tuple[tuple, tuple]:
-            moves, state = carry
+        def one_step(carry: tuple) -> tuple:
+            done, moves, state, record = carry
             value, gradient = jax.value_and_grad(relative)(moves)
             gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
             extra = {"value": value, "grad": gradient, "value_fn": relative}
             updates, state = optimizer.update(gradient, state, moves, **extra)
-            if not bar.disable:
-                jax.debug.callback(bar.update)
-            return (optax.apply_updates(moves, updates), state), (
-                value * scale,
-                _moved(base, moves),
-            )
+            entry = value * scale, _moved(base, moves)
+            record = jax.tree.map(lambda a, new: a.at[done].set(new.astype(a.dtype)), record, entry)
+            return done + 1, optax.apply_updates(moves, updates), state, record
 
         moves = {name: jnp.zeros_like(value) for name, value in base.items()}
-        return lax.scan(one_step, (moves, optimizer.init(moves)), length=steps)[1]
+        record = jax.tree.map(lambda a: jnp.zeros((steps, *a.shape), a.dtype), (first_loss, moves))
+        carry = jnp.zeros((), jnp.int32), moves, optimizer.init(moves), record
+        return lax.while_loop(lambda c: (c[0] < steps) & goes_on(ticket, c[0]), one_step, carry)[3]
 
     scale = abs(float(first_loss)) or 1.0
-    with progress_bar(steps, "tuning", progress) as bar:
-        curve, path = jax.jit(descend, static_argnums=1)((train, truth, weight, fixed), bar)
-        losses = np.concatenate([[first_loss], curve])
+    data = train, truth, weight, fixed
+    program = jax.jit(descend).lower(data, np.int32(0)).compile()
+    curve, path = watched(lambda ticket: program(data, ticket), steps, "tuning", progress)
+    losses = np.concatenate([[first_loss], curve])
     best = int(np.nanargmin(losses))
     found = {k: a[best - 1] for k, a in path.items()} if best else first.params
     return Tuned(_rescale(start | {k: compact(k, a) for k, a in found.items()}, growth), losses)

@@ -39,24 +39,22 @@ def sanitise(inputs: Inputs) -> tuple[Inputs, Array]:
     return inputs, valid
 
 
-def scale_data(inputs: Inputs, shape: tuple[int, ...], join: Callable[..., Array]) -> Scaled:
+def scale_data(inputs: Inputs, shape: tuple[int, ...], reduce: Callable[..., Array]) -> Scaled:
     """Divide each problem by a power of two, which is exact, so that its squares cannot overflow.
 
-    ``join`` gathers a sum or a maximum from the devices that share a problem.
+    ``reduce`` takes a sum or a maximum over each problem, as ``Transform.reduce`` does.
     """
     y = inputs["y"].reshape(shape)
-    wanted = inputs["observed"].reshape(shape) if "observed" in inputs else True
-    axes = tuple(range(1, y.ndim))
-    peak = lax.stop_gradient(jnp.where(wanted & ~jnp.isnan(y), abs(y), 0)).max(axes)
-    peak = join(peak, largest=True)
+    y = jnp.where(inputs["observed"].reshape(shape), y, jnp.nan) if "observed" in inputs else y
+    peak = reduce(lambda y: jnp.where(jnp.isnan(y), 0, abs(y)), lax.stop_gradient(y), largest=True)
     finite = peak < jnp.inf
-    seen = wanted & ~jnp.isnan(y) & per_cell(finite, y)
+    seen = ~jnp.isnan(y) & per_cell(finite, y)
     unit = power_of_two(jnp.where(finite, peak, 0))
     y = jnp.where(seen, y, 0) / per_cell(unit, y)
-    count = jnp.maximum(join(seen.sum(axes, y.dtype)), 1)
-    mean = join(y.sum(axes)) / count
-    variance = join((jnp.where(seen, y - per_cell(mean, y), 0) ** 2).sum(axes)) / count
-    variance = variance + 1e-6 * mean**2  # a constant series still has a scale
+    count = jnp.maximum(reduce(lambda y, seen: seen.astype(y.dtype), y, seen), 1)
+    mean = reduce(lambda y: y, y) / count
+    squares = reduce(lambda y, seen: jnp.where(seen, y - per_cell(mean, y), 0) ** 2, y, seen)
+    variance = squares / count + 1e-6 * mean**2  # a constant series still has a scale
     return Scaled(y, seen, unit, mean, jnp.sqrt(jnp.where(variance > 0, variance, 1)), finite)
 
 

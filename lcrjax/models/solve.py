@@ -10,10 +10,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from lcrjax.core import Fourier, Splitting, State, init, loop
+from lcrjax.core.blocks import by_rows
 from lcrjax.core.interpolation import interpolate
 from lcrjax.core.planning import cpu_chunk, cpu_transform
 from lcrjax.core.proximal import ball_slack, magnitude, shrinkage
-from lcrjax.core.transforms import Transform, times
+from lcrjax.core.transforms import Transform
 from lcrjax.models.dispatch import Inputs
 from lcrjax.models.scaling import Scaled, per_cell, sanitise, scale_data
 from lcrjax.models.solution import TOLERANCE, Solution
@@ -54,23 +55,26 @@ class LCR:
         """Return how many problems of this shape a CPU should solve at a time."""
         return cpu_chunk(self._coupled(shape), self.flip, dtype)
 
-    def solve(self, inputs: Inputs, cpu: bool) -> Solution:
+    def solve(self, inputs: Inputs, cpu: bool, watch: loop.Watch | None = None) -> Solution:
         """Solve a flat batch on one device."""
         y = inputs["y"]
         shape = self._coupled(y.shape[1:])
-        if cpu:
-            return self.solve_with(inputs, cpu_transform(len(y), shape, self.flip, y.dtype))
-        return self.solve_with(inputs, Fourier(shape, self.flip))
+        transform = (
+            cpu_transform(len(y), shape, self.flip, y.dtype) if cpu else Fourier(shape, self.flip)
+        )
+        return self.solve_with(inputs, transform, watch)
 
     def _coupled(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (math.prod(shape),) if self.vectorised else shape
 
-    def solve_with(self, inputs: Inputs, transform: Transform) -> Solution:
+    def solve_with(
+        self, inputs: Inputs, transform: Transform, watch: loop.Watch | None = None
+    ) -> Solution:
         """Solve a flat batch with this transform."""
         inputs, valid = sanitise(inputs)
         shape = inputs["y"].shape
         layout = (len(inputs["y"]), -1) if self.vectorised else shape
-        data = scale_data(inputs, layout, transform.join)
+        data = scale_data(inputs, layout, transform.reduce)
         weights = self._weights(inputs, data, transform)
         problem, objective = self._splitting(inputs, data, weights, transform)
 
@@ -78,30 +82,26 @@ class LCR:
             v = transform.pack(inputs["v"].reshape(layout) / per_cell(data.unit, data.y))
             state = State(v, transform.spread(inputs["count"], v))
         elif self.accelerate:
-            state = init(
-                transform.pack(interpolate(data.y, data.seen, per_cell(data.mean, data.y)))
-            )
+            rows = data.y.reshape(shape), data.seen.reshape(shape), per_cell(data.mean, inputs["y"])
+            start = by_rows(interpolate, *rows, cells=transform.block)
+            state = init(transform.pack(start.reshape(layout)))
         else:
             state = init(
                 problem.y, problem.y * transform.spread(data.unit / weights.lam, problem.y)
             )
 
-        def estimate(x: Array, z: Array) -> Array:
-            # On observed cells z meets the data term exactly, long before x does.
-            return jnp.where(problem.seen, z, x) if self.accelerate else x
-
         # A large λ makes x and z agree early, however far they are from the minimiser.
         yardstick = lax.stop_gradient(data.std / jnp.maximum(weights.lam / weights.good_lam, 1))
         if self.tol is None:
-            report = (lambda x, z: objective(estimate(x, z))) if self.history else None
-            end = loop.run(problem, transform, state, self.iterations, report)
+            report = objective if self.history else None
+            end = loop.run(problem, transform, state, self.iterations, report, watch)
         else:
             target = (self.tol * yardstick) ** 2
-            end = loop.run_until(problem, transform, state, self.iterations, target)
+            end = loop.run_until(problem, transform, state, self.iterations, target, watch)
 
-        valid = valid & data.finite
+        # Reading the mismatch also puts the result last, into memory that the loop has left.
+        valid = valid & data.finite & ~jnp.isnan(end.mismatch)
         unit = jnp.where(valid, data.unit, jnp.nan)
-        x = estimate(end.x, end.z)
         residual = jnp.where(valid, magnitude(end.mismatch) / yardstick, jnp.nan)
         count = jnp.broadcast_to(end.state.steps.reshape(-1), valid.shape)
 
@@ -110,11 +110,11 @@ class LCR:
             return a.reshape(shape)
 
         return Solution(
-            x=jnp.where(per_cell(valid, inputs["y"]), restore(x), jnp.nan),
+            x=jnp.where(per_cell(valid, inputs["y"]), restore(end.x), jnp.nan),
             iterations=count,
             residual=residual,
             converged=residual <= (TOLERANCE if self.tol is None else self.tol),
-            objective=jnp.where(valid, objective(x) * data.unit, jnp.nan),
+            objective=jnp.where(valid, objective(end.x) * data.unit, jnp.nan),
             history=None if end.history is None else end.history * unit[:, None],
             state=State(restore(end.state.v), count),
             params=self._params(inputs, data, weights),
@@ -151,25 +151,36 @@ class LCR:
             if name in inputs
         ]
 
+        def gain(c: Array, *spectra: Array) -> Array:
+            kept = (
+                shrinkage(transform.power(c), spread(root / lam, c))
+                if self.l1
+                else jnp.ones((), y.dtype)
+            )
+            return (
+                kept * (1 / (1 + math.prod(spectra, start=spread(gamma / lam, c))))
+                if spectra
+                else kept
+            )
+
         def prox(u: Array) -> Array:
-            c = transform.forward(u)
-            gain = 1 / (1 + math.prod(spectra, start=spread(gamma / lam, c))) if spectra else 1.0
-            if self.l1:
-                gain = gain * shrinkage(transform.power(c), spread(root / lam, c))
-            return transform.inverse(times(c, gain))
+            return transform.filter(u, gain, *spectra)
 
         def project(misfit: Array) -> Array:
-            return spread(ball_slack(transform.total(misfit**2), inputs["epsilon"] / data.unit), y)
+            distance = transform.total(jnp.square, misfit)
+            return spread(ball_slack(distance, inputs["epsilon"] / data.unit), y)
+
+        def penalty(c: Array, count: Array, *spectra: Array) -> Array:
+            power = transform.power(c)
+            terms = math.prod(spectra, start=spread(gamma / 2, power)) * power
+            return count * (terms + root * magnitude(power) if self.l1 else terms)
 
         def objective(x: Array) -> Array:
-            power = transform.power(transform.forward(x))
-            terms = math.prod(spectra, start=spread(gamma / 2, power)) * power
-            terms = terms + root * magnitude(power) if self.l1 else terms
-            value = transform.total(terms * transform.multiplicity())
+            value = transform.measure(x, penalty, transform.multiplicity(), *spectra)
             if "epsilon" in inputs:
                 return value
-            misfit = transform.total(jnp.where(seen, x - y, 0) ** 2) * 2 ** sum(self.flip)
-            return value + jnp.where(jnp.isinf(eta), 0, eta) / 2 * misfit
+            misfit = transform.total(lambda x, y, seen: jnp.where(seen, x - y, 0) ** 2, x, y, seen)
+            return value + jnp.where(jnp.isinf(eta), 0, eta) / 2 * 2 ** sum(self.flip) * misfit
 
         slack = project if "epsilon" in inputs else spread(lam / (lam + eta), y)
         return Splitting(y, seen, prox, slack, RELAXATION if self.accelerate else 1.0), objective

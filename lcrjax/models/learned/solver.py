@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike, DTypeLike
 
 from lcrjax.core import Fourier, Splitting, State, kernel_spectrum, loop
+from lcrjax.core.blocks import reduce
 from lcrjax.core.planning import fast_length
 from lcrjax.core.proximal import magnitude
 from lcrjax.models import arguments as check
@@ -61,6 +62,7 @@ def adaptive(
         tol: Stop at this residual. Reverse-mode gradients need it left out.
         state: An earlier solution's ``state``: skip the learning, and go on from there.
 
+    >>> import numpy as np
     >>> t = np.arange(200)
     >>> y = np.stack([np.sin(t / 5), 3 + 2 * np.sin(t / 5)])
     >>> x = adaptive(y, observed=np.stack([t > 9, t >= 0])).x
@@ -133,7 +135,7 @@ class Adaptive:
     def _solve_problem(self, inputs: Inputs, valid: Array) -> Solution:
         shape = inputs["y"].shape
         sensors, steps = shape[0] if self.ndim == 2 else 1, shape[-1]
-        data = scale_data(inputs, (sensors, steps), lambda values, largest=False: values)
+        data = scale_data(inputs, (sensors, steps), reduce)
         z = jnp.where(data.seen, (data.y - data.mean[:, None]) / data.std[:, None], 0)
         varies = abs(lax.stop_gradient(z)).max(1, keepdims=True) > 1e-3
         padding = [(0, 0), (0, self.padded(steps) - steps)]
@@ -179,7 +181,7 @@ class Adaptive:
         else:
             end = loop.run_until(problem, transform, start, self.iterations, jnp.array(self.tol**2))
 
-        x = jnp.where(seen, end.z[0], end.x[0])
+        x = end.x[0]
         power = (rotate(model.bases, spectrum(x[None])) ** 2).sum((1, 2))
         misfit = jnp.where(jnp.isinf(eta), 0, eta) * (jnp.where(seen, x - y, 0) ** 2).sum()
         objective = ((power * weight * transform.multiplicity()[0]).sum() + misfit) / 2
