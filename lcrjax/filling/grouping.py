@@ -11,6 +11,8 @@ from lcrjax.models.learned.groups import group_shape
 _SKETCH, _NEIGHBOURS = 2048, 4
 # Sensors are compared pair by pair within pools of this size, so that the cost stays linear.
 _POOL = 16384
+# A few more groups than the fewest cost time, but keep clusters whole.
+_SPARE = 1.15
 
 
 def canonical_order(y: np.ndarray) -> np.ndarray:
@@ -28,7 +30,7 @@ def canonical_order(y: np.ndarray) -> np.ndarray:
 
 
 def similar_groups(y: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
-    """Split ``rows`` into the fewest groups that the adaptive model takes, cutting weak links."""
+    """Split ``rows`` into groups that the adaptive model takes, cutting weak links."""
     count, size = group_shape(len(rows))
     if count == 1:
         return [rows]
@@ -43,6 +45,9 @@ def similar_groups(y: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
     groups: list[list[int]] = [[] for _ in range(count)]
     for members in sorted({id(c): c for c in cluster}.values(), key=len, reverse=True):
         while members:
+            full = min(map(len, groups)) + len(members) > size
+            if full and len(groups) + 1 <= count * _SPARE:
+                groups.append([])
             emptiest = min(groups, key=len)
             room = size - len(emptiest)
             emptiest += members[:room]
