@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,6 +10,8 @@ jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Most of the suite's time is compilation, and the tests' arrays are tiny.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
@@ -27,6 +30,13 @@ def real_data():
     if not os.environ.get("LCRJAX_DATA"):
         pytest.skip("set LCRJAX_DATA to a folder with the public data sets")
 
+    def find(*parts):
+        if not (path := Path(os.environ["LCRJAX_DATA"], *parts)).exists():
+            pytest.skip(f"LCRJAX_DATA has no {'/'.join(parts)}")
+        return path
+
+    return find
+
 
 @pytest.fixture(scope="session")
 def waves():
@@ -39,3 +49,25 @@ def waves():
         return truth.astype(dtype), np.where(rng.random(shape) < 0.3, np.nan, truth).astype(dtype)
 
     return make
+
+
+@pytest.fixture(scope="session")
+def bank():
+    """Return (truth, the same with gaps) of six related sensors over ten days of 24 steps.
+
+    Tests share this shape, so that the adaptive model is compiled once.
+    """
+    rng, hour = np.random.default_rng(0), np.arange(240)
+    shared = 10 * np.sin(2 * np.pi * hour / 24) + rng.normal(size=240).cumsum() / 2
+    shared += 2 * rng.normal(size=240)
+    truth = 50 + rng.uniform(0.5, 1.5, (6, 1)) * shared + rng.normal(size=(6, 240)) / 2
+    y = np.where(rng.random(truth.shape) < 0.15, np.nan, truth)
+    y[0, 100:130], y[1, :5] = np.nan, np.nan
+    y[0, [99, 130]] = truth[0, [99, 130]]
+    truth.flags.writeable = y.flags.writeable = False
+    return truth, y
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_cache_in_the_home_folder():
+    jax.config.update("jax_enable_compilation_cache", False)

@@ -194,16 +194,16 @@ def _doubts(times: Times, grid: Grid, values: np.ndarray, conflicts: np.ndarray)
     doubts, when = list(times.notes), as_index(grid.wall)
     seen = ~np.isnan(values).all(0)
     if times.dated and grid.period and not grid.months and seen.any():
-        days = sorted(set(when.dayofweek) - set(when.dayofweek[seen]))
+        days = sorted(set(when.day_of_week) - set(when.day_of_week[seen]))
         if days and when[-1] - when[0] >= pd.Timedelta(days=7):
-            names = ", ".join(when[when.dayofweek == day][0].day_name() for day in days)
+            names = ", ".join(when[when.day_of_week == day][0].day_name() for day in days)
             kind = "weekend" if days == [5, 6] else names
             doubts.append(
                 f"No {kind} was observed, so the fills of those days are modelled on other days."
             )
     clashes = when[conflicts.any(0)]
     autumn = (
-        (clashes.dayofweek == 6) & clashes.hour.isin([1, 2, 3]) & clashes.month.isin([4, 10, 11])
+        (clashes.day_of_week == 6) & clashes.hour.isin([1, 2, 3]) & clashes.month.isin([4, 10, 11])
     )
     if times.offset is None and len(clashes) and autumn.mean() > 0.5:
         doubts.append(

@@ -39,7 +39,7 @@ def from_pandas(data: pd.Series | pd.DataFrame, options: Options) -> Bank:
         defaults |= {"time": timed} | (
             {"series": [t for t in titles if t not in timed]} if len(titles) > 1 else {}
         )
-    if getattr(index, "freq", None) is not None and index.freq.name[:1] not in "BCS":
+    if getattr(index, "freq", None) is not None and index.freq.rule_code[:1] not in "BCS":
         defaults["freq"] = index.freq
     options = dataclasses.replace(
         options, **{k: v for k, v in defaults.items() if getattr(options, k) is None}

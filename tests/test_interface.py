@@ -1,0 +1,95 @@
+"""Every name here is a promise. Add to it, and take nothing away."""
+
+import dataclasses
+import inspect
+import typing
+
+import pytest
+
+import lcrjax
+from lcrjax.command.interface import main
+
+PLAIN = "observed eta epsilon flip lam iterations tol accelerate history state"
+SMOOTH = f"{PLAIN} gamma tau kernel"
+FIELD = f"{SMOOTH} spatial_tau spatial_kernel"
+FILLING = """model params tune bounds missing period time_axis mesh progress
+    time series values freq timezone date_order decimal quality min_quality max_rows"""
+# Positional arguments or fields in order, and then keywords in any order.
+PUBLIC = {
+    "lcr": f"y * {SMOOTH}",
+    "lcr_2d": f"y * {FIELD}",
+    "lcr_nd": f"y * ndim {FIELD}",
+    "lcr_vec": f"y * {SMOOTH}",
+    "circnnm": f"y * {PLAIN}",
+    "ctnnm": f"y * {PLAIN}",
+    "lkc": f"y * {SMOOTH}",
+    "qvc": f"y * {SMOOTH}",
+    "adaptive": "y * observed gamma eta tau kernel sharpness blend period iterations tol state",
+    "Solution": "x iterations residual converged objective history state params *",
+    "parallel": "solver * mesh progress",
+    "mae": "truth estimate hidden *",
+    "mape": "truth estimate hidden *",
+    "rmse": "truth estimate hidden *",
+    "tune": "y * model start hidden per_sensor loss optimizer steps seed progress",
+    "Tuned": "params losses *",
+    "save_params": "params path * model",
+    "load_params": "path * model",
+    "impute": f"data * max_gap coverage {FILLING}",
+    "evaluate": f"data * pattern seed {FILLING}",
+    "Imputation": "filled flags lower upper params warnings layout *",
+    "Evaluation": "overall blackouts by_series by_gap pattern cells warnings *",
+    "Flag": "OBSERVED MERGED FILLED EXTRAPOLATED GAP_TOO_LONG NO_DATA *",
+    "plot": "result kind * series steps",
+    "core.Fourier": "shape flip *",
+    "core.Splitting": "y seen prox slack relaxation *",
+    "core.State": "v steps *",
+    "core.init": "start multiplier *",
+    "core.step": "problem state *",
+    "core.iterate": "advance carry count *",
+    "core.shrink": "h threshold *",
+    "core.laplacian_kernel": "tau *",
+    "core.directed_kernel": "*",
+    "core.kernel_spectrum": "taps length *",
+    "datasets.load": "name *",
+    "datasets.names": "*",
+    "datasets.simulate": "sensors steps * seed",
+}
+SHARED_OPTIONS = """time series wide values transpose missing freq timezone date-order decimal
+    separator encoding header sheet quality min-quality max-rows min max model flip period tune
+    params report plot overwrite quiet output"""
+
+
+def arguments(thing):
+    if thing is lcrjax.Flag:
+        return [thing(value).name for value in range(len(thing))], set()
+    if dataclasses.is_dataclass(thing):
+        return [f.name for f in dataclasses.fields(thing) if f.name[0] != "_"], set()
+    positional, keywords = [], set()
+    for name, p in inspect.signature(thing).parameters.items():
+        if p.kind == p.VAR_KEYWORD:
+            keywords |= typing.get_args(p.annotation)[0].__annotations__.keys()
+        else:
+            (keywords.add if p.kind == p.KEYWORD_ONLY else positional.append)(name)
+    return positional, keywords
+
+
+def test_the_names():
+    inner = {f"{m}.{name}" for m in ("core", "datasets") for name in getattr(lcrjax, m).__all__}
+    assert inner | set(lcrjax.__all__) == {*PUBLIC, "core", "datasets"}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_arguments(name):
+    module, _, last = name.rpartition(".")
+    positional, keywords = (part.split() for part in PUBLIC[name].split("*"))
+    thing = getattr(getattr(lcrjax, module, lcrjax), last)
+    assert arguments(thing) == (positional, set(keywords))
+
+
+@pytest.mark.parametrize(
+    ("command", "own"),
+    [("impute", "max-gap coverage flags save-params"), ("evaluate", "pattern seed")],
+)
+def test_the_commands_options(command, own):
+    found = {o[2:] for p in main.commands[command].params for o in p.opts if o.startswith("--")}
+    assert found == set(f"{SHARED_OPTIONS} {own}".split())
