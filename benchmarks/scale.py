@@ -1,0 +1,129 @@
+"""Time and peak memory at the size of PeMS-4W, beside the paper's NumPy method.
+
+Each job runs once in a process of its own. Its time includes compilation, and its memory the input.
+"""
+
+import argparse
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import lcrjax
+from benchmarks import common
+from benchmarks.references import paper_method
+
+SOLVERS = {
+    "lcr": (lcrjax.lcr, 14, 2.0),
+    "lcr_2d": (lcrjax.lcr_2d, 7, 3.5),
+    "lcr_vec": (lcrjax.lcr_vec, 7, 3.5),
+}
+JOBS = [*SOLVERS, "impute", "growth", "intervals", "evaluate", "tune"]
+SLICE = 500
+
+
+def _weights(name: str, y: np.ndarray) -> dict[str, Any]:
+    lam = 1e-3 * y.shape[1] if name == "lcr" else 1e-5 * y.size
+    return {"lam": lam, "gamma": 10 * lam, "eta": 100 * lam, "tau": 3}
+
+
+def numpy_step(name: str, y: np.ndarray) -> float:
+    """Return the seconds of one step of the paper's method, scaled up from a tenth of the sensors.
+
+    Its cost per cell grows with the size, so this favours it.
+    """
+    part = y[: max(len(y) // 10, 1)]
+    data, ndim = part.ravel() if name == "lcr_vec" else part, 2 if name == "lcr_2d" else 1
+    method = partial(paper_method, data, ndim=ndim, **_weights(name, part))
+    short, long = (common.timed(partial(method, iterations=n))[0] for n in (1, 4))
+    return (long - short) / 3 * len(y) / len(part)
+
+
+def solve(folder: str, name: str, iterations: int) -> tuple[float, float]:
+    """Return the seconds and gigabytes of a solve."""
+    y = np.load(Path(folder, "y.npy"))
+    solver = partial(lcrjax.parallel(SOLVERS[name][0]), y, iterations=iterations)
+    return common.timed(partial(solver, **_weights(name, y)))[0], common.peak_gigabytes()
+
+
+def fill(folder: str, job: str, sensors: int | None = None) -> tuple[float, float, str]:
+    """Return the seconds and gigabytes of a call, and how good its result is."""
+    y = np.array(np.load(Path(folder, "y.npy"), "r")[:sensors]) if sensors else None
+    y = np.load(Path(folder, "y.npy")) if y is None else y
+    call = {
+        "impute": lcrjax.impute,
+        "intervals": partial(lcrjax.impute, coverage=0.9),
+        "evaluate": lcrjax.evaluate,
+        "tune": partial(lcrjax.tune, model=partial(lcrjax.lcr, iterations=20), steps=10),
+    }[job]
+    seconds, result = common.timed(partial(call, y))
+    memory, truth = common.peak_gigabytes(), np.load(Path(folder, "truth.npy"), "r")[: len(y)]
+    if job == "tune":
+        said = f"loss {result.losses[0]:.3f} to {result.losses.min():.3f}"
+    elif job == "evaluate":
+        said = f"RMSE {result.overall.loc['lcrjax', 'rmse']:.3f}"
+    elif job == "intervals":
+        inside = ((result.lower <= truth) & (truth <= result.upper))[np.isnan(y) & (truth == truth)]
+        said = f"coverage {inside.mean():.3f}"
+    else:
+        first, whole = (
+            common.errors(truth[:n], y[:n], result.filled[:n])[1] for n in (SLICE, None)
+        )
+        said = f"RMSE {whole:.4f}; {first:.4f} on the first {SLICE}"
+    return seconds, memory, said
+
+
+def growth(y: np.ndarray) -> str:
+    """Return a table of the time per cell and step as either axis grows, without compilation."""
+    sensors, steps = y.shape
+    shapes = [(sensors // 10, steps), (sensors, steps // 10), (sensors, steps)]
+    shapes += [(sensors // 10, steps + 1), (sensors // 10, steps + 5)]
+    rows = []
+    for shape in shapes:
+        part = np.pad(y[: shape[0], : shape[1]], [(0, 0), (0, max(shape[1] - steps, 0))], "edge")
+        rows.append([f"{shape[0]:,} × {shape[1]:,}"])
+        for solver, *_ in SOLVERS.values():
+            run = partial(lcrjax.parallel(solver), part, iterations=5)
+            rows[-1].append(f"{common.timed(run, 2)[0] / 5 / part.size * 1e9:.0f}")
+    return common.table(["ns per cell and step, over 5 steps", *SOLVERS], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS[:5])
+    parser.add_argument("--pems", type=Path, help="a folder with pems-w1.npz to pems-w4.npz")
+    parser.add_argument("--shape", type=int, nargs=2, default=(11160, 8064), help="if simulated")
+    parser.add_argument("--iterations", type=int, default=100)
+    options = parser.parse_args()
+    if options.pems:
+        truth = common.read_pems(options.pems)
+        y = common.hide_at_random(truth, 0.3, 1000)
+    else:
+        truth, y = lcrjax.datasets.simulate(*options.shape)
+    print(f"{'PeMS' if options.pems else 'Simulated'} speeds, {len(y):,} × {y.shape[1]:,}\n")
+    print(common.table(["job", "seconds", "times faster than NumPy", "peak GB", "result"]))
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(Path(folder, "y.npy"), y)
+        np.save(Path(folder, "truth.npy"), truth)
+        apart = partial(common.in_fresh_process, "benchmarks.scale")
+        for job in (job for job in options.jobs if job != "growth"):
+            if job in SOLVERS:
+                seconds, memory = apart("solve", folder, job, options.iterations)
+                slow, said = options.iterations * numpy_step(job, y), f"{options.iterations} steps"
+                targets = SOLVERS[job][1:]
+            else:
+                seconds, memory, said = apart("fill", folder, job)
+                slow, targets = 100 * numpy_step("lcr_2d", y) if job == "impute" else 0, (3, 5)
+            if job == "impute":
+                said += f"; those alone: {apart('fill', folder, job, SLICE)[2].partition(';')[0]}"
+            ratio = f"{slow / seconds:.1f} (target {targets[0]})" if slow else ""
+            peak = f"{memory:.2f}" + (f" (target {targets[1]})" if slow else "")
+            print(common.row([job, f"{seconds:.0f}", ratio, peak, said]), flush=True)
+    if "growth" in options.jobs:
+        print(f"\n{growth(y)}")
+
+
+if __name__ == "__main__":
+    main()
