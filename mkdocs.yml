@@ -1,0 +1,30 @@
+site_name: lcrjax
+theme: readthedocs
+nav:
+  - index.md
+  - files.md
+  - python.md
+  - trust.md
+  - solvers.md
+  - tuning.md
+  - scale.md
+  - benchmarks.md
+  - paper.md
+  - data.md
+  - extending.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            docstring_section_style: list
+            docstring_options:
+              warn_missing_types: false
+validation:
+  anchors: warn
+  omitted_files: warn

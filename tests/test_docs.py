@@ -1,0 +1,46 @@
+"""The code in the README, the docs and the examples runs, and its own assertions hold."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import lcrjax
+from lcrjax.command.interface import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = {
+    p.name: p.read_text("utf-8") for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
+def test_a_page(page):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL))
+    names = {}
+    exec(compile(code, page, "exec"), names)
+    assert names["lcrjax"] is lcrjax
+
+
+@pytest.mark.parametrize("name", ["one_series", "sensor_bank", "speed_field", "one_call", "tuning"])
+def test_an_example(name, request, capsys):
+    if name == "speed_field":
+        request.getfixturevalue("real_data")
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert re.search(r"RMSE\D* \d+\.\d\d", capsys.readouterr().out)
+    assert Path(f"{name}.png").stat().st_size > 10_000
+
+
+def test_every_public_name_and_option_is_in_the_docs():
+    options = {o for c in main.commands.values() for p in c.params for o in p.opts if o[:2] == "--"}
+    assert [o for o in options if not re.search(rf"{o}\b", PAGES["files.md"])] == []
+    assert [n for n in lcrjax.__all__ if f"::: lcrjax.{n}\n" not in PAGES["api.md"]] == []
