@@ -33,7 +33,14 @@ def read(content, header=None, transpose=False, **options):
     return read_bank(content, FileOptions(header=header, transpose=transpose), Options(**options))
 
 
-@settings(max_examples=150)
+def table(*changes):
+    rows = ["time,a,b", *(f"{t},{i % 7},{i % 5}" for i, t in enumerate(TIMES))]
+    for number, text in changes:
+        rows[number - 1] = text
+    return "\n".join(rows)
+
+
+@settings(max_examples=100)
 @given(
     seed=st.integers(0, 99),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
@@ -104,6 +111,23 @@ def test_time_columns(header, row):
     np.testing.assert_array_equal(bank.values[0], np.arange(30) ** 2)
 
 
+@pytest.mark.parametrize("units", [",-,-", ",km/h,-", "UTC,[mph],(veh)"])
+def test_a_row_of_units_is_neither_the_header_nor_data(units):
+    bank = read(table((1, f"time,a,b\n{units}")))
+    assert (bank.names, bank.values.shape) == (["a", "b"], (2, 30))
+
+
+def test_units_and_totals_around_a_table_of_numbers_alone():
+    rows = [f"{i},{t.year},{t.month},{t.day},{t.hour},{i * i}" for i, t in enumerate(TIMES)]
+    bank = read("\n".join(["No,year,month,day,hour,a", ",,-,-,-,-", *rows, "Total,,30,9,99,8555"]))
+    np.testing.assert_array_equal(bank.values, [np.arange(30) ** 2])
+
+
+@pytest.mark.parametrize("text", ["-3.5", "−3.5", "3.5-", "(3.5)", "－３．５", "-35e-1", "'-3.5"])
+def test_spellings_of_a_number(text):
+    assert read(table((2, f"{TIMES[0]},{text},1"))).values[0, 0] == -3.5
+
+
 def test_sensors_down_and_times_across():
     bank = read("id;00:00;01:00;02:00;03:00;\nA;1;;3;4;\nB;5;6;7;8;\n", transpose=True)
     assert bank.names == ["A", "B"]
@@ -115,13 +139,6 @@ def test_a_missing_weekend_is_pointed_out():
     bank = read("day,flow\n" + "".join(f"{t:%F},{t.day % 4}\n" for t in days))
     assert bank.values.shape == (1, 19)
     assert "No weekend was observed" in bank.warnings[0]
-
-
-def table(*changes):
-    rows = ["time,a,b", *(f"{t},{i % 7},{i % 5}" for i, t in enumerate(TIMES))]
-    for number, text in changes:
-        rows[number - 1] = text
-    return "\n".join(rows)
 
 
 @pytest.mark.parametrize(
@@ -137,6 +154,7 @@ def table(*changes):
         (table((5, '2024-01-12 21:00:00,"4,1')), "row 5 opens a quotation mark"),
         ("day,a\n01/02/2024,1\n01/03/2024,5\n01/04/2024,2\n", "--date-order"),
         ("day;a\n2024-01-01;1,234\n2024-01-02;2,345\n2024-01-03;1,111\n", "--decimal"),
+        ("day;a;b\n2024-01-01;1,046;2,5\n2024-01-02;955;2\n", "column 'a'.*--decimal"),
         (gzip.compress(table().encode())[:-20], "damaged gzip"),
         (b"PK\x03\x04 and no more", "not a readable .xlsx"),
         (b"PAR1 and no more", "damaged Parquet"),

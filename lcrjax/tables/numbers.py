@@ -9,6 +9,7 @@ import numpy as np
 from lcrjax.tables.columns import GAPS, Column
 
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_TIDY |= str.maketrans("０１２３４５６７８９．，－＋％", "0123456789.,-+%")
 _GROUPED = r"[1-9]\d{0,2}(?:[%s]\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3}"
 _NUMBER = {
     mark: re.compile(
@@ -33,9 +34,10 @@ def is_number(text: str) -> bool:
 
 
 def _tidy(text: str) -> str:
-    """Drop a percent sign, and the wrapping with which spreadsheets keep a number as text."""
+    """Drop a percent sign and a spreadsheet's wrapping, and put an accountant's minus first."""
     text = text.translate(_TIDY).removesuffix("%").strip().removeprefix("'")
     text = text[2:-1] if text.startswith('="') and text.endswith('"') else text
+    text = f"-{text[:-1]}" if text.endswith("-") and text[:1].isdigit() else text
     return f"-{text[1:-1]}" if text.startswith("(") and text.endswith(")") else text
 
 
@@ -118,15 +120,20 @@ class NumberReader:
         if self._shared is None:
             others = (other for other in self._columns if not other.is_numeric)
             self._shared = {mark for other in others for mark in _evidence(other.texts)[0]}
-        if len(self._shared) == 1:
-            return next(iter(self._shared))
         # Every mark is followed by exactly three digits.
-        mark = "," if "," in unsure[0] else "."
-        if mark == "." and self._point_is_usual:
-            return "."
+        mark, other = ",." if "," in unsure[0] else ".,"
         bare = [abs(int(text)) for text in texts if re.fullmatch(r"-?\d+", text)]
-        if bare and 100 <= max(bare) < 1000:  # counts that gain a separator where they pass 999
-            return "," if mark == "." else "."
+        counts = bool(bare) and 100 <= max(bare) < 1000  # they gain a separator past 999
+        if self._shared == {other}:
+            return other
+        if self._shared == {mark}:
+            # Whole hundreds beside values like 1,046 contradict the other columns.
+            if not (counts and all(text.find(mark) == 1 for text in unsure)):
+                return mark
+        elif mark == "." and self._point_is_usual:
+            return "."
+        elif counts:
+            return other
         raise column.fault(
             column.expand([_tidy(text) == unsure[0] for text in texts], False),
             "may have a decimal mark or a thousands separator. Give the decimal mark with "

@@ -16,7 +16,7 @@ from lcrjax.tables.options import TableError
 
 _HEAD, _TAIL, _COLUMNS = 150, 30, 40
 _UNIT = re.compile(
-    r"[\[(].*[\])]|.*[/%°].*|mph|kph|veh|vph|[a-z]|mm|cm|km|min|ppm|ppb|hpa|kwh?|utc", re.I
+    r"[\[(].*[\])]|.*[/%°].*|mph|kph|veh|vph|[a-z]|mm|cm|km|min|ppm|ppb|hpa|kwh?|utc|-+", re.I
 )
 _TOTAL = re.compile(r"(grand |sub)?(total|sum|summe|gesamt|mean|average|avg|min|max|count)\b", re.I)
 
@@ -180,18 +180,20 @@ def _find_header(
             min(widths[i], max(widths[first : first + 20], default=widths[i])),
             worded,
             not units,
-            i,
+            -i if units else i,
         )
 
     top = max(range(min(first, len(head))), key=merit)
     if top + 1 < first and widths[top] == widths[first - 1] + 1 and not head[first - 1, 0].strip():
-        top = (
-            first - 1 if merit(first - 1)[2] else top
-        )  # a header with no name above its first column
-    data = [
-        i for i in range(top + 1, first) if {"number", "time"} & set(kinds[i]) or not any(kinds[i])
-    ]
-    return top, min(data, default=first)
+        # A header may have no name above its first column.
+        top = first - 1 if merit(first - 1)[2] else top
+
+    def holds_data(i: int) -> bool:
+        # Units such as ",-,-" look like gaps. But data has its time, and spells its gaps one way.
+        only_gaps = not any(kinds[i]) and "time" not in usual and len(set(head[i])) == 1
+        return only_gaps or bool({"number", "time"} & set(kinds[i]))
+
+    return top, min(filter(holds_data, range(top + 1, first)), default=first)
 
 
 def _holds_ids(head: np.ndarray, kinds: np.ndarray) -> bool:
@@ -213,11 +215,14 @@ def _holds_ids(head: np.ndarray, kinds: np.ndarray) -> bool:
 
 def _is_footer(texts: np.ndarray, own: np.ndarray, usual: np.ndarray) -> bool:
     filled = [text.strip() for text in texts if text.strip()]
-    if not filled or _fits(own, usual):
-        return not filled
-    if _TOTAL.match(filled[0]):
+    if not filled:
         return True
-    worded = kind(filled[0]) == "text" and re.search(r"[^\W\d_]{3}|^[-=*_]+$", filled[0])
+    fits = _fits(own, usual)
+    if _TOTAL.match(filled[0]) and not (fits and own[0] == usual[0]):
+        return True
+    if fits:
+        return False
+    worded = kind(filled[0]) == "text" and re.search(r"[^\W\d_]{3}|^[-=*_`]+$", filled[0])
     return bool(worded) and not ((own == "number") & (usual == "number")).sum() > (
         len(filled) <= 2 < len(usual)
     )

@@ -249,7 +249,7 @@ def _whole(column: Column, numbers: NumberReader, part: str, least: int, most: i
     if part == "month" and np.isnan(values).any():
         named = [stamps.month_number(text.lower()) or np.nan for text in column.texts]
         values = np.where(np.isnan(values), column.expand(np.array(named, float), np.nan), values)
-    if (bad := ~((values >= least) & (values <= most) & (values % 1 == 0))).any():
+    if (bad := ~((values >= least) & (values <= most) & (np.floor(values) == values))).any():
         raise column.fault(bad, f"is not a valid {part}. Correct it, or name the time with --time.")
     return values.astype(np.int64)
 
