@@ -82,14 +82,12 @@ def run(
         state, x, z = step(problem, state)
         return state, report(_estimate(problem, x, z)) if report else None
 
+    history: Any = None
     if watch and not report:
-        history, (_, state) = (
-            None,
-            lax.while_loop(
-                lambda carry: (carry[0] < count - 1) & watch(carry[0]),
-                lambda carry: (carry[0] + 1, advance(carry[1])[0]),
-                (jnp.zeros((), jnp.int32), state),
-            ),
+        _, state = lax.while_loop(
+            lambda carry: (carry[0] < count - 1) & watch(carry[0]),
+            lambda carry: (carry[0] + 1, advance(carry[1])[0]),
+            (jnp.zeros((), jnp.int32), state),
         )
     else:
         state, history = iterate(advance, state, count - 1)

@@ -9,7 +9,7 @@ import numpy as np
 from lcrjax.tables.columns import GAPS, Column
 
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
-_TIDY |= str.maketrans("０１２３４５６７８９．，－＋％", "0123456789.,-+%")
+_TIDY |= {ord(c) + 0xFEE0: c for c in "0123456789.,-+%"}  # their full-width forms
 _GROUPED = r"[1-9]\d{0,2}(?:[%s]\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3}"
 _NUMBER = {
     mark: re.compile(
