@@ -126,15 +126,16 @@ def _series(ax: "Axes", cells: Cells, row: int, steps: slice | None) -> None:
 def _heat_map(ax: "Axes", cells: Cells, panel: str) -> None:
     colours = require("matplotlib.colors", "Plotting")
     count, t = len(cells.filled), _time_axis(ax, cells)
-    shown = tuple(slice(None, None, -(-n // _PIXELS)) for n in cells.filled.shape)
+    # Few rows or columns are repeated, so that smoothing the many does not blur them together.
+    shown = np.ix_(
+        *(np.arange(0, n, -(-n // _PIXELS)).repeat(-(-400 // n)) for n in cells.filled.shape)
+    )
     flags, values = cells.flags[shown], cells.filled[shown].astype(float)
     half = (t[1] - t[0]) / 2 if len(t) > 1 else 0.5
     place: dict[str, Any] = {
         "aspect": "auto",
         "extent": (t[0] - half, t[-1] + half, count - 0.5, -0.5),
-    }
-    place |= {
-        "interpolation": "antialiased" if max(flags.shape) > 300 else "nearest",
+        "interpolation": "hanning",
         "interpolation_stage": "rgba",
     }
     if panel == "gaps":
@@ -172,7 +173,8 @@ def _common_scale(values: np.ndarray) -> tuple[np.ndarray, str]:
 def _comparison(axes: Any, result: Evaluation) -> None:
     overall, by_gap, by_series = axes
     colours = (_ORANGE, _BLUE, _GREY)
-    overall.bar_label(overall.bar(METHODS, result.overall["rmse"], color=colours), fmt="%.3g")
+    overall.bar_label(overall.bar(METHODS, result.overall["rmse"], color=colours), fmt="%.4g")
+    overall.margins(y=0.1)
     overall.set(title=f"RMSE on {result.cells:,} hidden cells")
     for method, colour in zip(METHODS, colours, strict=True):
         by_gap.plot(

@@ -28,10 +28,14 @@ def test_a_series_shows_observations_fills_and_interval(bank, result):
 
 
 def test_heat_maps(bank, result):
-    before, after = (ax.images[0].get_array() for ax in lcrjax.plot(result, "bank").axes[:2])
+    def cells(ax):
+        image = ax.images[0].get_array()
+        return image[:: len(image) // 6, :: image.shape[1] // 240]
+
+    before, after = map(cells, lcrjax.plot(result, "bank").axes[:2])
     np.testing.assert_array_equal(before.mask, np.isnan(bank[1]))
     np.testing.assert_array_equal(after, result.filled.T)
-    flags = lcrjax.plot(result, "gaps").axes[0].images[0].get_array()
+    flags = cells(lcrjax.plot(result, "gaps").axes[0])
     np.testing.assert_array_equal(flags, result.flags.T)
 
 
