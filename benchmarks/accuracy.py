@@ -1,6 +1,7 @@
 """The RMSE of ``impute`` with no options, beside peers that are given every advantage.
 
-The peers know the length of a day, and each takes the best of its settings on the truth.
+The peers know the length of a day, and each takes the best of its settings on the truth. The last
+columns check ``evaluate`` and the 90% intervals against the same truth.
 """
 
 import argparse
@@ -77,16 +78,24 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", nargs="+", choices=DAY, default=list(DAY))
     names, ratios = parser.parse_args().data, {"banks": [], "single series": []}
-    print(common.table(["RMSE", "impute", *PEERS, "impute / best peer"]))
+    print(
+        common.table(
+            ["RMSE", "impute", *PEERS, "impute / best peer", "evaluate / true", "coverage"]
+        )
+    )
     for name, truth, y, day in _cases(names):
-        ours = common.errors(truth, y, lcrjax.impute(y).filled)[1]
+        result, cells = lcrjax.impute(y, coverage=0.9), np.isnan(y) & ~np.isnan(truth)
+        ours = common.errors(truth, y, result.filled)[1]
+        expected = lcrjax.evaluate(y).overall.loc["lcrjax", "rmse"]
+        inside = ((result.lower <= truth) & (truth <= result.upper))[cells].mean()
         theirs = [
             min((common.score(method, truth, y)[1] for method in methods), default=np.inf)
             for methods in _peers(y, day).values()
         ]
         ratios["banks" if len(y) > 1 else "single series"].append(ratio := ours / min(theirs))
-        cells = ["" if np.isinf(rmse) else f"{rmse:.4g}" for rmse in (ours, *theirs)]
-        print(common.row([name, *cells, f"{ratio:.2f}" + " (loss)" * (ratio > 1)]), flush=True)
+        scores = ["" if np.isinf(rmse) else f"{rmse:.4g}" for rmse in (ours, *theirs)]
+        scores += [f"{ratio:.2f}" + " (loss)" * (ratio > 1), f"{expected / ours:.2f}"]
+        print(common.row([name, *scores, f"{inside:.2f}"]), flush=True)
     for kind, own in ratios.items():
         print(f"\n{kind}: geometric mean {np.exp(np.log(own).mean()):.3f}, worst {max(own):.3f}")
 
