@@ -21,6 +21,8 @@ from lcrjax.models.solution import Solution
 _TAPS = 9
 # One unit of the optimiser is a factor of exp(unit) on a weight, and a share of their norm on taps.
 _UNITS = {"kernel": 0.05, "spatial_kernel": 0.05, "sharpness": 0.1, "blend": 0.3}
+# The rate stays high enough to travel from a far start, and falls over this many last steps.
+_RATE, _SETTLING = 0.5, 25
 # Shared weights are learned on at most this many cells, since a gradient stores about 25 copies.
 _MOST_CELLS = 2**22
 
@@ -100,10 +102,9 @@ def tune(
         raise ValueError("The loss is not finite at the start. Check start and loss.")
     base = _starting_point(first, y.shape, per_sensor)
     fixed = {"state": first.state} if isinstance(first.state, Learned) else {}
-    optimizer = optax.with_extra_args_support(
-        optimizer
-        or optax.adam(optax.cosine_decay_schedule(0.5, steps, 0.05), b1=0.7, b2=0.8, eps=1e-12)
-    )
+    settle = optax.cosine_decay_schedule(_RATE, min(steps, _SETTLING), 0.05)
+    rate = optax.join_schedules([lambda _: _RATE, settle], [max(steps - _SETTLING, 0)])
+    optimizer = optax.with_extra_args_support(optimizer or optax.adam(rate, 0.7, 0.8, 1e-12))
 
     def descend(data: tuple, ticket: Array) -> tuple[Array, dict[str, Array]]:
         train, truth, weight, fixed = data
