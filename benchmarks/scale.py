@@ -5,7 +5,7 @@ Each job runs once in a process of its own. Its time includes compilation, and i
 
 import argparse
 import tempfile
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -50,8 +50,7 @@ def solve(folder: str, name: str, iterations: int) -> tuple[float, float]:
 
 def fill(folder: str, job: str, sensors: int | None = None) -> tuple[float, float, str]:
     """Return the seconds and gigabytes of a call, and how good its result is."""
-    y = np.array(np.load(Path(folder, "y.npy"), "r")[:sensors]) if sensors else None
-    y = np.load(Path(folder, "y.npy")) if y is None else y
+    y = np.load(Path(folder, "y.npy"))[:sensors]
     call = {
         "impute": lcrjax.impute,
         "intervals": partial(lcrjax.impute, coverage=0.9),
@@ -108,14 +107,15 @@ def main() -> None:
         np.save(Path(folder, "y.npy"), y)
         np.save(Path(folder, "truth.npy"), truth)
         apart = partial(common.in_fresh_process, "benchmarks.scale")
+        step = cache(lambda name: numpy_step(name, y))
         for job in (job for job in options.jobs if job != "growth"):
             if job in SOLVERS:
                 seconds, memory = apart("solve", folder, job, options.iterations)
-                slow, said = options.iterations * numpy_step(job, y), f"{options.iterations} steps"
+                slow, said = options.iterations * step(job), f"{options.iterations} steps"
                 targets = SOLVERS[job][1:]
             else:
                 seconds, memory, said = apart("fill", folder, job)
-                slow, targets = 100 * numpy_step("lcr_2d", y) if job == "impute" else 0, (3, 5)
+                slow, targets = 100 * step("lcr_2d") if job == "impute" else 0, (3, 5)
             if job == "impute":
                 said += f"; those alone: {apart('fill', folder, job, SLICE)[2].partition(';')[0]}"
             ratio = f"{slow / seconds:.1f} (target {targets[0]})" if slow else ""

@@ -13,8 +13,7 @@ import lcrjax
 from benchmarks.references import paper_method
 from lcrjax.core import pieced, planning
 from lcrjax.execution import host, watching
-from lcrjax.execution.threads import aligned_empty, map_on_cores
-from lcrjax.models import dispatch
+from lcrjax.execution.threads import map_on_cores
 
 PAPER = {"lam": 3.0, "gamma": 3.0, "eta": 300.0, "tau": 2, "iterations": 4}
 
@@ -51,11 +50,7 @@ def test_blocks_give_the_plain_result(waves, monkeypatch, solver, shape):
     for name in ("_LONG", "_HUGE"):
         monkeypatch.setattr(planning, name, 1)
     monkeypatch.setattr(host, "_WATCHED", 1)
-    monkeypatch.setattr(dispatch, "_WORTH_REUSING", 1)
-    aligned = aligned_empty(shape, y.dtype)  # JAX could adopt this one, and then overwrite it
-    aligned[:] = y
-    chex.assert_trees_all_close(lcrjax.parallel(solver)(aligned, iterations=4), plain, rtol=2e-3)
-    np.testing.assert_array_equal(aligned, y)
+    chex.assert_trees_all_close(lcrjax.parallel(solver)(y, iterations=4), plain, rtol=2e-3)
 
 
 def test_an_interrupt_stops_one_long_solve(waves, monkeypatch):

@@ -132,15 +132,25 @@ class FourStep(Pieced):
         height, self._dtype = fold(shape[0]), dtype
         width = shape[0] // height
         self._matrix = width, height
-        rows = self._index(2).mT[:, : block_width(self._matrix, -2, self.block)]
+        # A turn is that of the row within its block times that of the block's start: two small
+        # tables, in place of one as large as the data.
+        size, rows = block_width(self._matrix, -2, self.block), self._index(2).mT.astype(dtype)
+        self._of_block = self._turn(jnp.minimum(rows[:, ::size], width - size))
         # The cosine's phase, exp(-iπk/2n), has a factor in i and one in j.
-        self._within_block = self._turn(rows.astype(dtype) + self.flip[0] / 4)
+        self._within_block = self._turn(rows[:, :size] + self.flip[0] / 4)
         phase = np.exp(-0.5j * np.pi * np.arange(width) / width)
         self._phase = phase.reshape(1, 1, -1).astype(self._within_block.dtype)
 
     def pack(self, a: Array) -> Array:
         a = interleaved_to_halves(a, 1) if self.flip[0] else a
-        return a.reshape(-1, *self._matrix[::-1]).mT
+
+        def visit(block: Block, packed: Array) -> Array:
+            part = block._replace(axis=-1).of(a.reshape(-1, *self._matrix[::-1]))
+            return block.into(packed, part.mT)
+
+        return sweep(
+            visit, blank((len(a), *self._matrix), a.dtype, a), self._matrix, -2, self.block
+        )
 
     def unpack(self, a: Array) -> Array:
         a = a.mT.reshape(len(a), -1)
@@ -160,9 +170,7 @@ class FourStep(Pieced):
     def _turns(self, block: Block) -> tuple[Array, ...]:
         if block.width == self._matrix[0]:
             return (self._within_block,)
-        # Behind a barrier, or XLA would take the sines again for every row.
-        start = self._turn(jnp.asarray(block.start, self._dtype))
-        return self._within_block, lax.optimization_barrier(start)
+        return self._within_block, Block(-2, -(-block.start // block.width), 1).of(self._of_block)
 
     def _finish(self, piece: Array) -> Array:
         if not self.flip[0]:

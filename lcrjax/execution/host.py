@@ -14,7 +14,6 @@ from lcrjax.models.dispatch import (
     compiled,
     flatten,
     problem_axes,
-    program,
     unflatten,
 )
 from lcrjax.models.solution import Solution
@@ -29,7 +28,7 @@ def _solve_chunk(job: Job, inputs: Inputs) -> Solution:
     return job.solve(inputs, cpu=True)
 
 
-@program
+@functools.partial(jax.jit, static_argnums=0)
 def _solve_watched(job: LCR, inputs: Inputs, ticket: jax.Array) -> Solution:
     solution = job.solve(flatten(job, inputs), True, functools.partial(goes_on, ticket))
     return unflatten(solution, problem_axes(job, inputs)[0])

@@ -8,7 +8,6 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from lcrjax.models.solution import Solution
@@ -19,7 +18,6 @@ Inputs = dict[str, Any]
 PER_CELL = ("y", "observed", "v")
 #: The arguments that have one vector per problem. All others have one number.
 VECTORS = ("kernel", "spatial_kernel", "memory")
-_WORTH_REUSING = 2**25
 
 
 class Job(Protocol):
@@ -114,23 +112,7 @@ def _batched(job: Job) -> Callable[[Inputs], Solution]:
     return solve
 
 
-def program(solve: Callable[..., Solution]) -> Callable[..., Solution]:
-    """Compile ``solve(job, inputs, ...)``. Its result reuses the device's copy of large data."""
-    plain = jax.jit(solve, static_argnums=0)
-
-    @functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
-    def reusing(job: Job, y: jax.Array, inputs: Inputs, *rest: Any) -> Solution:
-        return solve(job, inputs | {"y": y}, *rest)
-
-    def call(job: Job, inputs: Inputs, *rest: Any) -> Solution:
-        if isinstance(y := inputs["y"], np.ndarray) and y.size >= _WORTH_REUSING:
-            return reusing(job, jax.device_put(y, may_alias=False), inputs | {"y": None}, *rest)
-        return plain(job, inputs, *rest)
-
-    return call
-
-
-@program
+@functools.partial(jax.jit, static_argnums=0)
 def compiled(job: Job, inputs: Inputs) -> Solution:
     """Solve all problems in one program."""
     return unflatten(_batched(job)(flatten(job, inputs)), problem_axes(job, inputs)[0])

@@ -99,8 +99,10 @@ class LCR:
             target = (self.tol * yardstick) ** 2
             end = loop.run_until(problem, transform, state, self.iterations, target, watch)
 
-        # Reading the mismatch also puts the result last, into memory that the loop has left.
         valid = valid & data.finite & ~jnp.isnan(end.mismatch)
+        # Tied to the mismatch, what follows comes last, in memory that the loop has left.
+        corner = end.x[(slice(1),) * end.x.ndim]
+        x = lax.dynamic_update_slice(end.x, corner * valid.any(), (0,) * end.x.ndim)
         unit = jnp.where(valid, data.unit, jnp.nan)
         residual = jnp.where(valid, magnitude(end.mismatch) / yardstick, jnp.nan)
         count = jnp.broadcast_to(end.state.steps.reshape(-1), valid.shape)
@@ -110,11 +112,11 @@ class LCR:
             return a.reshape(shape)
 
         return Solution(
-            x=jnp.where(per_cell(valid, inputs["y"]), restore(end.x), jnp.nan),
+            x=jnp.where(per_cell(valid, inputs["y"]), restore(x), jnp.nan),
             iterations=count,
             residual=residual,
             converged=residual <= (TOLERANCE if self.tol is None else self.tol),
-            objective=jnp.where(valid, objective(end.x) * data.unit, jnp.nan),
+            objective=jnp.where(valid, objective(x) * data.unit, jnp.nan),
             history=None if end.history is None else end.history * unit[:, None],
             state=State(restore(end.state.v), count),
             params=self._params(inputs, data, weights),
