@@ -5,7 +5,7 @@ import pytest
 
 import lcrjax
 from lcrjax.learning import gaps
-from lcrjax.learning.holdout import PATTERNS, hold_out
+from lcrjax.learning.holdout import PATTERNS, hold_out, importance
 
 
 def test_metrics_skip_cells_without_a_truth_and_mape_skips_zeros():
@@ -30,6 +30,19 @@ def test_a_hold_out_hides_some_observed_cells(pattern):
 def test_the_default_hold_out_has_the_shape_of_the_real_gaps(length):
     gap = (np.random.default_rng(0).random((20, 4000 // length)) < 0.05).repeat(length, 1)
     assert np.median(gaps.runs(hold_out(gap, "gaps", None, 0))[2]) == pytest.approx(length, rel=0.2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_blackout_among_other_gaps_is_copied_whole_and_keeps_its_weight(seed):
+    gap = (np.random.default_rng(0).random((30, 500)) < 0.15).repeat(8, 1)
+    gap[:, 1003:1043] = True
+    hidden = hold_out(gap, "gaps", None, seed)
+    out = np.delete((gap | hidden).mean(0), range(1003, 1043))
+    assert (out == 1).any()
+    assert not ((out > 0.7) & (out < 1)).any()
+    in_blackout = np.broadcast_to((gap | hidden).all(0), gap.shape)[hidden]
+    share = np.average(in_blackout, weights=importance(gap, hidden))
+    assert share == pytest.approx(30 * 40 / gap.sum(), rel=0.1)
 
 
 def test_evaluate_comes_close_to_the_true_error(bank):

@@ -114,7 +114,9 @@ class Procedure:
             baselines.linear,
             partial(baselines.seasonal, period=self._period),
         ]
-        trial = try_out(self._y, methods, pattern, self._period, check.count("seed", seed, 0))
+        seed = check.count("seed", seed, 0)
+        # Tuning sees the cells that later trials hide, so it gets as few of those as will do.
+        trial = try_out(self._y, methods, pattern, self._period, seed, thorough=not self._tune)
         names = self._bank.names
         doubts = diagnose(
             self._y, [names[i] for i in self._order.tolist()], np.zeros(len(names)), self._period

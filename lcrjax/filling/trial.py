@@ -11,7 +11,9 @@ from lcrjax.learning.holdout import blackout_steps, hold_out, importance
 Fill = Callable[[np.ndarray], np.ndarray]
 
 # Small data is tried several times, until about this many cells or separate gaps have been hidden.
-_ENOUGH_CELLS, _ENOUGH_GAPS, _MOST_TRIALS, _REPEAT_BELOW = 4000, 400, 8, 2**20
+_ENOUGH_CELLS, _ENOUGH_GAPS, _MOST_TRIALS = 4000, 400, 8
+# The cells of all trials together: a few seconds' work. One trial runs in any case.
+_BUDGET = 2**22
 
 
 class Trial(NamedTuple):
@@ -39,11 +41,21 @@ class Trial(NamedTuple):
 
 
 def try_out(
-    y: np.ndarray, methods: list[Fill], pattern: str, period: int | None, seed: int
+    y: np.ndarray,
+    methods: list[Fill],
+    pattern: str,
+    period: int | None,
+    seed: int,
+    *,
+    thorough: bool = False,
 ) -> Trial:
-    """Hide cells of ``y`` in this pattern, and fill them with each method."""
+    """Hide cells of ``y`` in this pattern, and fill them with each method.
+
+    ``thorough`` takes every trial that the budget allows. An RMSE needs that more than a quantile
+    does, since a few gaps with an event in them make up much of it.
+    """
     gap, trials, gaps = np.isnan(y), [], 0
-    for attempt in range(_MOST_TRIALS if y.size < _REPEAT_BELOW else 1):
+    for attempt in range(min(max(_BUDGET // y.size, 1), _MOST_TRIALS)):
         hidden = hold_out(gap, pattern, period, seed * _MOST_TRIALS + attempt)
         row, step = (index.astype(np.int32) for index in np.nonzero(hidden))
         reach = []
@@ -68,6 +80,7 @@ def try_out(
         )
         gaps += (weight / (since + until - 1))[since + until > 3].sum()
         long = (weight * (since + until > 12)).mean() > 0.2
-        if sum(len(t.row) for t in trials) >= _ENOUGH_CELLS and (not long or gaps >= _ENOUGH_GAPS):
+        enough = sum(len(t.row) for t in trials) >= _ENOUGH_CELLS
+        if enough and (not long or gaps >= _ENOUGH_GAPS) and not thorough:
             break
     return Trial(*map(np.concatenate, zip(*trials, strict=True)))

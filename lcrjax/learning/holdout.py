@@ -95,25 +95,43 @@ def _like_gaps(
     unit = period if period and steps >= (copies + 2) * period else 1
     shifts = unit * rng.integers(1, max(steps // unit, 2), copies)
     luck = rng.random((copies, steps + 1))
+    # A blackout runs into some series' own gaps. Copied as part of those, it would leave a few
+    # series in view, and pass for ordinary gaps. So the two are copied apart.
+    dark = blackout_steps(gap)
+    everywhere = _copy_blackouts(dark, shifts, luck * copies * rate < _SHARE)
+    reach = np.flatnonzero(dark) + np.array([[-1], [1]]) * distances(dark[None])
+    before, after = reach.clip(0, steps - 1)
 
     def hide(rows: slice) -> np.ndarray:
         pattern = gap[source[rows]] & alive[rows, None]
+        pattern[:, dark] = pattern[:, before] & pattern[:, after] & ~(dark[before] | dark[after])
         row, start, length = runs(pattern)
-        # Gaps that begin together, as in a network outage, are copied together or not at all.
+        # Gaps that begin together, as when a region fails, are copied together or not at all.
         together = np.bincount(start, minlength=steps) > max(0.5 * len(pattern), 2)
         # A copy grows by the gaps that it touches, so it starts that much shorter.
         growth = (
             np.minimum(length, 4 * np.median(length)).sum() / (~pattern).sum() if len(row) else 0
         )
         length = np.maximum(length - int(2 * growth), 1)
-        chance = _SHARE * alive[rows].sum() * steps / max(copies * length.sum(), 1)
-        hidden = np.zeros_like(pattern)
+        live = max(alive[rows].sum(), 1)
+        chance = _SHARE * steps / max(copies * (length.sum() / live + dark.sum()), 1e-9)
+        hidden = np.tile(everywhere, (len(pattern), 1))
         for shift, common in zip(shifts, luck, strict=True):
             kept = np.where(together[start], common[start], rng.random(len(row))) < chance
             hidden |= paint(pattern.shape, row[kept], (start[kept] + shift) % steps, length[kept])
         return hidden
 
     return hide
+
+
+def _copy_blackouts(dark: np.ndarray, shifts: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+    """Shift the blackouts whose first step is drawn, and one in any case if it is short enough."""
+    _, start, length = runs(dark[None])
+    kept = drawn[:, start]
+    if len(start) and not kept.any():
+        kept[0, length.argmin()] = length.min() <= _SHARE * len(dark)
+    copy, run = np.nonzero(kept)
+    return paint((1, len(dark)), 0 * run, (start[run] + shifts[copy]) % len(dark), length[run])
 
 
 def _rows_share_gaps(gap: np.ndarray) -> bool:
@@ -127,25 +145,32 @@ def _rows_share_gaps(gap: np.ndarray) -> bool:
 
 
 def importance(gap: np.ndarray, hidden: np.ndarray) -> np.ndarray:
-    """Weigh the hidden cells, in row-major order, to match the real gaps in length and sensor."""
-    real: np.ndarray = np.zeros(_OCTAVES)
-    counts, bins = [], []
+    """Weigh the hidden cells, in row-major order, to match the real gaps in kind and sensor."""
+
+    def kinds(gap: np.ndarray, dark: np.ndarray) -> np.ndarray:
+        """Class each gap cell by its gap's length, with those of blackouts after all others."""
+        length = octave(np.add(*distances(gap)) - 1)
+        return (length + _OCTAVES * np.broadcast_to(dark, gap.shape)[gap]).astype(np.int8)
+
+    real: np.ndarray = np.zeros(2 * _OCTAVES)
+    counts, bins, dark, darker = [], [], blackout_steps(gap), blackout_steps(gap | hidden)
     for rows in blocks(gap.shape):
         fillable = gap[rows] & ~gap[rows].all(1, keepdims=True)
-        length = runs(fillable)[2]
-        real += np.bincount(octave(length), length, _OCTAVES)
+        real += np.bincount(kinds(fillable, dark), None, len(real))
         counts.append(fillable.sum(1))
         both = gap[rows] | hidden[rows]
-        bins.append(octave(np.add(*distances(both)) - 1)[hidden[rows][both]].astype(np.int8))
+        bins.append(kinds(both, darker)[hidden[rows][both]])
     kind, row = np.concatenate(bins), np.repeat(np.arange(len(gap), dtype=np.int32), hidden.sum(1))
     weight = np.ones(len(kind))
     if not real.any():
         return weight
     # A length that no hidden cell has is represented by the nearest that some have.
     present = np.unique(kind)
-    real = np.bincount(
-        present[abs(np.arange(_OCTAVES)[:, None] - present).argmin(1)], real, _OCTAVES
+    (own, length), (other, offered) = (
+        np.divmod(a, _OCTAVES) for a in (np.c_[: len(real)], present)
     )
+    distance = abs(length - offered) + _OCTAVES * (own != other)
+    real = np.bincount(present[distance.argmin(1)], real, len(real))
     for group, wanted in ((row, np.concatenate(counts)), (kind, real)):
         wanted = wanted * weight.sum() / wanted.sum()
         # The added counts keep a handful of cells from carrying the whole score.
