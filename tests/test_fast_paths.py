@@ -41,6 +41,7 @@ def test_large_shapes_follow_the_paper(waves, shape, ndim, flip, kind):
         (partial(lcrjax.lcr_2d, spatial_tau=1), (67, 45)),
         (partial(lcrjax.lcr_vec, epsilon=20.0), (67, 44)),
         (partial(lcrjax.lcr, flip=True, history=True), (67 * 45,)),
+        (partial(lcrjax.lcr_2d, gamma=[1.0, 2.0, 3.0]), (3, 20, 45)),
     ],
 )
 def test_blocks_give_the_plain_result(waves, monkeypatch, solver, shape):
@@ -53,20 +54,21 @@ def test_blocks_give_the_plain_result(waves, monkeypatch, solver, shape):
     chex.assert_trees_all_close(lcrjax.parallel(solver)(y, iterations=4), plain, rtol=2e-3)
 
 
-def test_an_interrupt_stops_one_long_solve(waves, monkeypatch):
-    reports = []
+@pytest.mark.parametrize(("shape", "history"), [((5, 11), True), ((3, 5, 11), False)])
+def test_an_interrupt_stops_long_solves(waves, monkeypatch, shape, history):
+    reports, sent = [], threading.Lock()
 
     def report(ticket, done, report=watching._report):
         reports.append(int(done))
-        if len(reports) == 3:
+        if done == 2 and sent.acquire(blocking=False):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         return report(ticket, done)
 
     monkeypatch.setattr(host, "_WATCHED", 1)
     monkeypatch.setattr(watching, "_report", report)
     with pytest.raises(KeyboardInterrupt):
-        lcrjax.parallel(lcrjax.lcr_2d)(waves(5, 11)[1], iterations=10**6)
-    assert reports[:3] == [0, 1, 2]
+        lcrjax.parallel(lcrjax.lcr_2d)(waves(*shape)[1], iterations=10**6, history=history)
+    assert reports[0] == 0
     assert len(reports) < 10**5
 
 

@@ -57,6 +57,22 @@ def iterate(
     return carry, reports
 
 
+def iterate_watched(
+    advance: Callable[[Carry], tuple[Carry, Any]], carry: Carry, count: int, watch: Watch
+) -> tuple[Carry, Any]:
+    """As ``iterate``, for as long as ``watch`` wants it. Steps that are not taken report zeros."""
+
+    def one(loop: tuple[Array, Carry, Any]) -> tuple[Array, Carry, Any]:
+        done, carry, reports = loop
+        carry, new = advance(carry)
+        return done + 1, carry, jax.tree.map(lambda a, b: a.at[done].set(b), reports, new)
+
+    shapes = jax.eval_shape(advance, carry)[1]
+    reports = jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), shapes)
+    start = jnp.zeros((), jnp.int32), carry, reports
+    return lax.while_loop(lambda loop: (loop[0] < count) & watch(loop[0]), one, start)[1:]
+
+
 def _block_size(count: int) -> int:
     """Prefer a divisor near the root, since a remainder compiles the step once more."""
     if count <= 32:
@@ -75,20 +91,15 @@ def run(
 ) -> Outcome:
     """Take ``count`` steps, and keep ``report`` of each estimate if it is given.
 
-    A run with a ``watch`` and no report may be cut short, and has no reverse mode.
+    A run with a ``watch`` may be cut short, and has no reverse mode.
     """
 
     def advance(state: State) -> tuple[State, Array | None]:
         state, x, z = step(problem, state)
         return state, report(_estimate(problem, x, z)) if report else None
 
-    history: Any = None
-    if watch and not report:
-        _, state = lax.while_loop(
-            lambda carry: (carry[0] < count - 1) & watch(carry[0]),
-            lambda carry: (carry[0] + 1, advance(carry[1])[0]),
-            (jnp.zeros((), jnp.int32), state),
-        )
+    if watch and count > 1:
+        state, history = iterate_watched(advance, state, count - 1, watch)
     else:
         state, history = iterate(advance, state, count - 1)
     outcome = _last_step(problem, transform, state)

@@ -38,10 +38,11 @@ def on_host(job: Job, inputs: Inputs, progress: bool | None) -> Solution:
     """Return what ``compiled`` does. Only the chunks in flight are copied."""
     lead, shape = problem_axes(job, inputs)
     batch = int(np.prod(lead))
-    size = chunk_size(job, (batch, *shape), inputs["y"].dtype)
-    if batch == 1 and isinstance(job, LCR) and inputs["y"].size >= _WATCHED:
+    steps = job.iterations if isinstance(job, LCR) and np.prod(shape) >= _WATCHED else 0
+    if steps and batch == 1:
         run = functools.partial(_solve_watched, job, inputs)
-        return watched(run, job.iterations, "solving", progress)
+        return watched([run], steps, "solving", progress)[0]
+    size = 1 if steps else chunk_size(job, (batch, *shape), inputs["y"].dtype)
     if size == batch:
         return compiled(job, inputs)
     flat = flatten(job, jax.tree.map(np.asarray, inputs))
@@ -52,12 +53,18 @@ def on_host(job: Job, inputs: Inputs, progress: bool | None) -> Solution:
     solve = _solve_chunk.trace(job, part(0))
     result = jax.tree.map(lambda a: aligned_empty((batch, *a.shape[1:]), a.dtype), solve.out_info)
 
-    def work(start: int) -> None:
+    def work(start: int, ticket: np.int32 | None = None) -> None:
         # The last chunk reaches back into its neighbour, so that one program serves all.
         first = min(start, batch - size)
-        solution = _solve_chunk(job, part(first))
+        if ticket is None:
+            solution = _solve_chunk(job, part(first))
+        else:
+            solution = _solve_watched(job, part(first), ticket)
         for whole, piece in zip(jax.tree.leaves(result), jax.tree.leaves(solution), strict=True):
             whole[start : first + size] = np.asarray(piece)[start - first :]
 
-    map_on_cores(work, range(0, batch, size), "solving", progress)
+    if steps:
+        watched([functools.partial(work, i) for i in range(batch)], steps, "solving", progress)
+    else:
+        map_on_cores(work, range(0, batch, size), "solving", progress)
     return jax.device_put(unflatten(result, lead), may_alias=True)

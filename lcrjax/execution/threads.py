@@ -50,10 +50,7 @@ def map_on_cores(
     workers: int | None = None,
 ) -> list[Result]:
     """Return ``work`` of each item. Compiled programs release the GIL, so threads are enough."""
-    with (
-        progress_bar(len(items), label, progress) as bar,
-        _pool(min(workers or cores(), len(items))) as pool,
-    ):
+    with progress_bar(len(items), label, progress) as bar, pool_for(workers or len(items)) as pool:
         futures = [pool.submit(keeping_x64(work), item) for item in items]
         for future in as_completed(futures):
             future.result()
@@ -62,8 +59,9 @@ def map_on_cores(
 
 
 @contextlib.contextmanager
-def _pool(workers: int) -> Iterator[ThreadPoolExecutor]:
-    pool = ThreadPoolExecutor(max(workers, 1))
+def pool_for(jobs: int) -> Iterator[ThreadPoolExecutor]:
+    """Give this many jobs a thread each, up to one per core. Leaving drops those still waiting."""
+    pool = ThreadPoolExecutor(max(min(jobs, cores()), 1))
     try:
         yield pool
     finally:

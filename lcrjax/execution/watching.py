@@ -1,20 +1,31 @@
-"""Follow one long compiled loop from the host: show its progress, and stop it on Ctrl-C."""
+"""Follow long compiled loops from the host: show their progress, and stop them on Ctrl-C."""
 
+import dataclasses
 import itertools
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 from tqdm import tqdm
 
-from lcrjax.execution.threads import keeping_x64, progress_bar
+from lcrjax.execution.threads import keeping_x64, pool_for, progress_bar
+
+Result = TypeVar("Result")
+
+
+@dataclasses.dataclass
+class _Loop:
+    bar: tqdm
+    done: int = 0
+
 
 # A program finds its bar by a traced ticket, so that one compilation serves every call.
-_bars: dict[int, tqdm] = {}
+_loops: dict[int, _Loop] = {}
 _tickets = itertools.count()
+_lock = threading.Lock()
 
 
 def goes_on(ticket: Array, done: Array) -> Array:
@@ -23,19 +34,26 @@ def goes_on(ticket: Array, done: Array) -> Array:
 
 
 def _report(ticket: Any, done: Any) -> np.bool_:
-    if (bar := _bars.get(int(np.asarray(ticket)))) is not None:
-        bar.update(int(np.asarray(done)) - bar.n)
-    return np.bool_(bar is not None)
+    if (loop := _loops.get(int(np.asarray(ticket)))) is not None:
+        before, loop.done = loop.done, int(np.asarray(done))
+        with _lock:
+            loop.bar.update(loop.done - before)
+    return np.bool_(loop is not None)
 
 
-def watched(run: Callable[[np.int32], Any], steps: int, label: str, progress: bool | None) -> Any:
-    """Return ``run(ticket)``. It works in a thread, so that this one is free to take a signal."""
-    ticket = np.int32(next(_tickets))
-    with progress_bar(steps, label, progress) as bar, ThreadPoolExecutor(1) as pool:
-        _bars[int(ticket)] = bar
+def watched(
+    runs: Sequence[Callable[[np.int32], Result]], steps: int, label: str, progress: bool | None
+) -> list[Result]:
+    """Return each ``run(ticket)``. They work in threads, so that this one can take a signal."""
+
+    def finish(job: tuple[Callable[[np.int32], Result], int]) -> Result:
+        return jax.block_until_ready(job[0](np.int32(job[1])))
+
+    tickets = [next(_tickets) for _ in runs]
+    with progress_bar(steps * len(runs), label, progress) as bar, pool_for(len(runs)) as pool:
+        _loops.update({ticket: _Loop(bar) for ticket in tickets})
         try:
-            return pool.submit(
-                keeping_x64(lambda t: jax.block_until_ready(run(t))), ticket
-            ).result()
+            return list(pool.map(keeping_x64(finish), zip(runs, tickets, strict=True)))
         finally:
-            del _bars[int(ticket)]
+            for ticket in tickets:
+                del _loops[ticket]

@@ -1,14 +1,16 @@
 """Learn a solver's weights by gradient, through its unrolled iterations."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from lcrjax.core.loop import iterate_watched
 from lcrjax.execution.watching import goes_on, watched
 from lcrjax.learning.holdout import hold_out, importance
 from lcrjax.models import arguments as check
@@ -114,24 +116,22 @@ def tune(
             return error(x, truth, weight) / scale
 
         def one_step(carry: tuple) -> tuple:
-            done, moves, state, record = carry
+            moves, state = carry
             value, gradient = jax.value_and_grad(relative)(moves)
             gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
             extra = {"value": value, "grad": gradient, "value_fn": relative}
             updates, state = optimizer.update(gradient, state, moves, **extra)
             entry = value * scale, _moved(base, moves)
-            record = jax.tree.map(lambda a, new: a.at[done].set(new.astype(a.dtype)), record, entry)
-            return done + 1, optax.apply_updates(moves, updates), state, record
+            return (optax.apply_updates(moves, updates), state), entry
 
         moves = {name: jnp.zeros_like(value) for name, value in base.items()}
-        record = jax.tree.map(lambda a: jnp.zeros((steps, *a.shape), a.dtype), (first_loss, moves))
-        carry = jnp.zeros((), jnp.int32), moves, optimizer.init(moves), record
-        return lax.while_loop(lambda c: (c[0] < steps) & goes_on(ticket, c[0]), one_step, carry)[3]
+        carry = moves, optimizer.init(moves)
+        return iterate_watched(one_step, carry, steps, partial(goes_on, ticket))[1]
 
     scale = abs(float(first_loss)) or 1.0
     data = train, truth, weight, fixed
     program = jax.jit(descend).lower(data, np.int32(0)).compile()
-    curve, path = watched(lambda ticket: program(data, ticket), steps, "tuning", progress)
+    ((curve, path),) = watched([partial(program, data)], steps, "tuning", progress)
     losses = np.concatenate([[first_loss], curve])
     best = int(np.nanargmin(losses))
     found = {k: a[best - 1] for k, a in path.items()} if best else first.params
