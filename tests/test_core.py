@@ -123,6 +123,11 @@ def test_fast_length():
     assert [planning.fast_length(n) for n in (1, 288, 8065, 8069)] == [2, 288, 8100, 8100]
 
 
+@pytest.mark.parametrize(("n", "height"), [(2**20, 1024), (11160 * 8064, 9072), (3**12, 729)])
+def test_a_fold_has_sides_that_vectorise_if_any_do(n, height):
+    assert planning.fold(n) == height
+
+
 def test_a_solver_composed_from_the_pieces_is_lcr(waves):
     y, (lam, gamma, eta) = waves(30)[1], (0.5, 1.0, 50.0)
     seen, data = ~np.isnan(y), np.nan_to_num(y)

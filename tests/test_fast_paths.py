@@ -24,6 +24,7 @@ PAPER = {"lam": 3.0, "gamma": 3.0, "eta": 300.0, "tau": 2, "iterations": 4}
         ((500, 288), 1, True, "Factored"),
         ((2, 34, 595), 2, True, "Factored"),
         ((70, 2018), 1, False, "Fourier"),
+        ((520, 2018), 1, True, "Banked"),
         ((2**18,), 1, False, "FourStep"),
     ],
 )
@@ -70,6 +71,12 @@ def test_an_interrupt_stops_long_solves(waves, monkeypatch, shape, history):
         lcrjax.parallel(lcrjax.lcr_2d)(waves(*shape)[1], iterations=10**6, history=history)
     assert reports[0] == 0
     assert len(reports) < 10**5
+
+
+def test_a_bank_in_pieces_keeps_each_series_own_weights(waves):
+    y, gamma = waves(1030, 2018)[1], np.linspace(1, 50, 1030)
+    whole, some = (lcrjax.lcr(y[r], gamma=gamma[r], iterations=3).x for r in np.s_[:, ::103])
+    np.testing.assert_allclose(whole[::103], some, atol=2e-3)
 
 
 def test_parallel_gives_the_plain_result(waves):

@@ -1,4 +1,4 @@
-"""Transforms of one large problem on a CPU: in blocks to save memory, and pieces to use the cores.
+"""Transforms of large arrays on a CPU: in blocks to save memory, and pieces to use the cores.
 
 XLA runs an FFT inside a loop on one core. It does share out independent operations, but only when
 more than eight are ready at once. So each pass over a block is ten FFTs, of a tenth of its rows.
@@ -14,7 +14,13 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from lcrjax.core.blocks import Block, blank, block_width, sweep
-from lcrjax.core.transforms import Transform, halves_to_interleaved, interleaved_to_halves, times
+from lcrjax.core.transforms import (
+    Fourier,
+    Transform,
+    halves_to_interleaved,
+    interleaved_to_halves,
+    times,
+)
 
 _PIECES = 10
 # The FFT library vectorises across rows, and is at full speed on a multiple of this many.
@@ -28,6 +34,14 @@ def _in_pieces(function: Callable[..., Array], *arrays: Array, axis: int = -2) -
     cuts = sorted({rows // step * i // _PIECES * step for i in range(_PIECES)} - {0})
     split = (jnp.split(a, cuts, -2) if a.shape[-2] > 1 else [a] * (len(cuts) + 1) for a in arrays)
     return jnp.concatenate([function(*piece) for piece in zip(*split, strict=True)], axis)
+
+
+class Banked(Fourier):
+    """The FFT of many series, of which each piece goes there and back on its own."""
+
+    def filter(self, a: Array, gain: Callable[..., Array], *tables: Array) -> Array:
+        whole = super().filter
+        return _in_pieces(lambda piece, *parts: whole(piece, gain, *parts), a, *tables)
 
 
 class Pieced(Transform):
@@ -185,5 +199,11 @@ class FourStep(Pieced):
 
 
 def fold(n: int) -> int:
-    """Return the largest divisor of ``n`` that is at most its root."""
-    return next(d for d in range(math.isqrt(n), 0, -1) if n % d == 0)
+    """Return the height of a matrix of ``n`` cells that is nearly square and fast to transform.
+
+    The FFT library vectorises within a long complex row only if 4 divides its length, and takes
+    three times as long otherwise. For real rows the number is 8, and the loss smaller.
+    """
+    small = [d for d in range(math.isqrt(n), 0, -1) if n % d == 0]
+    near = [height for d in small if 4 * d > small[0] for height in (d, n // d)]
+    return min(near, key=lambda height: (n // height % 4 > 0, height % 8 > 0))

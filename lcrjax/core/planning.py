@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from lcrjax.core.factored import Factored
-from lcrjax.core.pieced import FourStep, Pieced, fold
+from lcrjax.core.pieced import Banked, FourStep, Pieced, fold
 from lcrjax.core.transforms import Fourier, Transform
 
 # Matrix kernels need rows of one full vector register to beat the FFT.
@@ -23,6 +23,8 @@ _SMALL, _LONG, _LARGE = 2**14, 2**18, 3 * 2**20
 _HUGE = 2**25
 # Cells per chunk: fewer stay in cache, more give the kernels wider rows.
 _FFT_CHUNK, _MATRIX_CHUNK, _CHUNK_LIMIT = 2**16, 2**17, 2**21
+# A chunk that the cores share in pieces: each needs full vectors of rows, and all fit the cache.
+_BANK_ROWS, _BANK_CHUNK = 128, 2**20
 
 
 def cpu_transform(
@@ -35,16 +37,27 @@ def cpu_transform(
         return Pieced(shape, flip)
     if cells >= _SMALL and cells // max(shape) >= _WIDE and _suits_matrices(shape, flip, dtype):
         return Factored(shape, flip, dtype)
-    if len(shape) == 1 and shape[0] >= _LONG and fold(shape[0]) >= _WIDE:
+    if len(shape) == 1 and shape[0] >= _LONG and _WIDE <= fold(shape[0]) <= shape[0] // _WIDE:
         return FourStep(shape, flip, dtype)
     if plain_matrix and cells >= _LARGE * (3 if _is_amd() else 1):
         return Pieced(shape, flip)
+    if _suits_pieces(shape) and 2 * batch > _BANK_ROWS and 2 * cells > _BANK_CHUNK:
+        return Banked(shape, flip)
     return Fourier(shape, flip)
 
 
-def cpu_chunk(shape: Sequence[int], flip: Sequence[bool], dtype: DTypeLike) -> int:
-    """Return how many problems of this shape to take through all their steps together."""
+def cpu_chunk(
+    batch: int, shape: Sequence[int], flip: Sequence[bool], dtype: DTypeLike, threaded: bool
+) -> int:
+    """Return how many problems of this shape to take through all their steps together.
+
+    A chunk is for one core if the caller is ``threaded``, and else for all of them.
+    """
     cells, matrices = math.prod(shape), _suits_matrices(shape, flip, dtype)
+    if _suits_pieces(shape) and not (threaded or matrices):
+        count = max(_BANK_CHUNK // cells // _WIDE * _WIDE, _BANK_ROWS)
+        if batch >= 2 * count:  # or the pieces would not repay their compilation
+            return count
     count = (_MATRIX_CHUNK if matrices else _FFT_CHUNK) // cells
     if len(shape) == 1:
         count = max(count, min((4 if matrices else 1) * _WIDE, _CHUNK_LIMIT // cells))
@@ -62,6 +75,11 @@ def _suits_matrices(shape: Sequence[int], flip: Sequence[bool], dtype: DTypeLike
         return False
     wanted = any(flip) or not all(map(_is_smooth, shape)) or (len(shape) == 1 and _has_avx512())
     return wanted and Factored.cost(shape, flip) <= _COST_LIMIT * len(shape)
+
+
+def _suits_pieces(shape: Sequence[int]) -> bool:
+    """Shorter series gain less than the joining costs, and longer ones would outgrow the cache."""
+    return len(shape) == 1 and 2**10 <= shape[0] <= 2**16
 
 
 def _is_smooth(n: int) -> bool:

@@ -42,7 +42,7 @@ def on_host(job: Job, inputs: Inputs, progress: bool | None) -> Solution:
     if steps and batch == 1:
         run = functools.partial(_solve_watched, job, inputs)
         return watched([run], steps, "solving", progress)[0]
-    size = 1 if steps else chunk_size(job, (batch, *shape), inputs["y"].dtype)
+    size = 1 if steps else chunk_size(job, (batch, *shape), inputs["y"].dtype, threaded=True)
     if size == batch:
         return compiled(job, inputs)
     flat = flatten(job, jax.tree.map(np.asarray, inputs))

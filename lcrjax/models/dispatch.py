@@ -27,8 +27,8 @@ class Job(Protocol):
     def ndim(self) -> int:
         """The number of trailing axes in one problem."""
 
-    def chunk(self, shape: tuple[int, ...], dtype: Any) -> int:
-        """Return how many problems of this shape a CPU should solve at a time."""
+    def chunk(self, shape: tuple[int, ...], dtype: Any, threaded: bool) -> int:
+        """Return how many problems of a flat batch a CPU, or one thread, should solve at a time."""
 
     def solve(self, inputs: Inputs, cpu: bool) -> Solution:
         """Solve a flat batch: each input's first axis has the batch's length, or length 1."""
@@ -69,9 +69,9 @@ def solve_batch(job: Job, inputs: Inputs) -> Solution:
     )
 
 
-def chunk_size(job: Job, shape: tuple[int, ...], dtype: Any) -> int:
+def chunk_size(job: Job, shape: tuple[int, ...], dtype: Any, threaded: bool = False) -> int:
     """Split a flat batch evenly, keeping chunks at a multiple of the FFT's eight lanes."""
-    most = job.chunk(shape[1:], dtype)
+    most = job.chunk(shape, dtype, threaded)
     chunks = -(-shape[0] // most)
     return min(-(-shape[0] // (8 * chunks)) * 8, most, shape[0])
 

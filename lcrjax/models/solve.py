@@ -51,9 +51,9 @@ class LCR:
     tol: float | None
     history: bool
 
-    def chunk(self, shape: tuple[int, ...], dtype: DTypeLike) -> int:
-        """Return how many problems of this shape a CPU should solve at a time."""
-        return cpu_chunk(self._coupled(shape), self.flip, dtype)
+    def chunk(self, shape: tuple[int, ...], dtype: DTypeLike, threaded: bool) -> int:
+        """Return how many problems of a flat batch a CPU should solve at a time."""
+        return cpu_chunk(shape[0], self._coupled(shape[1:]), self.flip, dtype, threaded)
 
     def solve(self, inputs: Inputs, cpu: bool, watch: loop.Watch | None = None) -> Solution:
         """Solve a flat batch on one device."""
@@ -153,20 +153,13 @@ class LCR:
             if name in inputs
         ]
 
-        def gain(c: Array, *spectra: Array) -> Array:
-            kept = (
-                shrinkage(transform.power(c), spread(root / lam, c))
-                if self.l1
-                else jnp.ones((), y.dtype)
-            )
-            return (
-                kept * (1 / (1 + math.prod(spectra, start=spread(gamma / lam, c))))
-                if spectra
-                else kept
-            )
+        def gain(c: Array, threshold: Array, stiffness: Array, *spectra: Array) -> Array:
+            kept = shrinkage(transform.power(c), threshold) if self.l1 else jnp.ones((), y.dtype)
+            return kept * (1 / (1 + math.prod(spectra, start=stiffness))) if spectra else kept
 
         def prox(u: Array) -> Array:
-            return transform.filter(u, gain, *spectra)
+            own = (spread(a / lam, transform.frequency(-1)) for a in (root, gamma))
+            return transform.filter(u, gain, *own, *spectra)
 
         def project(misfit: Array) -> Array:
             distance = transform.total(jnp.square, misfit)

@@ -119,7 +119,7 @@ class Adaptive:
             return whole * self.period
         return fast_length(max(2 * steps, 16) if steps < 1000 else steps + steps // 16)
 
-    def chunk(self, shape: tuple[int, ...], dtype: DTypeLike) -> int:
+    def chunk(self, shape: tuple[int, ...], dtype: DTypeLike, threaded: bool) -> int:
         """Take one problem at a time: each already fills the cache."""
         return 1
 
