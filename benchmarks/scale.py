@@ -29,16 +29,18 @@ def _weights(name: str, y: np.ndarray) -> dict[str, Any]:
     return {"lam": lam, "gamma": 10 * lam, "eta": 100 * lam, "tau": 3}
 
 
-def numpy_step(name: str, y: np.ndarray) -> float:
-    """Return the seconds of one step of the paper's method, scaled up from a tenth of the sensors.
+def numpy_step(folder: str, name: str, share: float) -> float:
+    """Return the seconds of one step of the paper's method, from this share of the sensors.
 
-    Its cost per cell grows with the size, so this favours it.
+    Its first step is left out, which pays for its memory. On separate series its cost is exactly
+    linear, so a few of them take many steps.
     """
-    part = y[: max(len(y) // 10, 1)]
+    y = np.load(Path(folder, "y.npy"))
+    part, steps = (y[:200], 100) if name == "lcr" else (y[: max(int(len(y) * share), 1)], 2)
     data, ndim = part.ravel() if name == "lcr_vec" else part, 2 if name == "lcr_2d" else 1
     method = partial(paper_method, data, ndim=ndim, **_weights(name, part))
-    short, long = (common.timed(partial(method, iterations=n))[0] for n in (1, 4))
-    return (long - short) / 3 * len(y) / len(part)
+    short, long = (common.timed(partial(method, iterations=n))[0] for n in (1, 1 + steps))
+    return (long - short) / steps * len(y) / len(part)
 
 
 def solve(folder: str, name: str, iterations: int) -> tuple[float, float]:
@@ -75,18 +77,22 @@ def fill(folder: str, job: str, sensors: int | None = None) -> tuple[float, floa
 
 
 def growth(y: np.ndarray) -> str:
-    """Return a table of the time per cell and step as either axis grows, without compilation."""
+    """Return a table of the time per cell as either axis grows, and at awkward lengths.
+
+    The small shapes are timed warm. The full one runs once, so its compilation counts against it.
+    """
     sensors, steps = y.shape
     shapes = [(sensors // 10, steps), (sensors, steps // 10), (sensors, steps)]
     shapes += [(sensors // 10, steps + 1), (sensors // 10, steps + 5)]
+    runs = [partial(lcrjax.parallel(solver), iterations=20) for solver, *_ in SOLVERS.values()]
     rows = []
     for shape in shapes:
         part = np.pad(y[: shape[0], : shape[1]], [(0, 0), (0, max(shape[1] - steps, 0))], "edge")
         rows.append([f"{shape[0]:,} × {shape[1]:,}"])
-        for solver, *_ in SOLVERS.values():
-            run = partial(lcrjax.parallel(solver), part, iterations=5)
-            rows[-1].append(f"{common.timed(run, 2)[0] / 5 / part.size * 1e9:.0f}")
-    return common.table(["ns per cell and step, over 5 steps", *SOLVERS], rows)
+        for run in runs:
+            seconds = common.timed(partial(run, part), 1 if shape == y.shape else 2)[0]
+            rows[-1].append(f"{seconds / part.size * 1e9:.0f}")
+    return common.table(["ns per cell", *(f"{name}, 20 steps" for name in SOLVERS)], rows)
 
 
 def main() -> None:
@@ -95,6 +101,12 @@ def main() -> None:
     parser.add_argument("--pems", type=Path, help="a folder with pems-w1.npz to pems-w4.npz")
     parser.add_argument("--shape", type=int, nargs=2, default=(11160, 8064), help="if simulated")
     parser.add_argument("--iterations", type=int, default=100)
+    parser.add_argument(
+        "--numpy-share",
+        type=float,
+        default=1.0,
+        help="time NumPy on this share of the sensors, which favours it; all of them need 14 GB",
+    )
     options = parser.parse_args()
     if options.pems:
         truth = common.read_pems(options.pems)
@@ -107,7 +119,7 @@ def main() -> None:
         np.save(Path(folder, "y.npy"), y)
         np.save(Path(folder, "truth.npy"), truth)
         apart = partial(common.in_fresh_process, "benchmarks.scale")
-        step = cache(lambda name: numpy_step(name, y))
+        step = cache(lambda name: apart("numpy_step", folder, name, options.numpy_share))
         for job in (job for job in options.jobs if job != "growth"):
             if job in SOLVERS:
                 seconds, memory = apart("solve", folder, job, options.iterations)
