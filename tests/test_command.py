@@ -1,6 +1,7 @@
 """The command, from a file to a file."""
 
 import errno
+import io
 import json
 import os
 import signal
@@ -76,6 +77,12 @@ def test_text_stays_text_and_negative_numbers_stay_numbers(frame):
     page = openpyxl.load_workbook("out.xlsx").active
     assert (page["B1"].value, page["B1"].data_type) == ("=SUM(A1)", "s")
     assert min(cell.value for cell in page["D"][1:]) < 0
+
+
+def test_a_wide_table_is_written_as_pandas_writes_it():
+    table, file = pd.DataFrame(np.arange(1100 * 1000).reshape(1100, -1) % 997), io.BytesIO()
+    jobs.write_table(table, "out.csv", file)
+    assert file.getvalue().decode() == table.to_csv(index=False, lineterminator="\n")
 
 
 def test_standard_streams_and_saved_parameters(frame):

@@ -23,6 +23,8 @@ _FORMATS = {
 }
 _FORMATS |= {".parquet": "parquet", ".pq": "parquet"}
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
+# Columns that are joined at a time, while their words are still in the cache.
+_TILE = 32
 _FORMULA = re.compile(r"\s*[-=+@].|[\t\r]", re.DOTALL)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
@@ -104,12 +106,18 @@ def _lines(table: pd.DataFrame, separator: str) -> Iterator[bytes]:
             np.int32
         )
 
+    def tile(rows: slice, columns: list[tuple[np.ndarray, np.ndarray]]) -> list[str]:
+        cells = [words[codes[rows]].tolist() for words, codes in columns]
+        return list(map(separator.join, zip(*cells, strict=True)))
+
     yield (separator.join(map(quoted, table.columns)) + "\n").encode()
     columns = [texts(column) for _, column in table.items()]
-    size = max(2**20 // len(columns), 256)
+    size = max(2**20 // len(columns), 1024)
     for first in range(0, len(table), size):
-        cells = [words[codes[first : first + size]].tolist() for words, codes in columns]
-        yield ("\n".join(map(separator.join, zip(*cells, strict=True))) + "\n").encode()
+        rows = slice(first, first + size)
+        tiles = [tile(rows, columns[i : i + _TILE]) for i in range(0, len(columns), _TILE)]
+        lines = tiles[0] if len(tiles) == 1 else map(separator.join, zip(*tiles, strict=True))
+        yield ("\n".join(lines) + "\n").encode()
 
 
 def _write_workbook(table: pd.DataFrame, file: IO[bytes]) -> None:
