@@ -12,7 +12,7 @@ import pytest
 import lcrjax
 from benchmarks.references import paper_method
 from lcrjax.core import pieced, planning
-from lcrjax.execution import host, watching
+from lcrjax.execution import host, spreading, watching
 from lcrjax.execution.threads import map_on_cores
 
 PAPER = {"lam": 3.0, "gamma": 3.0, "eta": 300.0, "tau": 2, "iterations": 4}
@@ -51,26 +51,43 @@ def test_blocks_give_the_plain_result(waves, monkeypatch, solver, shape):
     monkeypatch.setattr(pieced.Pieced, "block", 700)
     for name in ("_LONG", "_HUGE"):
         monkeypatch.setattr(planning, name, 1)
-    monkeypatch.setattr(host, "_WATCHED", 1)
+    monkeypatch.setattr(host, "WATCHED", 1)
     chex.assert_trees_all_close(lcrjax.parallel(solver)(y, iterations=4), plain, rtol=2e-3)
 
 
-@pytest.mark.parametrize(("shape", "history"), [((5, 11), True), ((3, 5, 11), False)])
-def test_an_interrupt_stops_long_solves(waves, monkeypatch, shape, history):
+@pytest.mark.parametrize(
+    ("call", "shape"),
+    [
+        (partial(lcrjax.parallel(lcrjax.lcr_2d), iterations=10**6, history=True), (5, 11)),
+        (partial(lcrjax.parallel(lcrjax.lcr_2d), iterations=10**6), (3, 5, 11)),
+        (partial(lcrjax.impute, params={"iterations": 10**6}), (1, 30)),
+    ],
+)
+def test_an_interrupt_stops_long_solves(waves, monkeypatch, call, shape):
     reports, sent = [], threading.Lock()
 
     def report(ticket, done, report=watching._report):
-        reports.append(int(done))
-        if done == 2 and sent.acquire(blocking=False):
+        reports.append(float(done))
+        if len(reports) >= 3 and sent.acquire(blocking=False):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         return report(ticket, done)
 
-    monkeypatch.setattr(host, "_WATCHED", 1)
+    monkeypatch.setattr(host, "WATCHED", 1)
+    monkeypatch.setattr(spreading, "WATCHED", 1)
     monkeypatch.setattr(watching, "_report", report)
     with pytest.raises(KeyboardInterrupt):
-        lcrjax.parallel(lcrjax.lcr_2d)(waves(*shape)[1], iterations=10**6, history=history)
+        call(waves(*shape)[1])
     assert reports[0] == 0
     assert len(reports) < 10**5
+
+
+def test_a_watched_fill_is_the_plain_one_and_reports_as_it_goes(bank, monkeypatch):
+    plain, shares, report = lcrjax.impute(bank[1]).filled, [], watching._report
+    monkeypatch.setattr(spreading, "WATCHED", 1)
+    monkeypatch.setattr(watching, "_report", lambda t, s: shares.append(float(s)) or report(t, s))
+    np.testing.assert_allclose(lcrjax.impute(bank[1]).filled, plain, rtol=1e-4)
+    assert (shares[0], shares[-1]) == (0, 1)
+    assert 0 <= np.diff(shares).min() <= np.diff(shares).max() < 0.05
 
 
 def test_a_bank_in_pieces_keeps_each_series_own_weights(waves):

@@ -58,9 +58,11 @@ def iterate(
 
 
 def iterate_watched(
-    advance: Callable[[Carry], tuple[Carry, Any]], carry: Carry, count: int, watch: Watch
+    advance: Callable[[Carry], tuple[Carry, Any]], carry: Carry, count: int, watch: Watch | None
 ) -> tuple[Carry, Any]:
     """As ``iterate``, for as long as ``watch`` wants it. Steps that are not taken report zeros."""
+    if watch is None or not count:
+        return iterate(advance, carry, count)
 
     def one(loop: tuple[Array, Carry, Any]) -> tuple[Array, Carry, Any]:
         done, carry, reports = loop
@@ -71,6 +73,11 @@ def iterate_watched(
     reports = jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), shapes)
     start = jnp.zeros((), jnp.int32), carry, reports
     return lax.while_loop(lambda loop: (loop[0] < count) & watch(loop[0]), one, start)[1:]
+
+
+def after(watch: Watch | None, earlier: Array | int) -> Watch | None:
+    """Return the watch for a loop that follows ``earlier`` steps."""
+    return None if watch is None else lambda done: watch(earlier + done)
 
 
 def _block_size(count: int) -> int:
@@ -98,10 +105,7 @@ def run(
         state, x, z = step(problem, state)
         return state, report(_estimate(problem, x, z)) if report else None
 
-    if watch and count > 1:
-        state, history = iterate_watched(advance, state, count - 1, watch)
-    else:
-        state, history = iterate(advance, state, count - 1)
+    state, history = iterate_watched(advance, state, count - 1, watch)
     outcome = _last_step(problem, transform, state)
     if report:
         history = jnp.concatenate([history, report(outcome.x)[None]]).T

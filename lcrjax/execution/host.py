@@ -17,10 +17,9 @@ from lcrjax.models.dispatch import (
     unflatten,
 )
 from lcrjax.models.solution import Solution
-from lcrjax.models.solve import LCR
 
-# A problem of this many cells takes long enough per step to report each one.
-_WATCHED = 2**23
+#: A problem of this many cells takes long enough per step to report each one.
+WATCHED = 2**22
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -29,8 +28,9 @@ def _solve_chunk(job: Job, inputs: Inputs) -> Solution:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _solve_watched(job: LCR, inputs: Inputs, ticket: jax.Array) -> Solution:
-    solution = job.solve(flatten(job, inputs), True, functools.partial(goes_on, ticket))
+def solve_watched(job: Job, inputs: Inputs, ticket: jax.Array) -> Solution:
+    """Return what ``compiled`` does for one problem, and report each step under this ticket."""
+    solution = job.solve(flatten(job, inputs), True, functools.partial(goes_on, ticket, job.steps))
     return unflatten(solution, problem_axes(job, inputs)[0])
 
 
@@ -38,11 +38,10 @@ def on_host(job: Job, inputs: Inputs, progress: bool | None) -> Solution:
     """Return what ``compiled`` does. Only the chunks in flight are copied."""
     lead, shape = problem_axes(job, inputs)
     batch = int(np.prod(lead))
-    steps = job.iterations if isinstance(job, LCR) and np.prod(shape) >= _WATCHED else 0
-    if steps and batch == 1:
-        run = functools.partial(_solve_watched, job, inputs)
-        return watched([run], steps, "solving", progress)[0]
-    size = 1 if steps else chunk_size(job, (batch, *shape), inputs["y"].dtype, threaded=True)
+    large = np.prod(shape) >= WATCHED
+    if large and batch == 1:
+        return watched([functools.partial(solve_watched, job, inputs)], "solving", progress)[0]
+    size = 1 if large else chunk_size(job, (batch, *shape), inputs["y"].dtype, threaded=True)
     if size == batch:
         return compiled(job, inputs)
     flat = flatten(job, jax.tree.map(np.asarray, inputs))
@@ -59,12 +58,12 @@ def on_host(job: Job, inputs: Inputs, progress: bool | None) -> Solution:
         if ticket is None:
             solution = _solve_chunk(job, part(first))
         else:
-            solution = _solve_watched(job, part(first), ticket)
+            solution = solve_watched(job, part(first), ticket)
         for whole, piece in zip(jax.tree.leaves(result), jax.tree.leaves(solution), strict=True):
             whole[start : first + size] = np.asarray(piece)[start - first :]
 
-    if steps:
-        watched([functools.partial(work, i) for i in range(batch)], steps, "solving", progress)
+    if large:
+        watched([functools.partial(work, i) for i in range(batch)], "solving", progress)
     else:
         map_on_cores(work, range(0, batch, size), "solving", progress)
     return jax.device_put(unflatten(result, lead), may_alias=True)

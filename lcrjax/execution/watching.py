@@ -15,6 +15,8 @@ from lcrjax.execution.threads import keeping_x64, pool_for, progress_bar
 
 Result = TypeVar("Result")
 
+_TICKS = 1000  # of the bar, for each run
+
 
 @dataclasses.dataclass
 class _Loop:
@@ -28,29 +30,31 @@ _tickets = itertools.count()
 _lock = threading.Lock()
 
 
-def goes_on(ticket: Array, done: Array) -> Array:
+def goes_on(ticket: Array, steps: int, done: Array) -> Array:
     """Report the steps done so far, from inside a loop, and say whether it is still wanted."""
-    return jax.pure_callback(_report, jax.ShapeDtypeStruct((), bool), ticket, done)
+    return jax.pure_callback(_report, jax.ShapeDtypeStruct((), bool), ticket, done / steps)
 
 
-def _report(ticket: Any, done: Any) -> np.bool_:
+def _report(ticket: Any, share: Any) -> np.bool_:
     if (loop := _loops.get(int(np.asarray(ticket)))) is not None:
-        before, loop.done = loop.done, int(np.asarray(done))
+        before, loop.done = loop.done, max(int(_TICKS * np.asarray(share)), loop.done)
         with _lock:
             loop.bar.update(loop.done - before)
     return np.bool_(loop is not None)
 
 
 def watched(
-    runs: Sequence[Callable[[np.int32], Result]], steps: int, label: str, progress: bool | None
+    runs: Sequence[Callable[[np.int32], Result]], label: str, progress: bool | None
 ) -> list[Result]:
     """Return each ``run(ticket)``. They work in threads, so that this one can take a signal."""
 
     def finish(job: tuple[Callable[[np.int32], Result], int]) -> Result:
-        return jax.block_until_ready(job[0](np.int32(job[1])))
+        result = jax.block_until_ready(job[0](np.int32(job[1])))
+        _report(job[1], 1.0)
+        return result
 
     tickets = [next(_tickets) for _ in runs]
-    with progress_bar(steps * len(runs), label, progress) as bar, pool_for(len(runs)) as pool:
+    with progress_bar(_TICKS * len(runs), label, progress) as bar, pool_for(len(runs)) as pool:
         _loops.update({ticket: _Loop(bar) for ticket in tickets})
         try:
             return list(pool.map(keeping_x64(finish), zip(runs, tickets, strict=True)))

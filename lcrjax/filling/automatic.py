@@ -1,19 +1,23 @@
 """Estimate a bank's gaps with the adaptive model, on conditioned series in groups."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from lcrjax.execution.spreading import gather, parallel
-from lcrjax.execution.threads import cores, map_on_cores
+from lcrjax.execution.spreading import gather, map_solves, parallel
+from lcrjax.execution.threads import map_on_cores
 from lcrjax.filling.conditioning import Conditioned
 from lcrjax.filling.grouping import similar_groups
 from lcrjax.learning import correction
 from lcrjax.learning.holdout import hold_out, importance
 from lcrjax.learning.tuning import compact, tune
 from lcrjax.models.learned.solver import adaptive
+from lcrjax.models.solution import Solution
+
+Solver = Callable[..., Solution]
 
 # The default weights are close, so few steps will do.
 _TUNING_STEPS = 12
@@ -39,10 +43,10 @@ class Automatic:
         # On a mesh, each device takes one group. Without one, each core does, in its own thread.
         width = 1 if self.mesh is None else self.mesh.size
 
-        def work(first: int) -> None:
+        def work(first: int, solver: Solver) -> None:
             batch = groups[first : first + width]
             parts = [Conditioned(y[rows], period) for rows in batch]
-            solved = self._solve(parts, self.params, network is not None, self.mesh)
+            solved = self._solve(parts, self.params, network is not None, solver, width)
             for rows, part, views in zip(batch, parts, solved, strict=True):
                 if network is not None:
                     gap = np.isnan(part.z)
@@ -51,8 +55,13 @@ class Automatic:
                     )
                 estimate[rows] = part.restore(views[0])
 
-        workers = cores() if self.mesh is None else 1
-        map_on_cores(work, range(0, len(groups), width), "filling", self.progress, workers)
+        firsts = range(0, len(groups), width)
+        if self.mesh is None:
+            cells = max(map(len, groups), default=0) * y.shape[1]
+            map_solves(work, firsts, adaptive, cells, "filling", self.progress)
+        else:
+            on_mesh = partial(work, solver=parallel(adaptive, mesh=self.mesh))
+            map_on_cores(on_mesh, firsts, "filling", self.progress, workers=1)
         return estimate
 
     def tune(self, y: np.ndarray) -> None:
@@ -68,17 +77,18 @@ class Automatic:
             data, model=adaptive, start=start, steps=_TUNING_STEPS, progress=self.progress
         ).params
 
-        def attempt(seed: int, params: dict[str, Any]) -> tuple[np.ndarray, ...]:
+        def attempt(params: dict[str, Any], seed: int, solver: Solver) -> tuple[np.ndarray, ...]:
             hidden = hold_out(gap, "gaps", period, seed)
             part = group.without(hidden)
-            (views,) = self._solve([part], params, True, None)
+            (views,) = self._solve([part], params, True, solver)
             row, step = np.nonzero(hidden)
             check = (row + step // max(min(period or 96, gap.shape[1] // 5), 1)) % 5 == 0
             features = correction.context(views, gap | hidden, hidden, period)
             return features, (truth - views[0])[hidden], importance(gap, hidden), check
 
         def trials(params: dict[str, Any], seeds: range) -> list[tuple[np.ndarray, ...]]:
-            return map_on_cores(lambda seed: attempt(seed, params), seeds, "testing", self.progress)
+            work = partial(attempt, params)
+            return map_solves(work, seeds, adaptive, truth.size, "testing", self.progress)
 
         # Weights can fit the one hold-out they were learned on, so they must win on fresh ones.
         rivals = [(params, trials(params, range(1, 3))) for params in (start, tuned)]
@@ -97,14 +107,18 @@ class Automatic:
         return self.groups
 
     def _solve(
-        self, parts: Sequence[Conditioned], params: dict[str, Any], all_views: bool, mesh: Any
+        self,
+        parts: Sequence[Conditioned],
+        params: dict[str, Any],
+        all_views: bool,
+        solver: Solver,
+        width: int = 1,
     ) -> list[list[np.ndarray]]:
         """Return each group's fill, and on request the other views that the correction reads."""
-        shape = (1 if mesh is None else mesh.size, max(map(len, self.groups)), parts[0].z.shape[1])
+        shape = (width, max(map(len, self.groups)), parts[0].z.shape[1])
         data = np.full(shape, np.nan, np.float32)
         for out, part in zip(data, parts, strict=False):
             out[: len(part.z)] = part.warp.apply(part.z)
-        solver = adaptive if mesh is None else parallel(adaptive, mesh=mesh)
         options: dict[str, Any] = {k: value for k, value in params.items() if k != "correction"}
         solution = solver(data, **options)
         self.used = {k: compact(k, gather(a)) for k, a in solution.params.items()}

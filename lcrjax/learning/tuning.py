@@ -126,12 +126,12 @@ def tune(
 
         moves = {name: jnp.zeros_like(value) for name, value in base.items()}
         carry = moves, optimizer.init(moves)
-        return iterate_watched(one_step, carry, steps, partial(goes_on, ticket))[1]
+        return iterate_watched(one_step, carry, steps, partial(goes_on, ticket, steps))[1]
 
     scale = abs(float(first_loss)) or 1.0
     data = train, truth, weight, fixed
     program = jax.jit(descend).lower(data, np.int32(0)).compile()
-    ((curve, path),) = watched([partial(program, data)], steps, "tuning", progress)
+    ((curve, path),) = watched([partial(program, data)], "tuning", progress)
     losses = np.concatenate([[first_loss], curve])
     best = int(np.nanargmin(losses))
     found = {k: a[best - 1] for k, a in path.items()} if best else first.params

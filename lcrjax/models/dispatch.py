@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from lcrjax.core.loop import Watch
 from lcrjax.models.solution import Solution
 
 Inputs = dict[str, Any]
@@ -27,10 +28,14 @@ class Job(Protocol):
     def ndim(self) -> int:
         """The number of trailing axes in one problem."""
 
+    @property
+    def steps(self) -> int:
+        """The most steps that a watch is told of."""
+
     def chunk(self, shape: tuple[int, ...], dtype: Any, threaded: bool) -> int:
         """Return how many problems of a flat batch a CPU, or one thread, should solve at a time."""
 
-    def solve(self, inputs: Inputs, cpu: bool) -> Solution:
+    def solve(self, inputs: Inputs, cpu: bool, watch: Watch | None = None) -> Solution:
         """Solve a flat batch: each input's first axis has the batch's length, or length 1."""
 
 

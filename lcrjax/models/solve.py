@@ -51,6 +51,11 @@ class LCR:
     tol: float | None
     history: bool
 
+    @property
+    def steps(self) -> int:
+        """The most steps that a watch is told of."""
+        return self.iterations
+
     def chunk(self, shape: tuple[int, ...], dtype: DTypeLike, threaded: bool) -> int:
         """Return how many problems of a flat batch a CPU should solve at a time."""
         return cpu_chunk(shape[0], self._coupled(shape[1:]), self.flip, dtype, threaded)

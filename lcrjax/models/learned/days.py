@@ -7,17 +7,19 @@ and that is what fills a day-long outage.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcrjax.core import Splitting, init, iterate, step
+from lcrjax.core import Splitting, init, step
+from lcrjax.core.loop import Watch, iterate_watched
 from lcrjax.models.learned import power as estimate
 from lcrjax.models.learned.basis import matmul, mix
 from lcrjax.models.solve import RELAXATION
 
 #: The basis costs one multiply-add per cell and day, so beyond this many days it is left out.
 MOST_DAYS = 512
-_STEPS, _PENALTY, _SHARPNESS, _WHITENING = 12, 0.3, 0.85, 0.7
+STEPS = 12
+_PENALTY, _SHARPNESS, _WHITENING = 0.3, 0.85, 0.7
 
 
-def refill(x: Array, seen: Array, period: int) -> Array:
+def refill(x: Array, seen: Array, period: int, watch: Watch | None) -> Array:
     """Solve again from the fill ``x``, ``(sensors, time)``, keeping its observed cells."""
     sensors, days = len(x), x.shape[1] // period
 
@@ -50,5 +52,5 @@ def refill(x: Array, seen: Array, period: int) -> Array:
     gain = weighted / (1 + weighted)
 
     problem = Splitting(jnp.where(seen, x, 0), seen, prox, 0.0, RELAXATION)
-    end = iterate(lambda state: (step(problem, state)[0], None), init(x), _STEPS)[0]
+    end = iterate_watched(lambda state: (step(problem, state)[0], None), init(x), STEPS, watch)[0]
     return jnp.where(seen, x, end.v)

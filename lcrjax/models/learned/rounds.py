@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcrjax.core import Splitting, State, iterate, step
+from lcrjax.core import Splitting, State, step
 from lcrjax.core.interpolation import interpolate, neighbours
+from lcrjax.core.loop import Watch, after, iterate_watched
 from lcrjax.models.learned import power as estimate
 from lcrjax.models.learned.basis import (
     BANDS,
@@ -27,6 +28,8 @@ from lcrjax.models.learned.basis import (
 from lcrjax.models.solve import RELAXATION
 
 _ROUNDS, _STEPS = 5, 12
+#: The steps of all rounds together. The last one only refits.
+STEPS = (_ROUNDS - 1) * _STEPS
 # Small problems can afford several probes, and need them most.
 _PROBE_CELLS, _MOST_PROBES = 2**17, 32
 # Real data has heavier tails than the model, which a flatter spectrum forgives.
@@ -59,7 +62,7 @@ def penalty(power: Array) -> Array:
     return _PENALTY * jnp.exp(-jnp.log(power).mean() / 2)
 
 
-def learn(y: Array, seen: Array, alive: Array) -> Model:
+def learn(y: Array, seen: Array, alive: Array, watch: Watch | None) -> Model:
     """Fit standardised series ``(sensors, time)``. Rows that are not ``alive`` hold nothing."""
     probes = min(max(_PROBE_CELLS // y.size, 1), _MOST_PROBES)
     steps, sensors = y.shape[1], jnp.maximum(alive.sum(dtype=y.dtype), 1)
@@ -79,25 +82,29 @@ def learn(y: Array, seen: Array, alive: Array) -> Model:
             data, seen[None], lambda u: filtered(model.bases, gain, u), 0.0, RELAXATION
         )
         start = State(jnp.concatenate([model.v, data[1:]]), jnp.ones((), jnp.int32))
-        v = iterate(lambda state: (step(problem, state)[0], None), start, _STEPS)[0].v
+        own = after(watch, index * _STEPS)
+        v = iterate_watched(lambda state: (step(problem, state)[0], None), start, _STEPS, own)[0].v
         x = jnp.where(seen[None], data, v)
         return model._replace(v=v[:1]), x, draws - x[1:]
 
-    def one_round(carry: tuple[Model, Array, Array], index: Array) -> tuple[tuple, None]:
-        old, x, lost = carry
+    def one_round(carry: tuple[Array, Model, Array, Array]) -> tuple[tuple, None]:
+        index, old, x, lost = carry
         model = _update(old, x, lost, index > 0, sensors)
         # v - z is the multiplier over λ, so it follows a change of λ.
         ratio = penalty(old.power) / penalty(model.power)
         model = model._replace(v=jnp.where(seen, y + (old.v[0] - y) * ratio, old.v[0])[None])
-        return lax.cond(index < _ROUNDS - 1, solve, lambda m, _: (m, x, lost), model, index), None
+        solved = lax.cond(index < _ROUNDS - 1, solve, lambda m, _: (m, x, lost), model, index)
+        return (index + 1, *solved), None
 
     start, nothing = _start(y, seen)[None], jnp.zeros((probes, *y.shape), y.dtype)
     carry = (
+        jnp.zeros((), jnp.int32),
         blank(len(y), steps, y.dtype)._replace(v=start),
         jnp.concatenate([start, nothing]),
         nothing,
     )
-    return lax.scan(one_round, carry, jnp.arange(_ROUNDS, dtype=jnp.int32))[0][0]
+    by_round = watch and (lambda done: watch(jnp.minimum(done * _STEPS, STEPS)))
+    return iterate_watched(one_round, carry, _ROUNDS, by_round)[0][1]
 
 
 def _signs(key: Array, shape: tuple[int, ...]) -> Array:
@@ -107,10 +114,10 @@ def _signs(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _start(y: Array, seen: Array) -> Array:
-    before, after = neighbours(seen)
+    last, following = neighbours(seen)
     t, far = lax.broadcasted_iota(jnp.int32, y.shape, 1), y.shape[1]
     depth = jnp.minimum(
-        jnp.where(before < 0, far, t - before), jnp.where(after == far, far, after - t)
+        jnp.where(last < 0, far, t - last), jnp.where(following == far, far, following - t)
     )
     return interpolate(y, seen) * jnp.exp(-jnp.maximum(depth - 2, 0).astype(y.dtype) / _FADE)
 

@@ -123,16 +123,23 @@ class Adaptive:
         """Take one problem at a time: each already fills the cache."""
         return 1
 
-    def solve(self, inputs: Inputs, cpu: bool) -> Solution:
-        """Solve a flat batch on one device."""
+    @property
+    def steps(self) -> int:
+        """The most steps that a watch is told of."""
+        return rounds.STEPS + self.iterations + days.STEPS * bool(self.period)
+
+    def solve(self, inputs: Inputs, cpu: bool, watch: loop.Watch | None = None) -> Solution:
+        """Solve a flat batch on one device. Only a single problem is watched."""
         inputs, valid = sanitise(inputs)
         batch = {k: jnp.broadcast_to(a, (len(valid), *a.shape[1:])) for k, a in inputs.items()}
         if len(valid) > 1:
             return jax.vmap(self._solve_problem)(batch, valid)
-        alone = self._solve_problem({k: a[0] for k, a in batch.items()}, valid[0])
+        alone = self._solve_problem({k: a[0] for k, a in batch.items()}, valid[0], watch)
         return jax.tree.map(lambda a: a[None], alone)
 
-    def _solve_problem(self, inputs: Inputs, valid: Array) -> Solution:
+    def _solve_problem(
+        self, inputs: Inputs, valid: Array, watch: loop.Watch | None = None
+    ) -> Solution:
         shape = inputs["y"].shape
         sensors, steps = shape[0] if self.ndim == 2 else 1, shape[-1]
         data = scale_data(inputs, (sensors, steps), reduce)
@@ -140,7 +147,7 @@ class Adaptive:
         varies = abs(lax.stop_gradient(z)).max(1, keepdims=True) > 1e-3
         padding = [(0, 0), (0, self.padded(steps) - steps)]
         z, seen = jnp.pad(jnp.where(varies, z, 0), padding), jnp.pad(data.seen & varies, padding)
-        x, memory, mismatch, objective, count = self._solve_standardised(inputs, z, seen)
+        x, memory, mismatch, objective, count = self._solve_standardised(inputs, z, seen, watch)
         x = jnp.where(varies, x[:, :steps], 0)
         x = (x * data.std[:, None] + data.mean[:, None]) * data.unit[:, None]
         valid = valid & data.finite.all()
@@ -157,11 +164,13 @@ class Adaptive:
             params={name: inputs[name] for name in (*_DEFAULTS, "kernel")},
         )
 
-    def _solve_standardised(self, weights: Inputs, y: Array, seen: Array) -> tuple[Array, ...]:
+    def _solve_standardised(
+        self, weights: Inputs, y: Array, seen: Array, watch: loop.Watch | None
+    ) -> tuple[Array, ...]:
         memory = weights.get("memory")
         alive, steps = seen.any(1), y.shape[1]
         if memory is None:
-            model = rounds.learn(lax.stop_gradient(y), seen, alive)
+            model = rounds.learn(lax.stop_gradient(y), seen, alive, watch)
         else:
             model = ravel_pytree(rounds.blank(len(y), steps, y.dtype))[1](lax.stop_gradient(memory))
         eta, lam = weights["eta"], rounds.penalty(model.power)
@@ -176,16 +185,19 @@ class Adaptive:
             RELAXATION,
         )
         start = State(model.v, jnp.ones((), jnp.int32))
+        watch = loop.after(watch, rounds.STEPS)
         if self.tol is None:
-            end = loop.run(problem, transform, start, self.iterations)
+            end = loop.run(problem, transform, start, self.iterations, watch=watch)
         else:
-            end = loop.run_until(problem, transform, start, self.iterations, jnp.array(self.tol**2))
+            target = jnp.array(self.tol**2)
+            end = loop.run_until(problem, transform, start, self.iterations, target, watch)
 
         x = end.x[0]
         power = (rotate(model.bases, spectrum(x[None])) ** 2).sum((1, 2))
         misfit = jnp.where(jnp.isinf(eta), 0, eta) * (jnp.where(seen, x - y, 0) ** 2).sum()
         objective = ((power * weight * transform.multiplicity()[0]).sum() + misfit) / 2
         if self.period and len(y) > 1 and 2 < steps / self.period <= days.MOST_DAYS:
-            x = x + weights["blend"] * (days.refill(x, seen, self.period) - x)
+            by_days = days.refill(x, seen, self.period, loop.after(watch, self.iterations))
+            x = x + weights["blend"] * (by_days - x)
         memory = ravel_pytree(model._replace(v=end.state.v))[0]
         return x, memory, end.mismatch[0], objective, end.state.steps.max() - 1
