@@ -76,10 +76,11 @@ def fill(folder: str, job: str, sensors: int | None = None) -> tuple[float, floa
     return seconds, memory, said
 
 
-def growth(y: np.ndarray) -> str:
+def growth(y: np.ndarray, impute_seconds: float | None) -> str:
     """Return a table of the time per cell as either axis grows, and at awkward lengths.
 
-    The small shapes are timed warm. The full one runs once, so its compilation counts against it.
+    The solvers are timed warm, except at full size. ``impute`` always includes its compilation,
+    and at full size is not run twice.
     """
     sensors, steps = y.shape
     shapes = [(sensors // 10, steps), (sensors, steps // 10), (sensors, steps)]
@@ -89,10 +90,11 @@ def growth(y: np.ndarray) -> str:
     for shape in shapes:
         part = np.pad(y[: shape[0], : shape[1]], [(0, 0), (0, max(shape[1] - steps, 0))], "edge")
         rows.append([f"{shape[0]:,} × {shape[1]:,}"])
-        for run in runs:
-            seconds = common.timed(partial(run, part), 1 if shape == y.shape else 2)[0]
-            rows[-1].append(f"{seconds / part.size * 1e9:.0f}")
-    return common.table(["ns per cell", *(f"{name}, 20 steps" for name in SOLVERS)], rows)
+        full = shape == y.shape
+        seconds = [common.timed(partial(run, part), 1 if full else 2)[0] for run in runs]
+        seconds.append((full and impute_seconds) or common.timed(partial(lcrjax.impute, part))[0])
+        rows[-1] += [f"{s / part.size * 1e9:.0f}" for s in seconds]
+    return common.table(["ns per cell", *(f"{name}, 20 steps" for name in SOLVERS), "impute"], rows)
 
 
 def main() -> None:
@@ -115,6 +117,7 @@ def main() -> None:
         truth, y = lcrjax.datasets.simulate(*options.shape)
     print(f"{'PeMS' if options.pems else 'Simulated'} speeds, {len(y):,} × {y.shape[1]:,}\n")
     print(common.table(["job", "seconds", "times faster than NumPy", "peak GB", "result"]))
+    impute_seconds = None
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "y.npy"), y)
         np.save(Path(folder, "truth.npy"), truth)
@@ -129,12 +132,13 @@ def main() -> None:
                 seconds, memory, said = apart("fill", folder, job)
                 slow, targets = 100 * step("lcr_2d") if job == "impute" else 0, (3, 5)
             if job == "impute":
+                impute_seconds = seconds
                 said += f"; those alone: {apart('fill', folder, job, SLICE)[2].partition(';')[0]}"
             ratio = f"{slow / seconds:.1f} (target {targets[0]})" if slow else ""
             peak = f"{memory:.2f}" + (f" (target {targets[1]})" if slow else "")
             print(common.row([job, f"{seconds:.0f}", ratio, peak, said]), flush=True)
     if "growth" in options.jobs:
-        print(f"\n{growth(y)}")
+        print(f"\n{growth(y, impute_seconds)}")
 
 
 if __name__ == "__main__":
