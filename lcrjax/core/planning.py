@@ -60,7 +60,8 @@ def cpu_chunk(
             return count
     count = (_MATRIX_CHUNK if matrices else _FFT_CHUNK) // cells
     if len(shape) == 1:
-        count = max(count, min((4 if matrices else 1) * _WIDE, _CHUNK_LIMIT // cells))
+        # XLA plans an FFT anew for each call, which costs as much as two of its rows.
+        count = max(count, min((4 if matrices else 2) * _WIDE, _CHUNK_LIMIT // cells))
     return count - count % _WIDE or 1
 
 
