@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import lcrjax
+from lcrjax.learning import portions
 
 LCR = partial(lcrjax.lcr, iterations=25)
 
@@ -46,6 +47,36 @@ def test_weights_per_sensor_with_a_loss_of_ones_own(smooth):
     assert tuned.params["kernel"].shape == (4, 9)
     assert tuned.params["gamma"][3] < 0.1 * tuned.params["gamma"][0]
     assert tuned.losses.min() < tuned.losses[0]
+
+
+def test_a_large_bank_learns_each_sensors_weights_a_few_rows_at_a_time(smooth, monkeypatch):
+    monkeypatch.setattr(portions, "_MOST_CELLS", 600)
+    y, hidden = np.vstack([smooth[1], np.full((1, 300), np.nan)]), np.arange(300) % 5 == 0
+    model, start = partial(lcrjax.lcr, iterations=5), {"gamma": np.arange(1.0, 6) * 100}
+    tuned = lcrjax.tune(y, model=model, start=start, hidden=hidden, per_sensor=True, steps=3)
+    assert tuned.params["kernel"].shape == (5, 9)
+    assert (tuned.params["gamma"] == start["gamma"]).tolist() == [False] * 4 + [True]
+    first, best = (
+        lcrjax.rmse(y, model(y, observed=~hidden, **params).x, hidden) ** 2
+        for params in (start, tuned.params)
+    )
+    assert float(first) == pytest.approx(tuned.losses[0], rel=1e-3)
+    assert best <= 1.001 * tuned.losses.min() < first
+
+
+@pytest.mark.parametrize(
+    ("model", "per_sensor", "rows", "gamma"),
+    [
+        (lcrjax.lcr, False, [slice(0, 1)], 8),
+        (lcrjax.lcr_2d, True, [slice(0, 1)], 4),
+        (partial(lcrjax.lcr, eta=np.ones(4)), True, [slice(None)], 8),
+    ],
+)
+def test_which_rows_of_a_large_bank_are_used(smooth, monkeypatch, model, per_sensor, rows, gamma):
+    monkeypatch.setattr(portions, "_MOST_CELLS", 300)
+    found = portions.portions(model, smooth[1], {"gamma": 8.0}, per_sensor)
+    assert [part.rows for part in found] == rows
+    assert found[0].start == {"gamma": gamma}
 
 
 @pytest.mark.parametrize("model", [lcrjax.ctnnm, lcrjax.qvc, partial(lcrjax.lcr_2d, flip=True)])

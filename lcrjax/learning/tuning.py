@@ -1,32 +1,22 @@
 """Learn a solver's weights by gradient, through its unrolled iterations."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from lcrjax.core.loop import iterate_watched
-from lcrjax.execution.watching import goes_on, watched
+from lcrjax.learning.descent import Descent
 from lcrjax.learning.holdout import hold_out, importance
+from lcrjax.learning.portions import join, portions, rescale
 from lcrjax.models import arguments as check
 from lcrjax.models.dispatch import VECTORS
-from lcrjax.models.learned.groups import Learned
 from lcrjax.models.recipes import lcr
 from lcrjax.models.solution import Solution
 
-# Kernels are widened to the Laplacian of size 4, so that smaller sizes are special cases.
-_TAPS = 9
-# One unit of the optimiser is a factor of exp(unit) on a weight, and a share of their norm on taps.
-_UNITS = {"kernel": 0.05, "spatial_kernel": 0.05, "sharpness": 0.1, "blend": 0.3}
 # The rate stays high enough to travel from a far start, and falls over this many last steps.
 _RATE, _SETTLING = 0.5, 25
-# Shared weights are learned on at most this many cells, since a gradient stores about 25 copies.
-_MOST_CELLS = 2**22
 
 
 class Tuned(NamedTuple):
@@ -89,53 +79,30 @@ def tune(
     given = (
         None if hidden is None else np.broadcast_to(check.mask("hidden", hidden, y.shape), y.shape)
     )
-    part, growth = _affordable_part(model, y, start, per_sensor)
-    start = _rescale(start, 1 / growth)
-    y, weight = y[part], _weights(y[part], None if given is None else given[part], seed)
-    truth, train = np.where(weight > 0, y, 0), np.where(weight > 0, np.nan, y)
-    score = loss or optax.squared_error
-
-    def error(x: Array, truth: Array, weight: Array) -> Array:
-        return (score(jnp.where(weight > 0, x, 0), truth) * weight).sum() / weight.sum()
-
-    first = model(train, **start)
-    first_loss = error(first.x, jnp.asarray(truth), jnp.asarray(weight))
-    if not np.isfinite(first_loss):
-        raise ValueError("The loss is not finite at the start. Check start and loss.")
-    base = _starting_point(first, y.shape, per_sensor)
-    fixed = {"state": first.state} if isinstance(first.state, Learned) else {}
+    parts = portions(model, y, start, per_sensor)
+    used = slice(parts[-1].rows.stop)
+    weight = _weights(y[used], None if given is None else given[used], seed)
     settle = optax.cosine_decay_schedule(_RATE, min(steps, _SETTLING), 0.05)
     rate = optax.join_schedules([lambda _: _RATE, settle], [max(steps - _SETTLING, 0)])
-    optimizer = optax.with_extra_args_support(optimizer or optax.adam(rate, 0.7, 0.8, 1e-12))
-
-    def descend(data: tuple, ticket: Array) -> tuple[Array, dict[str, Array]]:
-        train, truth, weight, fixed = data
-
-        def relative(moves: dict[str, Array]) -> Array:
-            x = model(train, **start | fixed | _moved(base, moves)).x
-            return error(x, truth, weight) / scale
-
-        def one_step(carry: tuple) -> tuple:
-            moves, state = carry
-            value, gradient = jax.value_and_grad(relative)(moves)
-            gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
-            extra = {"value": value, "grad": gradient, "value_fn": relative}
-            updates, state = optimizer.update(gradient, state, moves, **extra)
-            entry = value * scale, _moved(base, moves)
-            return (optax.apply_updates(moves, updates), state), entry
-
-        moves = {name: jnp.zeros_like(value) for name, value in base.items()}
-        carry = moves, optimizer.init(moves)
-        return iterate_watched(one_step, carry, steps, partial(goes_on, ticket, steps))[1]
-
-    scale = abs(float(first_loss)) or 1.0
-    data = train, truth, weight, fixed
-    program = jax.jit(descend).lower(data, np.int32(0)).compile()
-    ((curve, path),) = watched([partial(program, data)], "tuning", progress)
-    losses = np.concatenate([[first_loss], curve])
-    best = int(np.nanargmin(losses))
-    found = {k: a[best - 1] for k, a in path.items()} if best else first.params
-    return Tuned(_rescale(start | {k: compact(k, a) for k, a in found.items()}, growth), losses)
+    descent = Descent(
+        model=model,
+        score=loss or optax.squared_error,
+        optimizer=optax.with_extra_args_support(optimizer or optax.adam(rate, 0.7, 0.8, 1e-12)),
+        steps=steps,
+        per_sensor=per_sensor,
+        progress=progress,
+    )
+    labels = [f"tuning {i + 1}/{len(parts)}" if parts[1:] else "tuning" for i in range(len(parts))]
+    found, curves = zip(
+        *(
+            descent(y[part.rows], weight[part.rows], part.start, label)
+            for part, label in zip(parts, labels, strict=True)
+        ),
+        strict=True,
+    )
+    params = rescale({k: compact(k, a) for k, a in join(found).items()}, parts[0].growth)
+    shares = np.array([weight[part.rows].sum() for part in parts])
+    return Tuned(start | params, shares / shares.sum() @ np.array(curves))
 
 
 def compact(name: str, value: ArrayLike) -> Any:
@@ -144,24 +111,6 @@ def compact(name: str, value: ArrayLike) -> Any:
     each = array.reshape(-1, *array.shape[array.ndim - (name in VECTORS) :])
     array = each[0] if (each == each[:1]).all() else array
     return array if array.ndim else array.item()
-
-
-def _affordable_part(
-    model: Callable[..., Solution], y: np.ndarray, start: dict[str, Any], per_sensor: bool
-) -> tuple[tuple[slice, ...], float]:
-    """Return the first rows of a large bank, and how much the weights grow from them to all."""
-    if y.size <= _MOST_CELLS or y.ndim == 1 or per_sensor:
-        return (slice(None),), 1.0
-    rows = max(_MOST_CELLS * len(y) // y.size, 1)
-    shapes = jax.eval_shape(lambda a: model(a, **start), y[:rows])
-    coupled = shapes.converged.ndim == 0 and not isinstance(shapes.state, Learned)
-    return (slice(rows),), (len(y) / rows) ** 0.5 if coupled else 1.0
-
-
-def _rescale(params: dict[str, Any], growth: float) -> dict[str, Any]:
-    """The l1 term grows with the root of a problem's cells, and these must keep pace."""
-    grows = ("gamma", "eta", "epsilon", "lam") if growth != 1 else ()
-    return {k: a * growth if k in grows and a is not None else a for k, a in params.items()}
 
 
 def _weights(y: np.ndarray, hidden: np.ndarray | None, seed: int) -> np.ndarray:
@@ -175,31 +124,3 @@ def _weights(y: np.ndarray, hidden: np.ndarray | None, seed: int) -> np.ndarray:
         if not weight.any():
             raise ValueError("hidden marks no observed cell. Mark the cells to learn from as True.")
     return weight.reshape(y.shape)
-
-
-def _starting_point(first: Solution, shape: tuple[int, ...], per_sensor: bool) -> dict[str, Any]:
-    base = {}
-    for name, value in first.params.items():
-        array = np.asarray(value)
-        if not per_sensor:
-            each = array.reshape(-1, *array.shape[first.converged.ndim :])
-            array = np.median(each, 0).astype(array.dtype)
-        if name in VECTORS:
-            room = min(_TAPS, shape[-1 if name == "kernel" else -2]) - array.shape[-1]
-            array = np.pad(array, [(0, 0)] * (array.ndim - 1) + [(max(room // 2, 0),) * 2])
-        base[name] = array
-    return base
-
-
-def _moved(base: dict[str, Any], moves: dict[str, Array]) -> dict[str, Array]:
-    params = {}
-    for name, value in base.items():
-        move = moves[name] * _UNITS.get(name, 1.0)
-        if name in VECTORS:
-            # The taps keep their sum, or the kernel would pull the level towards zero.
-            size = np.linalg.norm(value, axis=-1, keepdims=True)
-            params[name] = value + size * (move - move.mean(-1, keepdims=True))
-        else:
-            finite = np.isfinite(value)
-            params[name] = jnp.where(finite, np.where(finite, value, 0) * jnp.exp(move), value)
-    return params

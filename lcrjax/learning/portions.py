@@ -1,0 +1,72 @@
+"""Learn on a large bank a few rows at a time, since a gradient stores about 25 copies of them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lcrjax.models.arguments import RULES
+from lcrjax.models.dispatch import VECTORS
+from lcrjax.models.learned.groups import Learned
+from lcrjax.models.solution import Solution
+
+_MOST_CELLS = 2**22
+
+Params = dict[str, Any]
+
+
+class Portion(NamedTuple):
+    """Rows to learn on, the keywords for them, and how much the weights grow from them to all."""
+
+    rows: slice
+    start: Params
+    growth: float = 1.0
+
+
+def portions(
+    model: Callable[..., Solution], y: np.ndarray, start: Params, per_sensor: bool
+) -> list[Portion]:
+    """Return the first rows for weights that all share, and every row for weights of their own."""
+    whole = [Portion(slice(None), start)]
+    if y.size <= _MOST_CELLS or y.ndim == 1:
+        return whole
+    shapes = jax.eval_shape(lambda a: model(a, **start), y)
+    lead, size = shapes.converged.ndim, max(_MOST_CELLS * len(y) // y.size, 1)
+    coupled = lead == 0 and not isinstance(shapes.state, Learned)
+    growth = (len(y) / size) ** 0.5 if coupled else 1.0
+
+    def cut(name: str, a: Any, rows: slice) -> Any:
+        by_row = name == "observed" or (name in RULES and lead > 0)
+        axes = y.ndim if name == "observed" else lead + (name in VECTORS)
+        return np.asarray(a)[rows] if by_row and np.ndim(a) == axes and len(a) > 1 else a
+
+    def portion(rows: slice) -> Portion:
+        own = {name: cut(name, a, rows) for name, a in start.items()}
+        return Portion(rows, rescale(own, 1 / growth), growth)
+
+    firsts = range(0, len(y) if per_sensor and lead else 1, size)
+    found = [portion(slice(first, first + size)) for first in firsts]
+    try:
+        jax.eval_shape(lambda a: model(a, **found[0].start), y[:size])
+    except (TypeError, ValueError):  # the model is tied to the whole bank, by a mask or a state
+        return whole
+    return found
+
+
+def rescale(params: Params, growth: float) -> Params:
+    """The l1 term grows with the root of a problem's cells, and these must keep pace."""
+    grows = ("gamma", "eta", "epsilon", "lam") if growth != 1 else ()
+    return {k: a * growth if k in grows and a is not None else a for k, a in params.items()}
+
+
+def join(parts: Sequence[Params]) -> Params:
+    """Put the portions' weights end to end. Zeros around a shorter kernel leave it the same."""
+
+    def padded(name: str, a: Any) -> np.ndarray:
+        room = max(p[name].shape[-1] for p in parts) - a.shape[-1] if name in VECTORS else 0
+        return np.pad(a, [(0, 0)] * (a.ndim - 1) + [(room // 2, room - room // 2)])
+
+    if len(parts) == 1:
+        return parts[0]
+    return {name: np.concatenate([padded(name, p[name]) for p in parts]) for name in parts[0]}
