@@ -12,7 +12,7 @@ import pytest
 import lcrjax
 from benchmarks.references import paper_method
 from lcrjax.core import pieced, planning
-from lcrjax.execution import host, spreading, watching
+from lcrjax.execution import host, spreading, stepping, watching
 from lcrjax.execution.threads import map_on_cores
 
 PAPER = {"lam": 3.0, "gamma": 3.0, "eta": 300.0, "tau": 2, "iterations": 4}
@@ -42,13 +42,15 @@ def test_large_shapes_follow_the_paper(waves, shape, ndim, flip, kind):
         (partial(lcrjax.lcr_2d, spatial_tau=1), (67, 45)),
         (partial(lcrjax.lcr_vec, epsilon=20.0), (67, 44)),
         (partial(lcrjax.lcr, flip=True, history=True), (67 * 45,)),
+        (partial(lcrjax.lcr_vec, flip=True, accelerate=False), (1, 67, 44)),
         (partial(lcrjax.lcr_2d, gamma=[1.0, 2.0, 3.0]), (3, 20, 45)),
     ],
 )
 def test_blocks_give_the_plain_result(waves, monkeypatch, solver, shape):
     y = waves(*shape)[1]
     plain = solver(y, iterations=4)
-    monkeypatch.setattr(pieced.Pieced, "block", 700)
+    monkeypatch.setattr(pieced, "_BLOCK", 700)
+    monkeypatch.setattr(stepping, "_BLOCK", 300)
     for name in ("_LONG", "_HUGE"):
         monkeypatch.setattr(planning, name, 1)
     monkeypatch.setattr(host, "WATCHED", 1)

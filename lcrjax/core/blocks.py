@@ -10,6 +10,9 @@ from jax.typing import DTypeLike
 
 Carry = TypeVar("Carry")
 
+# A block of a multiple of this many rows fills vector registers, and starts on a cache line.
+_VECTOR = 16
+
 
 class Block(NamedTuple):
     """A range along one axis. The last block overlaps the one before, so all have one width."""
@@ -41,7 +44,9 @@ class Block(NamedTuple):
 
 def block_width(shape: Sequence[int], axis: int, cells: int | None) -> int:
     """Return the width of equal blocks with at least this many cells. None asks for one block."""
-    return -(-shape[axis] // (max(math.prod(shape) // cells, 1) if cells else 1))
+    width = -(-shape[axis] // (max(math.prod(shape) // cells, 1) if cells else 1))
+    whole = _VECTOR if width > 2 * _VECTOR else 1
+    return min(-(-width // whole) * whole, shape[axis])
 
 
 def sweep(

@@ -23,6 +23,8 @@ from lcrjax.core.transforms import (
 )
 
 _PIECES = 10
+# Fewer cells fit the shared cache; more repay the FFT's plan and the threads' start.
+_BLOCK = 2**22
 # The FFT library vectorises across rows, and is at full speed on a multiple of this many.
 _ROWS = 8
 
@@ -47,11 +49,13 @@ class Banked(Fourier):
 class Pieced(Transform):
     """The 2-D FFT without a flip, with its coefficients transposed."""
 
-    # Fewer cells fit the shared cache; more repay the FFT's plan and the threads' start.
-    block = 2**22
+    block: int
 
-    def __init__(self, shape: Sequence[int], flip: Sequence[bool]) -> None:
+    def __init__(
+        self, shape: Sequence[int], flip: Sequence[bool], block: int | None = None
+    ) -> None:
         super().__init__(shape, flip)
+        self.block = block or _BLOCK
         #: The rows of a packed problem, and their length.
         self._matrix = self.shape
 
@@ -69,8 +73,7 @@ class Pieced(Transform):
 
     def filter(self, a: Array, gain: Callable[..., Array], *tables: Array) -> Array:
         def there_and_back(piece: Array, *parts: Array) -> Array:
-            c = self._finish(piece)
-            return self._reopen(times(c, gain(c, *parts))).mT
+            return self.filter_columns(piece, gain, *parts).mT
 
         def visit(block: Block, result: Array) -> Array:
             part = _in_pieces(there_and_back, *map(block.of, (half, *tables)), axis=-1)
@@ -95,14 +98,27 @@ class Pieced(Transform):
         i = self._index(1)
         return jnp.where((i == 0) | (2 * i == self._matrix[1]), 1, 2).astype(jnp.int8)
 
+    def turns(self, block: Block) -> tuple[Array, ...]:
+        """Return the factors by which a block's spectra are turned between the two passes."""
+        return ()
+
+    def from_rows(self, piece: Array, *turns: Array) -> Array:
+        """Return the spectra of some rows: their share of the first pass."""
+        return math.prod(turns, start=jnp.fft.rfft(piece))
+
+    def to_rows(self, piece: Array, *turns: Array) -> Array:
+        """Undo ``from_rows``."""
+        return jnp.fft.irfft(math.prod(map(jnp.conj, turns), start=piece), self._matrix[1])
+
+    def filter_columns(self, piece: Array, gain: Callable[..., Array], *parts: Array) -> Array:
+        """Do the rest of ``filter`` for some columns of the rows' spectra, which lie as rows."""
+        c = self._finish(piece)
+        return self._reopen(times(c, gain(c, *parts)))
+
     def _index(self, axis: int) -> Array:
         rows, length = self._matrix
         shape = (1, length // 2 + 1, 1) if axis == 1 else (1, 1, rows)
         return lax.broadcasted_iota(jnp.int32, shape, axis)
-
-    def _turns(self, block: Block) -> tuple[Array, ...]:
-        """Return the factors by which a block's spectra are turned between the two passes."""
-        return ()
 
     def _finish(self, piece: Array) -> Array:
         return times(jnp.fft.fft(piece), self.size**-0.5)
@@ -112,10 +128,10 @@ class Pieced(Transform):
 
     def _first_pass(self, a: Array) -> Array:
         def transform(piece: Array, *turns: Array) -> Array:
-            return math.prod(turns, start=jnp.fft.rfft(piece)).mT
+            return self.from_rows(piece, *turns).mT
 
         def visit(block: Block, c: Array) -> Array:
-            part = _in_pieces(transform, block.of(a), *self._turns(block), axis=-1)
+            part = _in_pieces(transform, block.of(a), *self.turns(block), axis=-1)
             return block._replace(axis=-1).into(c, part)
 
         rows, length = self._matrix
@@ -123,11 +139,8 @@ class Pieced(Transform):
         return sweep(visit, empty, self._matrix, -2, self.block)
 
     def _last_pass(self, c: Array) -> Array:
-        def transform(piece: Array, *turns: Array) -> Array:
-            return jnp.fft.irfft(math.prod(map(jnp.conj, turns), start=piece), self._matrix[1])
-
         def visit(block: Block, a: Array) -> Array:
-            return block.into(a, _in_pieces(transform, block.of(c), *self._turns(block)))
+            return block.into(a, _in_pieces(self.to_rows, block.of(c), *self.turns(block)))
 
         empty = blank((len(c), *self._matrix), jnp.finfo(c.dtype).dtype, c)
         return sweep(visit, empty, self._matrix, -2, self.block)
@@ -141,8 +154,10 @@ class FourStep(Pieced):
     imaginary part of each are the cosines of frequencies k and n - k, and scale apart.
     """
 
-    def __init__(self, shape: Sequence[int], flip: Sequence[bool], dtype: DTypeLike) -> None:
-        super().__init__(shape, flip)
+    def __init__(
+        self, shape: Sequence[int], flip: Sequence[bool], dtype: DTypeLike, block: int | None = None
+    ) -> None:
+        super().__init__(shape, flip, block)
         height, self._dtype = fold(shape[0]), dtype
         width = shape[0] // height
         self._matrix = width, height
@@ -181,7 +196,7 @@ class FourStep(Pieced):
         angle = -2 * np.pi / self.shape[0] * (c * self._index(1).mT.astype(self._dtype))
         return lax.complex(jnp.cos(angle), jnp.sin(angle))
 
-    def _turns(self, block: Block) -> tuple[Array, ...]:
+    def turns(self, block: Block) -> tuple[Array, ...]:
         if block.width == self._matrix[0]:
             return (self._within_block,)
         return self._within_block, Block(-2, -(-block.start // block.width), 1).of(self._of_block)

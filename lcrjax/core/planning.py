@@ -37,13 +37,18 @@ def cpu_transform(
         return Pieced(shape, flip)
     if cells >= _SMALL and cells // max(shape) >= _WIDE and _suits_matrices(shape, flip, dtype):
         return Factored(shape, flip, dtype)
-    if len(shape) == 1 and shape[0] >= _LONG and _WIDE <= fold(shape[0]) <= shape[0] // _WIDE:
+    if _folds(shape):
         return FourStep(shape, flip, dtype)
     if plain_matrix and cells >= _LARGE * (3 if _is_amd() else 1):
         return Pieced(shape, flip)
     if _suits_pieces(shape) and 2 * batch > _BANK_ROWS and 2 * cells > _BANK_CHUNK:
         return Banked(shape, flip)
     return Fourier(shape, flip)
+
+
+def has_two_passes(shape: Sequence[int], flip: Sequence[bool]) -> bool:
+    """Say whether ``Pieced`` or ``FourStep`` can transform one large problem of this shape."""
+    return (len(shape) == 2 and not any(flip)) or _folds(shape)
 
 
 def cpu_chunk(
@@ -76,6 +81,10 @@ def _suits_matrices(shape: Sequence[int], flip: Sequence[bool], dtype: DTypeLike
         return False
     wanted = any(flip) or not all(map(_is_smooth, shape)) or (len(shape) == 1 and _has_avx512())
     return wanted and Factored.cost(shape, flip) <= _COST_LIMIT * len(shape)
+
+
+def _folds(shape: Sequence[int]) -> bool:
+    return len(shape) == 1 and shape[0] >= _LONG and _WIDE <= fold(shape[0]) <= shape[0] // _WIDE
 
 
 def _suits_pieces(shape: Sequence[int]) -> bool:

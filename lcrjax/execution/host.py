@@ -5,6 +5,7 @@ import functools
 import jax
 import numpy as np
 
+from lcrjax.execution.stepping import can_step, step_on_cores
 from lcrjax.execution.threads import aligned_empty, map_on_cores
 from lcrjax.execution.watching import goes_on, watched
 from lcrjax.models.dispatch import (
@@ -17,6 +18,7 @@ from lcrjax.models.dispatch import (
     unflatten,
 )
 from lcrjax.models.solution import Solution
+from lcrjax.models.solve import LCR
 
 #: A problem of this many cells takes long enough per step to report each one.
 WATCHED = 2**22
@@ -40,6 +42,8 @@ def on_host(job: Job, inputs: Inputs, progress: bool | None) -> Solution:
     batch = int(np.prod(lead))
     large = np.prod(shape) >= WATCHED
     if large and batch == 1:
+        if isinstance(job, LCR) and can_step(job, inputs):
+            return step_on_cores(job, inputs, progress)
         return watched([functools.partial(solve_watched, job, inputs)], "solving", progress)[0]
     size = 1 if large else chunk_size(job, (batch, *shape), inputs["y"].dtype, threaded=True)
     if size == batch:

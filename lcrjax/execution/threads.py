@@ -61,6 +61,7 @@ def map_on_cores(
 @contextlib.contextmanager
 def pool_for(jobs: int) -> Iterator[ThreadPoolExecutor]:
     """Give this many jobs a thread each, up to one per core. Leaving drops those still waiting."""
+    _keep_freed_blocks()
     pool = ThreadPoolExecutor(max(min(jobs, cores()), 1))
     try:
         yield pool
@@ -74,3 +75,12 @@ def aligned_empty(shape: Sequence[int], dtype: Any) -> np.ndarray:
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _keep_freed_blocks() -> None:
+    """Let the allocator reuse blocks of a few megabytes, and not fetch them anew for each call.
+
+    glibc returns freed memory to the system unless it has seen a larger block freed, of at most
+    32 MB. The page faults can add half to the time of a step.
+    """
+    np.empty(31 * 2**20, np.uint8)
