@@ -1,5 +1,7 @@
 """The paper's algorithm without JAX: as it is printed, and as fast as SciPy allows."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.fft
 
@@ -19,6 +21,7 @@ def paper_method(
     iterations: int,
     ndim: int = 1,
     flip: bool = False,
+    after_step: Callable[[], object] = tuple,
 ) -> np.ndarray:
     """Algorithms 1 and 2 in NumPy: problem by problem, float64, complex FFTs, mirrored copies."""
     result = np.empty(y.shape)
@@ -37,6 +40,7 @@ def paper_method(
             z = x + w / lam
             z = np.where(gap, z, (lam * z + eta * data) / (lam + eta))
             w = w + lam * (x - z)
+            after_step()
         result[index] = x[tuple(map(slice, y.shape[-ndim:]))]
     return result
 

@@ -5,6 +5,7 @@ Each job runs once in a process of its own. Its time includes compilation, and i
 
 import argparse
 import tempfile
+import time
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -32,15 +33,20 @@ def _weights(name: str, y: np.ndarray) -> dict[str, Any]:
 def numpy_step(folder: str, name: str, share: float) -> float:
     """Return the seconds of one step of the paper's method, from this share of the sensors.
 
-    Its first step is left out, which pays for its memory. On separate series its cost is exactly
-    linear, so a few of them take many steps.
+    The first step is left out, since it pays for the memory. On separate series the cost is
+    linear, so a few hundred of them take all their steps.
     """
     y = np.load(Path(folder, "y.npy"))
-    part, steps = (y[:200], 100) if name == "lcr" else (y[: max(int(len(y) * share), 1)], 2)
-    data, ndim = part.ravel() if name == "lcr_vec" else part, 2 if name == "lcr_2d" else 1
-    method = partial(paper_method, data, ndim=ndim, **_weights(name, part))
-    short, long = (common.timed(partial(method, iterations=n))[0] for n in (1, 1 + steps))
-    return (long - short) / steps * len(y) / len(part)
+    part, steps = (y[:400], 100) if name == "lcr" else (y[: max(int(len(y) * share), 1)], 4)
+    ends: list[float] = []
+    paper_method(
+        part.ravel() if name == "lcr_vec" else part,
+        ndim=2 if name == "lcr_2d" else 1,
+        iterations=steps,
+        after_step=lambda: ends.append(time.perf_counter()),
+        **_weights(name, part),
+    )
+    return float(np.diff(ends).mean()) * len(y) / (1 if name == "lcr" else len(part))
 
 
 def solve(folder: str, name: str, iterations: int) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """Chunks, threads and the CPU's transforms give the plain result."""
 
+import itertools
 import signal
 import threading
 from functools import partial
@@ -55,6 +56,31 @@ def test_blocks_give_the_plain_result(waves, monkeypatch, solver, shape):
         monkeypatch.setattr(planning, name, 1)
     monkeypatch.setattr(host, "WATCHED", 1)
     chex.assert_trees_all_close(lcrjax.parallel(solver)(y, iterations=4), plain, rtol=2e-3)
+
+
+@pytest.mark.parametrize("shape", [(37, 50), (90, 1)])
+def test_host_threads_resume_a_solve_in_float64(waves, monkeypatch, x64, shape):
+    y = waves(*shape, dtype=float)[1]
+    monkeypatch.setattr(stepping, "_BLOCK", 40)
+    monkeypatch.setattr(host, "WATCHED", 1)
+    solver = partial(lcrjax.parallel(lcrjax.lcr_2d), y, iterations=3)
+    resumed, plain = solver(state=solver().state), lcrjax.lcr_2d(y, iterations=6)
+    chex.assert_trees_all_close(resumed, plain, rtol=1e-9, atol=1e-9)
+
+
+def test_an_interrupt_stops_the_host_threads(waves, monkeypatch):
+    calls, columns = itertools.count(), stepping._columns
+
+    def interrupting(*arguments):
+        if next(calls) == 2:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return columns(*arguments)
+
+    monkeypatch.setattr(host, "WATCHED", 1)
+    monkeypatch.setattr(stepping, "_columns", interrupting)
+    with pytest.raises(KeyboardInterrupt):
+        lcrjax.parallel(lcrjax.lcr_2d)(waves(5, 11)[1], iterations=10**6)
+    assert next(calls) < 10**5
 
 
 @pytest.mark.parametrize(

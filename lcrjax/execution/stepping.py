@@ -66,7 +66,7 @@ def step_on_cores(job: LCR, inputs: Inputs, progress: bool | None) -> Solution:
     plan = _Plan(dataclasses.replace(job, iterations=1), shape, inputs["y"].dtype)
     posed, state = _pose(plan, inputs)
     if job.iterations > 1:
-        state = State(_copy(np.asarray(state.v)), np.asarray(state.steps))
+        state = state._replace(v=_copy(np.asarray(state.v)))  # JAX's own arrays are read-only
         _advance(plan, posed, state, job.iterations - 1, progress)
         state = State(jax.device_put(state.v, may_alias=True), state.steps + job.iterations - 1)
     return _conclude(plan, lead, posed, state)
@@ -80,7 +80,8 @@ def _advance(plan: _Plan, posed: Posed, state: Any, count: int, progress: bool |
     spectra[...] = 0
     tables = [np.asarray(table) for table in posed.tables]
     # What has a value per cell is cut to each block instead.
-    rest = posed._replace(data=posed.data._replace(y=None, seen=None), tables=())
+    nothing = jnp.zeros(())
+    rest = posed._replace(data=posed.data._replace(y=nothing, seen=nothing), tables=())
 
     def over_rows(done: int, part: slice, new: int) -> None:
         cells = (a[:, part] for a in (spectra, v, y, seen))

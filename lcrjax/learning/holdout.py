@@ -166,10 +166,9 @@ def importance(gap: np.ndarray, hidden: np.ndarray) -> np.ndarray:
         return weight
     # A length that no hidden cell has is represented by the nearest that some have.
     present = np.unique(kind)
-    (own, length), (other, offered) = (
-        np.divmod(a, _OCTAVES) for a in (np.c_[: len(real)], present)
-    )
-    distance = abs(length - offered) + _OCTAVES * (own != other)
+    every = np.arange(len(real))[:, None]
+    unlike = (every < _OCTAVES) != (present < _OCTAVES)
+    distance = abs(every % _OCTAVES - present % _OCTAVES) + _OCTAVES * unlike
     real = np.bincount(present[distance.argmin(1)], real, len(real))
     for group, wanted in ((row, np.concatenate(counts)), (kind, real)):
         wanted = wanted * weight.sum() / wanted.sum()

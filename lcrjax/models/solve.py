@@ -138,10 +138,8 @@ class LCR:
     ) -> Solution:
         """Take the steps from ``state``, and report in the units and the shape of the input."""
         inputs, valid, data, weights, _ = posed
-        problem, objective = (
-            self.splitting(posed, transform),
-            partial(self._objective, posed, transform),
-        )
+        problem = self.splitting(posed, transform)
+        objective = partial(self._objective, posed, transform)
         # A large λ makes x and z agree early, however far they are from the minimiser.
         yardstick = lax.stop_gradient(data.std / jnp.maximum(weights.lam / weights.good_lam, 1))
         if self.tol is None:
