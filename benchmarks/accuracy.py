@@ -14,7 +14,7 @@ import numpy as np
 import lcrjax
 from benchmarks import baselines, common
 from benchmarks.paper.study import in_float64
-from lcrjax.filling.baselines import seasonal
+from lcrjax.imputation.baselines import seasonal
 from lcrjax.learning.gaps import paint
 
 DAY = {"los_angeles": 288, "guangzhou": 144, "portland_volume": 96, "etth1": 24}

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lcrjax.filling import baselines
+from lcrjax.imputation import baselines
 
 
 def timed(run: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 import lcrjax
 from benchmarks import common
-from lcrjax.filling.procedure import Procedure
+from lcrjax.imputation.procedure import Procedure
 from lcrjax.tables.options import Options
 from lcrjax.tables.reading import FileOptions, read_bank
 from lcrjax.tables.writing import write_table

@@ -8,27 +8,31 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from lcrjax import core, datasets
     from lcrjax.execution.spreading import parallel
-    from lcrjax.filling.calls import evaluate, impute
-    from lcrjax.filling.results import Evaluation, Flag, Imputation
+    from lcrjax.imputation.calls import evaluate, fit, impute, update
+    from lcrjax.imputation.results import Evaluation, Flag, Imputation
     from lcrjax.learning.metrics import mae, mape, rmse
     from lcrjax.learning.storage import load_params, save_params
     from lcrjax.learning.tuning import Tuned, tune
-    from lcrjax.models.learned.solver import adaptive
-    from lcrjax.models.recipes import circnnm, ctnnm, lcr, lcr_2d, lcr_nd, lcr_vec, lkc, qvc
-    from lcrjax.models.solution import Solution
+    from lcrjax.model.fitted import Model, fill
+    from lcrjax.model.solver import adaptive
+    from lcrjax.model.storage import load_model, save_model
     from lcrjax.pictures import plot
+    from lcrjax.solvers.recipes import circnnm, ctnnm, lcr, lcr_2d, lcr_nd, lcr_vec, lkc, qvc
+    from lcrjax.solvers.solution import Solution
 
 # Names load on first use, so that the command's help does not wait for JAX.
 _HOMES = {
-    "models.recipes": ["circnnm", "ctnnm", "lcr", "lcr_2d", "lcr_nd", "lcr_vec", "lkc", "qvc"],
-    "models.learned.solver": ["adaptive"],
-    "models.solution": ["Solution"],
+    "solvers.recipes": ["circnnm", "ctnnm", "lcr", "lcr_2d", "lcr_nd", "lcr_vec", "lkc", "qvc"],
+    "model.solver": ["adaptive"],
+    "model.fitted": ["Model", "fill"],
+    "model.storage": ["load_model", "save_model"],
+    "solvers.solution": ["Solution"],
     "execution.spreading": ["parallel"],
     "learning.metrics": ["mae", "mape", "rmse"],
     "learning.storage": ["load_params", "save_params"],
     "learning.tuning": ["Tuned", "tune"],
-    "filling.results": ["Evaluation", "Flag", "Imputation"],
-    "filling.calls": ["evaluate", "impute"],
+    "imputation.results": ["Evaluation", "Flag", "Imputation"],
+    "imputation.calls": ["evaluate", "fit", "impute", "update"],
     "pictures": ["plot"],
 }
 _MODULES = ["core", "datasets"]
@@ -37,6 +41,7 @@ __all__ = [
     "Evaluation",
     "Flag",
     "Imputation",
+    "Model",
     "Solution",
     "Tuned",
     "adaptive",
@@ -45,12 +50,15 @@ __all__ = [
     "ctnnm",
     "datasets",
     "evaluate",
+    "fill",
+    "fit",
     "impute",
     "lcr",
     "lcr_2d",
     "lcr_nd",
     "lcr_vec",
     "lkc",
+    "load_model",
     "load_params",
     "mae",
     "mape",
@@ -58,8 +66,10 @@ __all__ = [
     "plot",
     "qvc",
     "rmse",
+    "save_model",
     "save_params",
     "tune",
+    "update",
 ]
 
 

@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lcrjax.extras import require
-from lcrjax.filling.diagnosis import label
-from lcrjax.filling.results import Cells, Evaluation, Flag, Imputation
-from lcrjax.filling.scoring import METHODS
+from lcrjax.imputation.diagnosis import label
+from lcrjax.imputation.results import Cells, Evaluation, Flag, Imputation
+from lcrjax.imputation.scoring import METHODS
 from lcrjax.learning.gaps import runs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#999999"
+_BLUE, _ORANGE, _GREY, _GREEN = "#0072b2", "#d55e00", "#999999", "#009e73"
 _FLAG_COLOURS = ("#f0f0f0", "#56b4e9", _ORANGE, "#e69f00", "#444444", "#000000")
 _PANELS = {
     "overview": ("before", "after", "series"),
@@ -172,7 +172,7 @@ def _common_scale(values: np.ndarray) -> tuple[np.ndarray, str]:
 
 def _comparison(axes: Any, result: Evaluation) -> None:
     overall, by_gap, by_series = axes
-    colours = (_ORANGE, _BLUE, _GREY)
+    colours = (_ORANGE, _BLUE, _GREY, _GREEN)
     overall.bar_label(overall.bar(METHODS, result.overall["rmse"], color=colours), fmt="%.4g")
     overall.margins(y=0.1)
     overall.set(title=f"RMSE on {result.cells:,} hidden cells")

@@ -5,7 +5,7 @@ import pytest
 
 import lcrjax
 from lcrjax import Flag
-from lcrjax.filling import baselines, grouping
+from lcrjax.imputation import baselines, grouping
 
 
 def rmse(truth, y, filled):

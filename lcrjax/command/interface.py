@@ -98,7 +98,7 @@ def impute(**settings: Any) -> None:
 @main.command()
 @option(
     "--pattern",
-    type=click.Choice(["gaps", "points", "faults", "days", "blackouts"]),
+    type=click.Choice(["gaps", "points", "faults", "days", "blackouts", "lost_days", "latest"]),
     default="gaps",
     help="Which cells to hide. Default: copies of the file's own gaps.",
 )
@@ -106,7 +106,7 @@ def impute(**settings: Any) -> None:
 @option("-o", "--output", metavar="FILE", help="Write the errors of each series as a table.")
 @_shared
 def evaluate(**settings: Any) -> None:
-    """Hide known cells of FILE, fill them, and print the errors beside two baselines."""
+    """Hide known cells of FILE, fill them, and print the errors beside three baselines."""
     with _plain_errors():
         from lcrjax.command.jobs import run_evaluate
 

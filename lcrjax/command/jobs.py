@@ -18,8 +18,8 @@ import pandas as pd
 import lcrjax
 from lcrjax.command import paths, telling
 from lcrjax.extras import require
-from lcrjax.filling.procedure import Procedure
-from lcrjax.filling.results import Evaluation, Flag, Imputation
+from lcrjax.imputation.procedure import Procedure
+from lcrjax.imputation.results import Evaluation, Flag, Imputation
 from lcrjax.learning.storage import encode_params, load_params
 from lcrjax.pictures import plot
 from lcrjax.tables.bank import Bank

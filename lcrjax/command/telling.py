@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from lcrjax import __version__
-from lcrjax.filling.diagnosis import label
-from lcrjax.filling.results import Imputation
+from lcrjax.imputation.diagnosis import label
+from lcrjax.imputation.results import Imputation
 from lcrjax.learning.storage import plain
 from lcrjax.tables.bank import Bank
 

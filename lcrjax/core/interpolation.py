@@ -3,16 +3,33 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+# The steps over which ``fade`` passes from the line to its default.
+_FADE = 8.0
+
 
 def interpolate(y: Array, seen: Array, default: Array | float = 0.0) -> Array:
     """Join the observed cells by lines, level at the ends. An empty series gets ``default``."""
+    return _between(y, *neighbours(seen), default)
+
+
+def _between(y: Array, before: Array, after: Array, default: Array | float) -> Array:
     n = y.shape[-1]
-    before, after = neighbours(seen)
     before, after = jnp.where(before < 0, after, before), jnp.where(after == n, before, after)
     left, right = (jnp.take_along_axis(y, i, -1, mode="clip") for i in (before, after))
     t = lax.broadcasted_iota(jnp.int32, y.shape, y.ndim - 1)
     share = (t - before).astype(y.dtype) / jnp.maximum(after - before, 1).astype(y.dtype)
     return jnp.where(before == n, default, left + share * (right - left))
+
+
+def fade(y: Array, seen: Array, default: Array | float = 0.0) -> Array:
+    """Interpolate near the observed cells, and pass over to ``default`` deep in a gap."""
+    before, after = neighbours(seen)
+    t, far = lax.broadcasted_iota(jnp.int32, y.shape, y.ndim - 1), y.shape[-1]
+    depth = jnp.minimum(
+        jnp.where(before < 0, 2**30, t - before), jnp.where(after == far, 2**30, after - t)
+    )
+    share = jnp.exp(-jnp.maximum(depth - 2, 0).astype(y.dtype) / _FADE)
+    return default + share * (_between(y, before, after, 0.0) - default)
 
 
 def neighbours(seen: Array) -> tuple[Array, Array]:

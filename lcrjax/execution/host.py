@@ -8,7 +8,7 @@ import numpy as np
 from lcrjax.execution.stepping import can_step, step_on_cores
 from lcrjax.execution.threads import aligned_empty, map_on_cores
 from lcrjax.execution.watching import goes_on, watched
-from lcrjax.models.dispatch import (
+from lcrjax.solvers.dispatch import (
     Inputs,
     Job,
     chunk_size,
@@ -17,8 +17,8 @@ from lcrjax.models.dispatch import (
     problem_axes,
     unflatten,
 )
-from lcrjax.models.solution import Solution
-from lcrjax.models.solve import LCR
+from lcrjax.solvers.solution import Solution
+from lcrjax.solvers.solve import LCR
 
 #: A problem of this many cells takes long enough per step to report each one.
 WATCHED = 2**22

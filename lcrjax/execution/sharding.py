@@ -12,7 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from lcrjax.execution.distributed import Distributed
-from lcrjax.models.dispatch import (
+from lcrjax.solvers.dispatch import (
     PER_CELL,
     VECTORS,
     Inputs,
@@ -22,8 +22,8 @@ from lcrjax.models.dispatch import (
     problem_axes,
     unflatten,
 )
-from lcrjax.models.solution import Solution
-from lcrjax.models.solve import LCR
+from lcrjax.solvers.solution import Solution
+from lcrjax.solvers.solve import LCR
 
 
 class _Split(NamedTuple):

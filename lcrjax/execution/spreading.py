@@ -1,22 +1,19 @@
 """``parallel``: the same solver, on all cores."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from lcrjax.execution.host import WATCHED, on_host, solve_watched
+from lcrjax.execution.host import on_host
 from lcrjax.execution.sharding import on_mesh
-from lcrjax.execution.threads import map_on_cores
-from lcrjax.execution.watching import watched
-from lcrjax.models.dispatch import Inputs, Job, compiled, executor
-from lcrjax.models.solution import Solution
+from lcrjax.solvers.dispatch import Inputs, Job, compiled, executor
+from lcrjax.solvers.solution import Solution
 
 P = ParamSpec("P")
-Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
@@ -51,33 +48,6 @@ def parallel(
             return compiled(job, inputs)
         return on_host(job, inputs, progress)
 
-    return _executed_by(run, solver)
-
-
-def map_solves(
-    work: Callable[[Item, Callable[..., Solution]], Result],
-    items: Sequence[Item],
-    solver: Callable[..., Solution],
-    cells: int,
-    label: str,
-    progress: bool | None,
-) -> list[Result]:
-    """Return ``work(item, solver)`` on all cores, where each solve is one problem of ``cells``.
-
-    For a large one, ``work`` gets a solver that reports its steps and stops on Ctrl-C.
-    """
-
-    def followed(item: Item, ticket: np.int32) -> Result:
-        return work(item, _executed_by(functools.partial(solve_watched, ticket=ticket), solver))
-
-    if cells >= WATCHED and jax.default_backend() == "cpu":
-        return watched([functools.partial(followed, item) for item in items], label, progress)
-    return map_on_cores(lambda item: work(item, solver), items, label, progress)
-
-
-def _executed_by(
-    run: Callable[[Job, Inputs], Solution], solver: Callable[P, Result]
-) -> Callable[P, Result]:
     @functools.wraps(solver)
     def spread(*args: P.args, **kwargs: P.kwargs) -> Result:
         token = executor.set(run)

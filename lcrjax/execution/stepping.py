@@ -26,9 +26,9 @@ from lcrjax.execution.threads import (
     pool_for,
     progress_bar,
 )
-from lcrjax.models.dispatch import Inputs, flatten, problem_axes, unflatten
-from lcrjax.models.solution import Solution
-from lcrjax.models.solve import LCR, Posed
+from lcrjax.solvers.dispatch import Inputs, flatten, problem_axes, unflatten
+from lcrjax.solvers.solution import Solution
+from lcrjax.solvers.solve import LCR, Posed
 
 # Fewer cells stay in the cache; more repay the call and the FFT's plan.
 _BLOCK = 2**19

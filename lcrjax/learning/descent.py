@@ -13,9 +13,9 @@ from jax import Array
 from lcrjax.core.loop import iterate_watched
 from lcrjax.execution.watching import goes_on, watched
 from lcrjax.learning.portions import Params
-from lcrjax.models.dispatch import VECTORS
-from lcrjax.models.learned.groups import Learned
-from lcrjax.models.solution import Solution
+from lcrjax.model.state import Learned
+from lcrjax.solvers.dispatch import VECTORS
+from lcrjax.solvers.solution import Solution
 
 # Kernels are widened to the Laplacian of size 4, so that smaller sizes are special cases.
 _TAPS = 9

@@ -40,6 +40,16 @@ def distances(gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return since, np.repeat(length, length) + 1 - since
 
 
+def depths(gap: np.ndarray) -> np.ndarray:
+    """Return how deep each gap cell lies, in row-major order.
+
+    Beyond a series' first or last observation only one side helps, which counts as twice as deep.
+    """
+    (since, until), step = distances(gap), np.nonzero(gap)[1]
+    first, last = since > step, until >= gap.shape[1] - step
+    return np.where(first, 2 * until, np.where(last, 2 * since, np.minimum(since, until)))
+
+
 def octave(steps: np.ndarray) -> np.ndarray:
     """Return 0 for 1, 1 for 2 and 3, 2 for 4 to 7, and so on."""
     return np.frexp(steps)[1] - 1

@@ -6,13 +6,19 @@ import numpy as np
 
 from lcrjax.learning.gaps import blocks, distances, octave, paint, runs
 
-PATTERNS = ("gaps", "points", "faults", "days", "blackouts")
+PATTERNS = ("gaps", "points", "faults", "days", "blackouts", "lost_days", "latest")
 # More hidden cells give a surer score, but of a problem that is harder than the real one.
 _SHARE = 0.08
+# One blackout is copied in any case, if it takes at most this share of the time.
+_LONGEST = 1 / 3
+# Draws of the data's own gaps, before scattered points must do.
+_ATTEMPTS = 20
 _OCTAVES = 32
 
 
-def hold_out(gap: np.ndarray, pattern: str, period: int | None, seed: int) -> np.ndarray:
+def hold_out(
+    gap: np.ndarray, pattern: str, period: int | None, seed: int, phase: int = 0
+) -> np.ndarray:
     """Return a mask of about 8% of the observed cells. Each series keeps at least one.
 
     Args:
@@ -20,30 +26,28 @@ def hold_out(gap: np.ndarray, pattern: str, period: int | None, seed: int) -> np
         pattern: One of ``PATTERNS``. Data without gaps gets ``points`` in place of ``gaps``.
         period: The steps in a day, if that is known.
         seed: Picks the cells.
+        phase: The first step's place in its day.
     """
     if pattern not in PATTERNS:
         raise ValueError(f"pattern must be one of {', '.join(PATTERNS)}, got {pattern!r}.")
-    if pattern == "days" and not period:
-        raise ValueError("pattern='days' needs the steps in a day, and none shows. Pass period.")
+    if pattern.endswith("days") and not period:
+        raise ValueError(
+            f"pattern={pattern!r} needs the steps in a day, and none shows. Pass period."
+        )
     if gap.all(1).all() or (~gap).sum(1).max() < 2:
         raise ValueError("No series has two observations, so none can be hidden to test a fill.")
     rng = np.random.default_rng(seed)
-    if pattern == "gaps":
-        hide = (
-            _like_gaps(gap, period, rng)
-            if gap[~gap.all(1)].any()
-            else _named("points", gap, 1, rng)
-        )
-    else:
-        hide = _named(pattern, gap, period or 1, rng)
-    hidden = np.empty_like(gap)
-    for _ in range(100):  # a small table may draw nothing
+    hidden, copies = np.empty_like(gap), _ATTEMPTS * (pattern == "gaps" and gap[~gap.all(1)].any())
+    for attempt in range(100):  # a small table may draw nothing
+        if attempt < copies:
+            hide = _like_gaps(gap, period, rng)
+        else:
+            hide = _named("points" if pattern == "gaps" else pattern, gap, period or 1, phase, rng)
         for rows in blocks(gap.shape):
             part = hide(rows) & ~gap[rows]
             hidden[rows] = part & ~(part | gap[rows]).all(1, keepdims=True)
         if hidden.any():
             return hidden
-        hide = _named("points" if pattern == "gaps" else pattern, gap, period or 1, rng)
     raise ValueError(f"The series are too short for pattern={pattern!r}. Use 'points'.")
 
 
@@ -56,9 +60,17 @@ def blackout_steps(gap: np.ndarray) -> np.ndarray:
 
 
 def _named(
-    pattern: str, gap: np.ndarray, period: int, rng: np.random.Generator
+    pattern: str, gap: np.ndarray, period: int, phase: int, rng: np.random.Generator
 ) -> Callable[[slice], np.ndarray]:
     steps = gap.shape[1]
+    day, lit = (np.arange(steps) + phase % period) // period, np.flatnonzero(~gap.all(0))
+    if pattern == "lost_days":
+        days = np.unique(day[lit])
+        lost = np.isin(day, rng.choice(days, max(round(_SHARE * len(days)), 1), replace=False))
+        return lambda rows: lost
+    if pattern == "latest":
+        count = max(round(_SHARE * (lit[-1] - lit[0] + 1) / period), 1) * period
+        return lambda rows: np.arange(steps) > lit[-1] - count
 
     def faults(sensors: int) -> np.ndarray:
         longest = min(48, max(steps // 8, 1))
@@ -72,8 +84,8 @@ def _named(
         sensors = len(gap[rows])
         if pattern in ("faults", "blackouts"):
             return faults(sensors) if pattern == "faults" else together
-        size = period if pattern == "days" else 1
-        return (rng.random((sensors, -(-steps // size))) < _SHARE).repeat(size, 1)[:, :steps]
+        unit = day if pattern == "days" else np.arange(steps)
+        return (rng.random((sensors, unit[-1] + 1)) < _SHARE)[:, unit]
 
     return hide
 
@@ -92,12 +104,13 @@ def _like_gaps(
         return lambda rows: columns
     rate = gap.sum(1)[source[alive]].mean() / steps
     copies = min(int(np.ceil(_SHARE / rate)), 24)
-    unit = period if period and steps >= (copies + 2) * period else 1
+    dark = blackout_steps(gap)
+    whole_days = period and steps >= (3 if dark.sum() >= period else copies + 2) * period
+    unit = period if period and whole_days else 1
     shifts = unit * rng.integers(1, max(steps // unit, 2), copies)
     luck = rng.random((copies, steps + 1))
     # A blackout runs into some series' own gaps. Copied as part of those, it would leave a few
     # series in view, and pass for ordinary gaps. So the two are copied apart.
-    dark = blackout_steps(gap)
     everywhere = _copy_blackouts(dark, shifts, luck * copies * rate < _SHARE)
     reach = np.flatnonzero(dark) + np.array([[-1], [1]]) * distances(dark[None])
     before, after = reach.clip(0, steps - 1)
@@ -125,11 +138,12 @@ def _like_gaps(
 
 
 def _copy_blackouts(dark: np.ndarray, shifts: np.ndarray, drawn: np.ndarray) -> np.ndarray:
-    """Shift the blackouts whose first step is drawn, and one in any case if it is short enough."""
+    """Shift the blackouts whose first step is drawn, and the longest if those are all far shorter."""
     _, start, length = runs(dark[None])
     kept = drawn[:, start]
-    if len(start) and not kept.any():
-        kept[0, length.argmin()] = length.min() <= _SHARE * len(dark)
+    if len(start) and length @ kept.any(0) < length.max() / 2:
+        fits = length * (length <= _LONGEST * len(dark))
+        kept[0, fits.argmax()] |= fits.any()
     copy, run = np.nonzero(kept)
     return paint((1, len(dark)), 0 * run, (start[run] + shifts[copy]) % len(dark), length[run])
 

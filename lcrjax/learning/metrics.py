@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lcrjax.core.proximal import magnitude
-from lcrjax.models import arguments as check
+from lcrjax.solvers import arguments as check
 
 
 def mae(truth: ArrayLike, estimate: ArrayLike, hidden: ArrayLike | None = None) -> Array:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lcrjax.models.arguments import RULES
-from lcrjax.models.dispatch import VECTORS
-from lcrjax.models.learned.groups import Learned
-from lcrjax.models.solution import Solution
+from lcrjax.model.state import Learned
+from lcrjax.solvers.arguments import RULES
+from lcrjax.solvers.dispatch import VECTORS
+from lcrjax.solvers.solution import Solution
 
 _MOST_CELLS = 2**22
 

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 from lcrjax.learning.descent import Descent
 from lcrjax.learning.holdout import hold_out, importance
 from lcrjax.learning.portions import join, portions, rescale
-from lcrjax.models import arguments as check
-from lcrjax.models.dispatch import VECTORS
-from lcrjax.models.recipes import lcr
-from lcrjax.models.solution import Solution
+from lcrjax.solvers import arguments as check
+from lcrjax.solvers.dispatch import VECTORS
+from lcrjax.solvers.recipes import lcr
+from lcrjax.solvers.solution import Solution
 
 # The rate stays high enough to travel from a far start, and falls over this many last steps.
 _RATE, _SETTLING = 0.5, 25

@@ -13,7 +13,9 @@ from lcrjax.tables.bank import Bank, sentinels
 def from_array(data: Any, missing: Any, time_axis: int) -> Bank:
     """Copy an array, a masked array or nested lists."""
     if isinstance(data, jax.core.Tracer):
-        raise TypeError("impute cannot be traced. Under jit, vmap or grad, use lcrjax.adaptive.")
+        raise TypeError(
+            "impute cannot be traced. Under jit, vmap or grad, use lcrjax.fit and fill."
+        )
     given = _numeric(data)
     if given.ndim == 0 or given.size == 0:
         raise ValueError(f"data has shape {given.shape}. Pass at least one series of one step.")

@@ -7,6 +7,30 @@ from typing import Any
 import numpy as np
 
 
+@dataclasses.dataclass(frozen=True)
+class Timeline:
+    """When a bank's steps are. Times count microseconds since 1970.
+
+    Attributes:
+        step: The length of a step in words.
+        length: The same in microseconds; on average, for months.
+        cycle: The steps in a day; for coarser steps, in a week or a year. None if they do not fit.
+        wall: The first step on the wall clock, if the times have dates.
+        utc: The same in UTC, if that is known.
+        zone: The name of the time zone, if there is one.
+        clock: Each step's place in the week by the wall clock, counted from a Monday's midnight,
+            if the times have dates and the cycle is a day.
+    """
+
+    step: str
+    length: int
+    cycle: int | None
+    wall: int | None
+    utc: int | None
+    zone: str | None
+    clock: np.ndarray | None
+
+
 @dataclasses.dataclass
 class Bank:
     """Series on a regular grid.
@@ -18,7 +42,7 @@ class Bank:
         decimals: The decimal places of each series' fills, or NaN to leave them unrounded.
         dress: Turns ``values`` with its gaps filled into the kind that the user gave.
         dress_flags: The same for flags.
-        period: The steps in a day, if the times tell.
+        timeline: When the steps are, if it has times.
         merged: The cells that several rows went into.
         steps_in: Turns a duration into a number of steps.
         times: The time of each step.
@@ -33,7 +57,7 @@ class Bank:
     decimals: np.ndarray
     dress: Callable[[np.ndarray], Any]
     dress_flags: Callable[[np.ndarray], Any]
-    period: int | None = None
+    timeline: Timeline | None = None
     merged: np.ndarray | None = None
     steps_in: Callable[[Any], int] | None = None
     times: Any = None
@@ -41,9 +65,9 @@ class Bank:
     layout: dict[str, Any] = dataclasses.field(default_factory=dict)
     warnings: list[str] = dataclasses.field(default_factory=list)
 
-    def limits(self, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return each series' least and greatest fill, as columns."""
-        low = np.where((self.values < 0).any(1), -np.inf, 0)
+    def limits(self, bounds: Any, signed: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return each series' least and greatest fill. ``signed`` ones were negative earlier."""
+        low = np.where((self.values < 0).any(1) | signed, -np.inf, 0)
         high = np.full(len(low), np.inf)
         if isinstance(bounds, Mapping):
             for name, pair in bounds.items():

@@ -97,7 +97,7 @@ def to_bank(
         decimals=np.repeat([_decimals(row, export) for row in cells], count),
         dress=assembly.values,
         dress_flags=assembly.flags,
-        period=grid.period if grid else None,
+        timeline=grid.timeline(times) if grid and times else None,
         merged=merged.reshape(values.shape) if merged.any() else None,
         steps_in=grid.steps_in if grid else None,
         times=as_index(grid.wall) if grid else None,
@@ -193,7 +193,7 @@ def _decimals(values: np.ndarray, export: bool) -> float:
 def _doubts(times: Times, grid: Grid, values: np.ndarray, conflicts: np.ndarray) -> list[str]:
     doubts, when = list(times.notes), as_index(grid.wall)
     seen = ~np.isnan(values).all(0)
-    if times.dated and grid.period and not grid.months and seen.any():
+    if times.dated and 2 * (grid.cycle or np.inf) <= len(when) and not grid.months and seen.any():
         days = sorted(set(when.day_of_week) - set(when.day_of_week[seen]))
         if days and when[-1] - when[0] >= pd.Timedelta(days=7):
             names = ", ".join(when[when.day_of_week == day][0].day_name() for day in days)

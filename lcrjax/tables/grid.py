@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lcrjax.tables.bank import Timeline
 from lcrjax.tables.columns import Column
 from lcrjax.tables.options import Options, TableError
 from lcrjax.tables.stamps import DAY, SECOND
@@ -16,7 +17,7 @@ from lcrjax.tables.zones import as_index, offsets
 
 #: A grid may have this many slots and cells, and this many slots for each time in the table.
 MOST_SLOTS, MOST_CELLS, MOST_SPARSE = 50_000_000, 1_000_000_000, 100
-_MONTH = DAY * 146097 // 4800
+_MONTH, _FIRST_MONDAY = DAY * 146097 // 4800, 4 * DAY
 _UNITS = {"d": DAY, "h": 3600 * SECOND, "min": 60 * SECOND, "s": SECOND, "ms": 1000, "us": 1}
 _ROUND_STEPS = [n * unit for unit in (1000, SECOND, 60 * SECOND) for n in (1, 2, 5, 10, 15, 20, 30)]
 _ROUND_STEPS += [n * 1000 for n in (50, 100, 200, 250, 500)] + [n * 60 * SECOND for n in (3, 6)]
@@ -46,11 +47,23 @@ class Grid:
     offset: np.ndarray | None = None
 
     @property
-    def period(self) -> int | None:
+    def cycle(self) -> int | None:
         """The steps in a day; for coarser steps, in a week or a year."""
         cycle = 12 * _MONTH if self.months else DAY if self.step < DAY else 7 * DAY
         count, left = divmod(cycle, self.step)
-        return count if not left and 1 < count <= len(self.wall) / 2 else None
+        return count if not left and count > 1 else None
+
+    def timeline(self, times: Times) -> Timeline:
+        """Return what a model needs to know of the grid."""
+        wall = utc = clock = None
+        if times.dated:
+            wall = int(self.wall[0])
+            utc = None if self.offset is None else wall - int(self.offset[0])
+            if self.cycle and self.step < DAY:
+                monday = wall - (wall - _FIRST_MONDAY) % (7 * DAY)
+                clock = ((self.wall - monday) // self.step).astype(np.int32)
+        zone = None if times.zone is None else str(times.zone)
+        return Timeline(self.describe(), self.step, self.cycle, wall, utc, zone, clock)
 
     def describe(self) -> str:
         """Return the step, such as ``5 min``."""

@@ -1,0 +1,38 @@
+"""The simple fills that ``evaluate`` shows beside the model's."""
+
+import numpy as np
+
+
+def linear(y: np.ndarray) -> np.ndarray:
+    """Join each series' observations by straight lines, level at the ends."""
+    filled, t = y.copy(), np.arange(y.shape[1])
+    for row in filled:
+        gap = np.isnan(row)
+        if not gap.all():
+            row[gap] = np.interp(t[gap], t[~gap], row[~gap])
+    return filled
+
+
+def seasonal(y: np.ndarray, period: int | None) -> np.ndarray:
+    """Fill with each series' mean at that time of day, or its overall mean without a period."""
+    filled, slot = y.copy(), np.arange(y.shape[1]) % (period or 1)
+    for row in filled:
+        gap = np.isnan(row)
+        total, count = (np.bincount(slot[~gap], w, period or 1) for w in (row[~gap], None))
+        if len(known := np.flatnonzero(count)):
+            row[gap] = np.interp(slot[gap], known, total[known] / count[known], period=period or 1)
+    return filled
+
+
+def weekly(y: np.ndarray, period: int | None) -> np.ndarray:
+    """Fill with the mean at that weekday and time of day, or as ``seasonal`` where there is none."""
+    filled, week = seasonal(y, period), 7 * (period or 0)
+    if not week:
+        return filled
+    slot = np.arange(y.shape[1]) % week
+    for row, out in zip(y, filled, strict=True):
+        gap = np.isnan(row)
+        total, count = (np.bincount(slot[~gap], w, week) for w in (row[~gap], None))
+        known = gap & (count[slot] > 0)
+        out[known] = total[slot[known]] / count[slot[known]]
+    return filled

@@ -1,0 +1,83 @@
+"""Point out what a person should look at before they trust a fill. Nothing here changes a value."""
+
+import collections
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lcrjax.imputation.series import stuck_runs
+from lcrjax.model.stuck import stuck_length
+
+_USUAL_SENTINELS = (-1, -2, -9, -99, -200, -999, -9999, 99, 255, 999, 9999, 65535, 99999, -32768)
+_THIN = 0.2
+_NAMED = 12
+
+
+def diagnose(
+    y: np.ndarray, names: Sequence[Any], fills: np.ndarray, period: int | None
+) -> list[str]:
+    """Return a sentence for each kind of doubt, given each series' number of fills."""
+    sentinel = collections.defaultdict(list)
+    zeros, stuck, thin = [], [], []
+    for name, row, filled in zip(names, y, fills, strict=True):
+        values = row[~np.isnan(row)]
+        if filled and len(values) < _THIN * len(row):
+            thin.append((filled, name, f"{len(values) / len(row):.0%} observed"))
+        if not len(values) or values.min() == values.max():
+            if len(values) >= stuck_length(period):
+                stuck.append((len(values), name, f"always {values[0]:g}"))
+            continue
+        suspects = _sentinels(values)
+        for value in suspects:
+            count = int((values == value).sum())
+            sentinel[value].append((count, name, f"{count:,} times"))
+        spans = [(b - a + 1, row[a]) for a, b in stuck_runs(row, stuck_length(period))]
+        length, value = max(((n, v) for n, v in spans if v not in suspects), default=(0, 0))
+        if length and value:
+            stuck.append((length, name, f"{value:g} for {length:,} steps"))
+        elif length:
+            zeros.append(
+                (length, name, f"{length:,} steps in a row, {(values == 0).sum():,} in all")
+            )
+    found = [
+        (hits, f"{v:g} may stand for a gap in {{}}. If so, mark it as missing (--missing {v:g}).")
+        for v, hits in sentinel.items()
+    ]
+    found += [
+        (zeros, "Long runs of zeros may be outages: {}. They are kept as observed."),
+        (stuck, "Values look stuck: {}. They are kept as observed."),
+        (thin, "Fills rest on little data: {}."),
+    ]
+    return [sentence.format(_listing(hits)) for hits, sentence in found if hits]
+
+
+def _sentinels(values: np.ndarray) -> list[float]:
+    """Return the extremes that stand apart from all others, and are usual codes or frequent."""
+    found = []
+    for extreme in (values.min(), values.max()):
+        rest = values[values != extreme]
+        low, high = rest.min(), rest.max()
+        apart = max(low - extreme, extreme - high)
+        lone_negative = extreme < 0 <= low
+        if extreme in _USUAL_SENTINELS:
+            suspect = lone_negative or apart > 0.3 * (high - low) > 0
+        else:
+            repeated = len(values) - len(rest) >= 3 and extreme != 0
+            suspect = repeated and apart > (0.3 if lone_negative else 3) * (high - low) > 0
+        if suspect:
+            found.append(float(extreme))
+    return found
+
+
+def _listing(hits: Sequence[tuple[Any, Any, str]]) -> str:
+    worst = sorted(hits, key=lambda hit: -hit[0])[:_NAMED]
+    text = ", ".join(f"{label(name)} ({detail})" for _, name, detail in worst)
+    return text + (f" and {len(hits) - _NAMED} more series" if len(hits) > _NAMED else "")
+
+
+def label(name: Any) -> str:
+    """Return a series' name as text."""
+    if isinstance(name, tuple):
+        return " / ".join(map(str, name))
+    return f"series {name}" if isinstance(name, int | np.integer) else str(name)

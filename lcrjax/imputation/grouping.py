@@ -1,0 +1,92 @@
+"""Put the sensors in an order of their own, and those that move together into the same group."""
+
+import hashlib
+
+import numpy as np
+
+from lcrjax.imputation.series import standardise
+from lcrjax.learning.gaps import blocks
+from lcrjax.model.fitted import group_shape
+
+_SKETCH, _NEIGHBOURS = 2048, 4
+# Sensors are compared pair by pair within pools of this size, so that the cost stays linear.
+_POOL = 16384
+# A few more groups than the fewest cost time, but keep clusters whole.
+_SPARE = 1.15
+
+
+def canonical_order(y: np.ndarray) -> np.ndarray:
+    """Return an order of the rows that depends neither on their given order nor on their units."""
+
+    def key(row: np.ndarray) -> tuple[bytes, float]:
+        gap = np.isnan(row)
+        values = row[~gap].astype(float)
+        rises = np.packbits(np.concatenate([gap, np.diff(values) > 0]))
+        span = np.ptp(values) if len(values) else 0
+        shape = round(float(((values - values.min()) / span).mean()), 5) if span else 0.0
+        return hashlib.blake2b(rises.tobytes()).digest(), shape
+
+    return np.array(sorted(range(len(y)), key=lambda i: key(y[i])))
+
+
+def similar_groups(y: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
+    """Split ``rows`` into groups that the adaptive model takes, cutting weak links."""
+    count, size = group_shape(len(rows))
+    if count == 1:
+        return [rows]
+    cluster = [[i] for i in range(len(rows))]
+    sketch = np.concatenate([_sketch(y[rows[part]]) for part in blocks((len(rows), y.shape[1]))])
+    for a, b in _strongest_links(sketch):
+        if cluster[a] is not cluster[b] and len(cluster[a]) + len(cluster[b]) <= size:
+            small, large = sorted((cluster[a], cluster[b]), key=len)
+            large += small
+            for member in small:
+                cluster[member] = large
+    groups: list[list[int]] = [[] for _ in range(count)]
+    for members in sorted({id(c): c for c in cluster}.values(), key=len, reverse=True):
+        while members:
+            full = min(map(len, groups)) + len(members) > size
+            if full and len(groups) + 1 <= count * _SPARE:
+                groups.append([])
+            emptiest = min(groups, key=len)
+            room = size - len(emptiest)
+            emptiest += members[:room]
+            members = members[room:]
+    return [rows[np.sort(group)] for group in groups]
+
+
+def closest_rows(y: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Return, for each of the ``new`` rows, the other row whose changes are most like its own."""
+    alive, others = ~np.isnan(y).all(1), np.flatnonzero(~new)
+    if not alive.any():
+        return others[:1].repeat(new.sum())
+    own = _sketch(y[alive])
+    sketch = np.zeros((len(y), own.shape[1]), own.dtype)
+    sketch[alive] = own
+    return others[abs(sketch[new] @ sketch[others].T).argmax(1)]
+
+
+def _sketch(y: np.ndarray) -> np.ndarray:
+    """Return unit vectors of each series' changes, which neighbours share and seasons do not."""
+    z, stride = standardise(y)[0], -(-y.shape[1] // _SKETCH)
+    t = np.arange(y.shape[1])
+    z = np.array(
+        [np.interp(t, t[seen], row[seen]) for row, seen in zip(z, ~np.isnan(z), strict=True)]
+    )
+    change = np.diff(np.add.reduceat(z, t[::stride], 1), prepend=0)
+    return (change / (np.linalg.norm(change, axis=1, keepdims=True) + 1e-12)).astype(np.float32)
+
+
+def _strongest_links(sketch: np.ndarray) -> list[tuple[int, int]]:
+    order = np.argsort(sketch @ sketch.mean(0), kind="stable")
+    links: list[tuple[float, int, int]] = []
+    for pool in np.array_split(order, -(-len(order) // _POOL)):
+        members = sketch[pool]
+        for part in np.array_split(np.arange(len(pool)), -(-len(pool) // 512)):
+            likeness = abs(members[part] @ members.T)
+            best = np.argpartition(likeness, -_NEIGHBOURS - 1, 1)[:, -_NEIGHBOURS - 1 :]
+            # Rounded, so that the last bits of a change of unit seldom reorder two links.
+            weakness = -np.take_along_axis(likeness, best, 1).round(4)
+            ends = pool[part].repeat(_NEIGHBOURS + 1), pool[best.ravel()]
+            links += zip(weakness.ravel().tolist(), *(end.tolist() for end in ends), strict=True)
+    return [(a, b) for _, a, b in sorted(links)]

@@ -1,0 +1,129 @@
+"""Match a bank to a fitted model: its series by label, and its steps by time."""
+
+import collections
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from lcrjax.imputation.diagnosis import label
+from lcrjax.imputation.grouping import closest_rows
+from lcrjax.imputation.running import Placed, bank_rows, in_units
+from lcrjax.model.fitted import Labels, Model, advance, check_series, with_members
+from lcrjax.solvers import arguments as check
+from lcrjax.tables.bank import Bank, Timeline
+
+_DAY = 86_400_000_000
+
+
+def labels_of(bank: Bank) -> Labels | None:
+    """Return what a model must keep of a table, to find its way in the next."""
+    if not bank.layout:
+        return None
+    labels, line = Labels(_names(bank), tuple((bank.decimals == 0).tolist())), bank.timeline
+    return (
+        labels._replace(step=line.step, wall=line.wall, utc=line.utc, zone=line.zone)
+        if line
+        else labels
+    )
+
+
+def complete(model: Model, labels: Labels | None) -> Model:
+    """Give a model its labels, and a place for each series that had no reading to learn from."""
+    sensors, groups = len(model._signed), _groups(model)
+    if len(empty := np.setdiff1d(np.arange(sensors), np.concatenate(groups))):
+        for row in empty:
+            smallest = min(range(len(groups)), key=lambda i: len(groups[i]))
+            groups[smallest] = np.append(groups[smallest], row)
+        model = with_members(model, groups, sensors)
+    return jax.device_put(dataclasses.replace(model, _labels=labels))
+
+
+def place(model: Model, bank: Bank, start: Any) -> Placed:
+    """Find the bank's rows and first step in the model. New series join it, and will borrow."""
+    model, line = jax.device_get(model), bank.timeline
+    labels = model._labels if bank.layout else None
+    if labels and line and labels.step not in (None, line.step):
+        raise ValueError(
+            f"The table has steps of {line.step}, but the model was fitted on steps of "
+            f"{labels.step}. Resample it, or if only rows are absent, pass freq={labels.step!r}."
+        )
+    if labels and line and labels.wall is not None and line.wall is not None:
+        if start is not None:
+            raise ValueError("start is for data without dates. This table's own say where it lies.")
+        start = _steps_since(labels, line)
+    start = int(model.steps) if start is None else check.count("start", start, -(2**30))
+    clock = line.clock if line and model._dated and line.cycle == model.period else None
+    if labels is None:
+        check_series(model, bank.shape)
+        return Placed(model, np.arange(len(bank.values)), start, clock)
+
+    known = {key: row for row, key in enumerate(_numbered(labels.names))}
+    names = _names(bank)
+    rows = np.array([known.get(key, -1) for key in _numbered(names)])
+    if (new := rows < 0).all():
+        raise ValueError(
+            f"The model knows none of the table's series, such as {label(bank.names[0])!r}. "
+            f"Its own have names such as {label(labels.names[0])!r}."
+        )
+    if new.any():
+        rows[new], groups = len(known) + np.arange(new.sum()), _groups(model)
+        home = {row: i for i, group in enumerate(groups) for row in group.tolist()}
+        for row, like in zip(rows[new], rows[closest_rows(bank.values, new)], strict=True):
+            groups[home[like]] = np.append(groups[home[like]], row)
+        added = tuple(name for name, is_new in zip(names, new, strict=True) if is_new)
+        labels = labels._replace(
+            names=labels.names + added, whole=labels.whole + (True,) * len(added)
+        )
+        model = dataclasses.replace(with_members(model, groups, len(labels.names)), _labels=labels)
+    return Placed(model, rows, start, clock)
+
+
+def update_with(model: Model, bank: Bank) -> Model:
+    """Take in those of a bank's steps that come after all that the model has seen."""
+    placed = place(model, bank, None)
+    lag = placed.start - int(placed.model.steps)
+    new = slice(max(-lag, 0), None)
+    if not (y := bank.values[:, new]).size:
+        return model
+    model, rows = placed.model, bank_rows(placed)[:-1]
+    if labels := model._labels:
+        whole = np.append(bank.decimals == 0, True)[rows] & labels.whole
+        model = dataclasses.replace(model, _labels=labels._replace(whole=tuple(whole.tolist())))
+    data = in_units(y, rows, model._units, np.arange(len(rows)))
+    signed = np.append((y < 0).any(1), False)[rows, None]
+    clock = None if placed.clock is None else placed.clock[new]
+    return advance(model, data, signed, np.int32(max(lag, 0)), clock)
+
+
+def _steps_since(labels: Labels, line: Timeline) -> int:
+    if labels.zone and line.zone and labels.zone != line.zone:
+        raise ValueError(
+            f"The table's times are in {line.zone}, but the model learned its calendar in "
+            f"{labels.zone}. Convert them with tz_convert({labels.zone!r})."
+        )
+    assert labels.wall is not None
+    assert line.wall is not None
+    if labels.utc is not None and line.utc is not None and line.length < _DAY:
+        return round((line.utc - labels.utc) / line.length)
+    return round((line.wall - labels.wall) / line.length)
+
+
+def _groups(model: Model) -> list[np.ndarray]:
+    return [rows[rows < len(model._signed)] for rows in np.asarray(model._members)]
+
+
+def _names(bank: Bank) -> tuple[tuple[str, ...], ...]:
+    """Return the labels as text, so that the station 7 of one file is the "7" of another."""
+    return tuple(tuple(map(str, n if isinstance(n, tuple) else (n,))) for n in bank.names)
+
+
+def _numbered(names: tuple[tuple[str, ...], ...]) -> list[tuple[tuple[str, ...], int]]:
+    """Tell apart the series that share a name, by their order."""
+    counts: collections.Counter[tuple[str, ...]] = collections.Counter()
+    keys = []
+    for name in names:
+        keys.append((name, counts[name]))
+        counts[name] += 1
+    return keys

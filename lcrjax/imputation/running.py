@@ -1,0 +1,124 @@
+"""Fit and fill a bank of NumPy arrays group by group, so that only those in flight are copied."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lcrjax.execution.groups import Runner
+from lcrjax.learning.gaps import blocks
+from lcrjax.model.fitted import Model, as_members, last_clock, window_clock
+from lcrjax.model.group import bound_group, fill_group, padded_length, with_context
+from lcrjax.model.learning import ROUNDS, learn
+from lcrjax.model.scaling import Units
+from lcrjax.model.settings import read_settings, read_weights
+
+
+class Placed(NamedTuple):
+    """A model of NumPy arrays, and where a bank's cells lie for it.
+
+    Attributes:
+        model: The model.
+        rows: The model's row of each of the bank's series.
+        start: How many steps after the history's first the bank begins.
+        clock: Each step's place in the week, if the times tell.
+    """
+
+    model: Model
+    rows: np.ndarray
+    start: int
+    clock: np.ndarray | None
+
+
+def fit_bank(
+    y: np.ndarray,
+    groups: Sequence[np.ndarray],
+    clock: np.ndarray | None,
+    options: dict[str, Any],
+    runner: Runner,
+) -> Placed:
+    """Return the model of these groups of rows."""
+    dtype, steps = jax.dtypes.canonicalize_dtype(y.dtype), y.shape[1]
+    settings = read_settings(steps, **options)
+    weights = read_weights(options, padded_length(steps, settings.period), (), dtype)
+    parts = [Units.of(y[rows], dtype) for rows in blocks(y.shape)]
+    units, members = Units(*map(np.vstack, zip(*parts, strict=True))), as_members(groups, len(y))
+    dated = np.array(clock is not None and settings.period is not None)
+    week = np.arange(steps, dtype=np.int32) if clock is None else clock
+
+    def arguments(i: int) -> tuple:
+        return in_units(y, members[i], units, members[i]), week, dated
+
+    found = runner.map(learn, arguments, len(members), "learning", ROUNDS, period=settings.period)
+    model = Model(
+        steps=np.array(steps, np.int32),  # type: ignore[arg-type]
+        _groups=jax.tree.map(lambda *a: np.stack(a), *found),
+        _members=members,  # type: ignore[arg-type]
+        _units=units,
+        _signed=(y < 0).any(1, keepdims=True),
+        _clock=last_clock(week, settings.period),
+        _dated=dated,  # type: ignore[arg-type]
+        _weights=weights,
+        _settings=settings,
+    )
+    return Placed(model, np.arange(len(y)), 0, clock)
+
+
+def fill_bank(placed: Placed, y: np.ndarray, runner: Runner) -> np.ndarray:
+    """Return an estimate of each gap, and NaN for a series of which nothing is known."""
+    return _each_group(fill_group, placed, y, np.full_like(y, np.nan), runner, "filling")
+
+
+def bound_bank(
+    placed: Placed, y: np.ndarray, coverage: float, runner: Runner, *, draw: bool
+) -> np.ndarray:
+    """Return both ends of the model's own intervals; without ``draw``, only where it borrows."""
+    ends, share = np.full((2, *y.shape), np.nan, y.dtype), np.float32(coverage)
+    return _each_group(bound_group, placed, y, ends, runner, "intervals", share, draw=draw)
+
+
+def in_units(y: np.ndarray, rows: np.ndarray, units: Units, own: np.ndarray) -> np.ndarray:
+    """Return these rows in the units of the model's ``own``. A row past the end is all gaps."""
+    data, present = np.full((len(rows), y.shape[1]), np.nan, units.offset.dtype), rows < len(y)
+    data[present] = Units(*(a[own[present]] for a in units)).apply(y[rows[present]])
+    return data
+
+
+def bank_rows(placed: Placed) -> np.ndarray:
+    """Return the bank's row for each of the model's and for its padding; past the end if none."""
+    rows = np.full(len(placed.model._signed) + 1, len(placed.rows))
+    rows[placed.rows] = np.arange(len(placed.rows))
+    return rows
+
+
+def _each_group(
+    function: Callable[..., Any],
+    placed: Placed,
+    y: np.ndarray,
+    out: np.ndarray,
+    runner: Runner,
+    label: str,
+    *more: Any,
+    **static: Any,
+) -> np.ndarray:
+    model, steps, context = placed.model, y.shape[1], placed.start > 0
+    members, lag = np.asarray(model._members), placed.start - int(model.steps)
+    clock = window_clock(model, lag, steps, placed.clock)[0 if context else -steps :]
+    rows = bank_rows(placed)[members]
+    wanted = np.flatnonzero((rows < len(y)).any(1))
+
+    def arguments(i: int) -> tuple:
+        group = jax.tree.map(lambda a: a[wanted[i]], model._groups)
+        data = in_units(y, rows[wanted[i]], model._units, members[wanted[i]])
+        data = with_context(group, data, lag) if context else data
+        return group, model._weights, data, clock, *more
+
+    static |= {"settings": model._settings, "steps": steps}
+    for x, i in zip(
+        runner.map(function, arguments, len(wanted), label, **static), wanted, strict=True
+    ):
+        present = rows[i] < len(y)
+        units = Units(*(a[members[i, present]] for a in model._units))
+        out[..., rows[i, present], :] = units.undo(x[..., present, :].astype(y.dtype))
+    return out

@@ -1,0 +1,235 @@
+"""Each sensor's usual week: its means by weekday and time of day, with the noise shrunk out.
+
+The means are expanded in three bases: patterns across sensors, contrasts between weekdays, and
+harmonics of the day. Each coefficient keeps the share of its neighbourhood's power that day-to-day
+noise does not explain. Weekdays that are alike thus pool their readings, and data without a week
+keeps a daily profile alone.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lcrjax.core.interpolation import neighbours
+from lcrjax.model.basis import dft, gram, inverse_dft, matmul, mix
+from lcrjax.model.windows import along_bins, along_ranks
+
+WEEK = 7
+# A coefficient needs this many times the noise's power to count, since the bases fit noise too.
+_THRESHOLD = 1.3
+# The relative width of a neighbourhood, in harmonics and in ranks.
+_HARMONIC_WIDTH, _RANK_WIDTH = 0.6, 0.25
+# A coefficient's own noise counts as much as its neighbourhood's at this many days.
+_NOISE_PRIOR = 3.0
+# Days are weighed as if their errors had Student's t with these degrees of freedom. Fewer keep
+# holidays out of the calendar more firmly, and waste more of the ordinary days.
+_DEGREES = 4.0
+# How much of the noise's slope over the harmonics is taken out before sensors are compared.
+_WHITENING = 0.7
+# The weight of a step at which the whole network was dark, and of a prior for an unseen weekday.
+_DARK, _UNSEEN = 1e-4, 0.05
+# In an update, a day's weight halves with every so many days that follow it.
+_HALF_LIFE = 84.0
+
+
+class Days(NamedTuple):
+    """A stretch of steps, cut into days by the wall clock.
+
+    Attributes:
+        index: The step of each ``(day, slot)``; past the end where there is none.
+        weekdays: ``(weekday, day)``, 1 where they match.
+        lit: 1 at each ``(day, slot)`` near which some sensor has a reading, and else 0.
+    """
+
+    index: Array
+    weekdays: Array
+    lit: Array
+
+    @classmethod
+    def of(cls, clock: Array, lit: Array, period: int) -> "Days":
+        """Cut up the steps whose places in the week are ``clock``."""
+        steps, first = len(clock), clock[0] // period
+        count = steps // period + 2
+        index = jnp.full(count * period, steps, jnp.int32)
+        index = index.at[clock - first * period].min(lax.iota(jnp.int32, steps), mode="drop")
+        index = index.reshape(count, period)
+        weekday = (first + lax.iota(jnp.int32, count)) % WEEK
+        match = weekday[None] == lax.iota(jnp.int32, WEEK)[:, None]
+        days = cls(index, match.astype(lit.dtype), lit)
+        return days._replace(lit=days.fold(lit))
+
+    def fold(self, x: Array) -> Array:
+        """Turn ``(..., time)`` into ``(..., day, slot)``."""
+        return jnp.take(x, self.index, -1, mode="fill", fill_value=0)
+
+
+class Calendar(NamedTuple):
+    """The usual week, and the running statistics from which an update derives it again.
+
+    Attributes:
+        profile: The estimate, ``(sensors, weekday, slot)``.
+        means: The plain weighted means, in the same shape.
+        counts: The weight of the days behind them, ``(weekday, slot)``.
+        scatter: The days' squared distances from the means, ``(patterns, harmonics)``.
+        basis: The patterns across sensors, strongest first.
+        typical: The squared distance of an ordinary day from the profile.
+    """
+
+    profile: Array
+    means: Array
+    counts: Array
+    scatter: Array
+    basis: Array
+    typical: Array
+
+    def at(self, clock: Array, blend: Array | float = 1.0) -> Array:
+        """Return the profile at these places in the week, with ``blend`` of the weekdays' own."""
+        daily = self.profile.mean(1, keepdims=True)
+        return look_up(daily + blend * (self.profile - daily), clock)
+
+
+class Shrinkage(NamedTuple):
+    """The linear map from means by weekday to a profile."""
+
+    basis: Array
+    analysis: Array
+    gain: Array
+    synthesis: Array
+
+    def __call__(self, means: Array) -> Array:
+        c = dft(mix(self.basis.T, _across_days(self.analysis, means))) * self.gain[:, :, None]
+        return _across_days(self.synthesis, mix(self.basis, inverse_dft(c, means.shape[-1])))
+
+
+def look_up(profile: Array, clock: Array) -> Array:
+    """Return ``(sensors, weekday, slot)`` at these places in the week."""
+    week = profile.reshape(len(profile), -1)
+    return jnp.take(week, clock % week.shape[1], 1, mode="clip")
+
+
+def lit_steps(seen: Array, period: int) -> Array:
+    """Say of each step whether any sensor has a reading within a sixteenth of a day."""
+    before, after = neighbours(seen.any(0))
+    step, reach = lax.iota(jnp.int32, len(before)), max(period // 16, 1)
+    return (before >= 0) & (step - before <= reach) | (after < len(step)) & (after - step <= reach)
+
+
+def weekday_means(x: Array, weight: Array, days: Days) -> Array:
+    """Average ``(sensors, day, slot)`` over the days of each weekday."""
+    weight = weight + _DARK * (days.index < days.index.max()).astype(x.dtype)
+    total = matmul(days.weekdays, weight)
+    return _across_days(days.weekdays, x * weight[None]) / jnp.maximum(total, _DARK)[None]
+
+
+def fit_calendar(
+    x: Array, residual: Array, days: Days, dated: Array, doubt: Array
+) -> tuple[Calendar, Shrinkage, Array]:
+    """Fit ``(sensors, day, slot)`` without gaps, given what an earlier profile left of it.
+
+    ``doubt`` is the factor by which its noise exceeds what it shows. Also return the map that gave
+    the profile, and the weight of each ``(day, slot)``.
+    """
+    distance, lit = _distances(residual, days), days.lit.mean(1)
+    typical = jnp.exp(matmul(lit, jnp.log(distance + 1e-12)) / (lit.sum() + 1e-12))
+    weight = _weights(distance / typical, days, matmul(days.weekdays, lit))
+    means, counts = weekday_means(x, weight, days), matmul(days.weekdays, weight)
+
+    mean = (x * weight[None]).sum(1, keepdims=True) / (weight.sum(0) + _DARK)[None, None]
+    root = jnp.sqrt(weight)[None]
+    noise = (dft((x - mean) * root) ** 2).sum((0, 1, 2)) + 1e-12
+    whitened = dft(x * root) * (noise / noise.max())[None, None, None] ** (-_WHITENING / 2)
+    basis = jnp.linalg.eigh(gram(whitened))[1][:, ::-1]
+    scatter = _power((x - _across_days(days.weekdays.T, means)) * root, basis).sum(1)
+    calendar = Calendar(means, means, counts, scatter, basis, typical)
+    shrink = _shrinkage(calendar, dated, doubt)
+    return calendar._replace(profile=shrink(means)), shrink, weight
+
+
+def extend_calendar(old: Calendar, x: Array, residual: Array, days: Days, dated: Array) -> Calendar:
+    """Take in more days, whose gaps have been filled."""
+    distance = _distances(residual, days) / (old.typical + 1e-12)
+    weight = _weights(distance, days, old.counts.mean(1) + 1)
+    added = matmul(days.weekdays, weight)
+    means, kept = weekday_means(x, weight, days), 0.5 ** (days.lit.mean(1).sum() / _HALF_LIFE)
+    share = added / (kept * old.counts + added + 1e-12)
+    within = (x - _across_days(days.weekdays.T, means)) * jnp.sqrt(weight)[None]
+    between = (means - old.means) * _root(share * kept * old.counts)[None]
+    new = old._replace(
+        means=old.means + share[None] * (means - old.means),
+        counts=kept * old.counts + added,
+        scatter=kept * old.scatter + _power(jnp.hstack([within, between]), old.basis).sum(1),
+    )
+    return new._replace(profile=_shrinkage(new, dated)(new.means))
+
+
+def _distances(residual: Array, days: Days) -> Array:
+    squares = ((residual**2).mean(0) * days.lit).sum(1)
+    return squares / jnp.maximum(days.lit.sum(1), 1)
+
+
+def _weights(distance: Array, days: Days, counts: Array) -> Array:
+    """Weigh odd days down, but only where others of their weekday show what is usual."""
+    robust = jnp.minimum((_DEGREES + 1) / (_DEGREES + distance), 1)
+    comparable = matmul(jnp.clip(counts - 1.5, 0, 1), days.weekdays)
+    return days.lit * (1 + comparable * (robust - 1))[:, None]
+
+
+def _shrinkage(calendar: Calendar, dated: Array, doubt: Array | float = 1.0) -> Shrinkage:
+    _, means, counts, scatter, basis, _ = calendar
+    n, dtype = counts.mean(1), means.dtype
+    total = n.sum() + 1e-12
+    # After this, every contrast between weekdays has the noise of one day.
+    centred = _root(n)[:, None] * (jnp.eye(WEEK, dtype=dtype) - n[None] / total)
+    c = dft(_across_days(centred, means))
+    power = (c**2).sum((0, 1, 2)) + scatter.sum(0) + 1e-12
+    alike = gram((c * (power / power.max())[None, None, None] ** -0.25).swapaxes(0, 1))
+    contrasts = jnp.linalg.eigh(alike)[1][:, :0:-1]
+    analysis = jnp.vstack([n[None] / jnp.sqrt(total), matmul(contrasts.T, centred)])
+    found = _power(_across_days(analysis, means), basis)
+
+    # With few weeks, all but the two strongest contrasts must stand in for the noise.
+    rank = lax.iota(dtype, WEEK)
+    weak = jnp.clip(rank - jnp.clip(total - 3, 0, 2), 0, 1)
+    degrees = jnp.maximum(counts - 1, 0).mean(1).sum()
+    degrees += (weak * jnp.clip(jnp.minimum(counts, 1).mean(1).sum() - rank, 0, 1)).sum()
+    noise = (scatter + (found * weak[None, :, None]).sum(1))[:, None] / jnp.maximum(degrees, 0.5)
+    noise += (_smooth(noise) - noise) * _NOISE_PRIOR / (total + _NOISE_PRIOR)
+    ratio = _smooth(found / (doubt * noise + 1e-6 * found.mean() + 1e-12))
+    gain = jnp.where(degrees > 0.5, 1 - _THRESHOLD / jnp.maximum(ratio, _THRESHOLD), 0)
+
+    inverse = jnp.where(n > 1e-3, lax.rsqrt(jnp.maximum(n, 1e-3)), 0)[:, None]
+    synthesis = jnp.hstack([jnp.full((WEEK, 1), lax.rsqrt(total)), inverse * contrasts])
+    unseen = (_UNSEEN / (_UNSEEN + n))[:, None]
+    synthesis += unseen * (matmul(_kin(alike, n, dated), synthesis) - synthesis)
+    return Shrinkage(basis, analysis, gain, synthesis)
+
+
+def _kin(alike: Array, n: Array, dated: Array) -> Array:
+    """Return the mean over each weekday's kind: the two days that stand out most, or the rest."""
+    pairs = jnp.asarray(np.eye(WEEK) + np.roll(np.eye(WEEK), 1, 1), n.dtype)
+    v = _root(n)[None] * (pairs - matmul(pairs, n)[:, None] / (n.sum() + 1e-12))
+    score = (matmul(v, alike) * v).sum(1) / ((v**2).sum(1) + 1e-3)
+    saturday = dated & (lax.iota(jnp.int32, WEEK) == 5)
+    weekend = pairs[jnp.argmax(score + jnp.where(saturday, score.max() * 0.7 + 1e-9, 0))]
+    same = jnp.where(weekend[:, None] == weekend[None], 1, 1e-3).astype(n.dtype) * n[None]
+    return same / (same.sum(1, keepdims=True) + 1e-20)
+
+
+def _smooth(a: Array) -> Array:
+    """Average ``(patterns, contrasts, harmonics)`` over neighbouring patterns and harmonics."""
+    a = along_bins(a.shape[2], _HARMONIC_WIDTH, a.dtype).smooth(a)
+    return along_ranks(len(a), _RANK_WIDTH, a.dtype).smooth(a.T).T
+
+
+def _power(x: Array, basis: Array) -> Array:
+    return (dft(mix(basis.T, x)) ** 2).sum(2)
+
+
+def _across_days(matrix: Array, x: Array) -> Array:
+    return jnp.einsum("wd,nds->nws", matrix, x, precision=lax.Precision.HIGHEST)
+
+
+def _root(a: Array) -> Array:
+    return jnp.sqrt(jnp.maximum(a, 0))

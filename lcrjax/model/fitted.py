@@ -1,0 +1,285 @@
+"""The model of a whole bank, and ``fit``, ``fill`` and ``update`` on JAX arrays."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from lcrjax.model.group import (
+    Group,
+    blank,
+    context_steps,
+    extend,
+    fill_group,
+    padded_length,
+    with_context,
+)
+from lcrjax.model.learning import learn
+from lcrjax.model.scaling import Units
+from lcrjax.model.settings import Settings, Weights, check_keywords, read_settings, read_weights
+from lcrjax.solvers import arguments as check
+
+#: The most sensors that share a basis. Its cost per cell grows with their number.
+GROUP = 256
+
+
+class Labels(NamedTuple):
+    """What a table said about its series and times.
+
+    Attributes:
+        names: Each series' label, as text. One from several columns has several parts.
+        whole: Whether each has held whole numbers only.
+        step: The length of a step in words, such as ``5 min``.
+        wall: The history's first time on the wall clock, in microseconds since 1970.
+        utc: The same in UTC, if the table told.
+        zone: The name of its time zone.
+    """
+
+    names: tuple[tuple[str, ...], ...]
+    whole: tuple[bool, ...]
+    step: str | None = None
+    wall: int | None = None
+    utc: int | None = None
+    zone: str | None = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Model:
+    """What ``fit`` has learned, as a pytree whose size does not depend on the history's length.
+
+    Pass it to ``fill``, ``update``, ``impute`` or ``save_model``. Its other fields are private.
+
+    Attributes:
+        steps: How many steps it has seen. ``fill`` places new data after them.
+        period: The steps in a day, or None if it has no calendar.
+    """
+
+    steps: Array
+    # One leading axis for the groups. ``_members`` gives their rows, padded with the row count.
+    _groups: Group
+    _members: Array
+    _units: Units
+    _signed: Array
+    # The context's places in the week, and whether 0 is known to be a Monday's midnight.
+    _clock: Array
+    _dated: Array
+    _weights: Weights
+    _settings: Settings = dataclasses.field(metadata={"static": True})
+    _labels: Labels | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def period(self) -> int | None:
+        return self._settings.period
+
+    def __repr__(self) -> str:
+        shape = getattr(self._signed, "shape", (None, None))
+        return f"Model(series={shape[-2]}, period={self.period}, steps={self.steps})"
+
+
+def group_shape(sensors: int) -> tuple[int, int]:
+    """Return the number and the size of equal groups that hold this many sensors."""
+    groups = -(-sensors // GROUP)
+    return groups, -(-sensors // groups)
+
+
+def as_members(groups: Sequence[np.ndarray], sensors: int, least: int = 1) -> np.ndarray:
+    """Return the groups' rows as one table, with at least this many columns."""
+    members = np.full((len(groups), max(least, *map(len, groups))), sensors, np.int32)
+    for row, group in zip(members, groups, strict=True):
+        row[: len(group)] = group
+    return members
+
+
+def given_groups(labels: Any, sensors: int) -> list[np.ndarray]:
+    """Return the rows that share a label; without labels, runs of consecutive rows."""
+    if labels is None:
+        labels = np.arange(sensors) // group_shape(sensors)[1]
+    if isinstance(labels, jax.core.Tracer) or np.shape(labels) != (sensors,):
+        raise ValueError(
+            f"groups must hold one label for each of the {sensors} series. It sets shapes, so "
+            "under jit bind it with functools.partial."
+        )
+    kinds, kind = np.unique(np.asarray(labels), return_inverse=True)
+    return [np.flatnonzero(kind == i) for i in range(len(kinds))]
+
+
+def last_clock(clock: Any, period: int | None) -> Any:
+    """Return the clock of the context, counted back where the history was shorter."""
+    size, xp = context_steps(period), clock.__array_namespace__()
+    before = clock[0] + xp.arange(min(len(clock) - size, 0), 0, dtype=np.int32)
+    return xp.concatenate([before, clock[-size:]])
+
+
+def window_clock(model: Model, lag: Any, steps: int, own: Any = None) -> Any:
+    """Return the clock of the context and of the data, which begins ``lag`` steps after it ends."""
+    kept, xp = model._clock, model._clock.__array_namespace__()
+    index = xp.arange(-len(kept), steps, dtype=np.int32) + lag
+    inside = xp.clip(index, -len(kept), -1)
+    clock = kept[inside] + index - inside
+    return clock if own is None else xp.concatenate([clock[: len(kept)], own])
+
+
+def fit_array(y: Array, groups: Any, options: dict[str, Any]) -> Model:
+    """Fit a JAX array with time last, on its device."""
+    check_keywords(options)
+    y = _rows(check.data(y, 1))
+    settings = read_settings(y.shape[1], **options)
+    weights = read_weights(options, padded_length(y.shape[1], settings.period), (), y.dtype)
+    return _fit(y, as_members(given_groups(groups, len(y)), len(y)), weights, settings)
+
+
+@partial(jax.jit, static_argnums=3)
+def _fit(y: Array, members: Array, weights: Weights, settings: Settings) -> Model:
+    y = lax.stop_gradient(y)
+    units, clock, dated = Units.of(y, y.dtype), lax.iota(jnp.int32, y.shape[1]), jnp.array(False)
+    data = units.apply(y)
+    return Model(
+        steps=jnp.int32(y.shape[1]),
+        _groups=lax.map(lambda i: learn(_take(data, i), clock, dated, settings.period), members),
+        _members=members,
+        _units=units,
+        _signed=(y < 0).any(1, keepdims=True),
+        _clock=last_clock(clock, settings.period),
+        _dated=dated,
+        _weights=weights,
+        _settings=settings,
+    )
+
+
+def fill(model: Model, y: ArrayLike, *, start: ArrayLike | None = None) -> Array:
+    """Return ``y`` with its gaps filled by a fitted model. Nothing is learned.
+
+    It works under ``jit``, ``vmap`` and ``grad``, and its gradient in ``y`` is exact. Steps without
+    any reading are a forecast. A series that has shown no negative value gets no negative fill,
+    and one that has shown no value at all stays NaN.
+
+    Args:
+        model: From ``fit``.
+        y: An array of the model's series in their order, with time last and NaN in its gaps.
+        start: How many steps after the history's first ``y`` begins; it may be traced. By default
+            ``y`` follows all that the model has seen.
+
+    >>> import lcrjax
+    >>> day = np.array([1.0, 5.0, 9.0, 3.0])
+    >>> model = lcrjax.fit(np.tile(day, 28), period=4)
+    >>> fill(model, np.full(4, np.nan)).round().tolist()
+    [1.0, 5.0, 9.0, 3.0]
+    """
+    y = _new_data(model, y)
+    if start is None:
+        return _fill(model, y, model.steps, True)
+    start = check.real_array("start", start)
+    if start.ndim or start.dtype.kind not in "iu":
+        raise TypeError(f"start must be one whole number of steps, got {start!r}.")
+    # Nothing lies before the history, so the context can then be left out.
+    return _fill(model, y, start.astype(np.int32), isinstance(start, jax.Array) or bool(start > 0))
+
+
+@partial(jax.jit, static_argnums=3)
+def _fill(model: Model, y: Array, start: Array, context: bool) -> Array:
+    rows, lag = _rows(y), start - model.steps
+    data, steps = _in_units(model, rows), rows.shape[1]
+    clock = window_clock(model, lag, steps)[0 if context else -steps :]
+
+    def one(part: tuple[Group, Array]) -> Array:
+        group, own = part[0], _take(data, part[1])
+        own = with_context(group, own, lag) if context else own
+        return fill_group(group, model._weights, own, clock, model._settings, steps)
+
+    parts = lax.map(one, (model._groups, model._members))
+    x = model._units.undo(jnp.zeros_like(data).at[model._members].set(parts, mode="drop"))
+    x = jnp.where(model._signed | (rows < 0).any(1, keepdims=True), x, jnp.maximum(x, 0))
+    return jnp.where(jnp.isnan(rows), x.astype(y.dtype), rows).reshape(y.shape)
+
+
+def update_array(model: Model, y: Any) -> Model:
+    """Take in an array that follows all that the model has seen."""
+    return _update(model, _new_data(model, y))
+
+
+@jax.jit
+def _update(model: Model, y: Array) -> Model:
+    y = lax.stop_gradient(_rows(y))
+    return advance(model, _in_units(model, y), (y < 0).any(1, keepdims=True), 0, None)
+
+
+@jax.jit
+def advance(model: Model, data: Array, signed: Array, lag: Array, clock: Array | None) -> Model:
+    """Take in data in the model's units, which begins ``lag`` steps after all that it has seen."""
+    steps = data.shape[1]
+    clock = window_clock(model, lag, steps, clock)
+
+    def one(part: tuple[Group, Array]) -> Group:
+        own = with_context(part[0], _take(data, part[1]), lag)
+        return extend(part[0], model._weights, own, clock, model._dated, model._settings)
+
+    return dataclasses.replace(
+        model,
+        steps=model.steps + lag + steps,
+        _groups=lax.map(one, (model._groups, model._members)),
+        _signed=model._signed | signed,
+        _clock=clock[steps:],
+    )
+
+
+def with_members(model: Model, groups: Sequence[np.ndarray], sensors: int) -> Model:
+    """Give a model of NumPy arrays more rows, which borrow. Its own come first in each group."""
+    members = as_members(groups, sensors, model._members.shape[1])
+    like = blank(members.shape[1], model.period, np.float32)
+
+    def grown(a: np.ndarray, *shape: int) -> np.ndarray:
+        return np.pad(a, [(0, new - old) for old, new in zip(a.shape, shape, strict=True)])
+
+    return dataclasses.replace(
+        model,
+        _groups=jax.tree.map(lambda a, b: grown(a, len(a), *b.shape), model._groups, like),
+        _members=members,
+        _units=jax.tree.map(lambda a: grown(a, sensors, 1), model._units),
+        _signed=grown(np.asarray(model._signed), sensors, 1),
+    )
+
+
+def check_model(model: Any) -> None:
+    """Refuse what is no ``Model``."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model got a {type(model).__name__}. Pass the result of lcrjax.fit or load_model."
+        )
+
+
+def check_series(model: Model, shape: tuple[int, ...]) -> None:
+    """Refuse an array that has not the model's number of series."""
+    if math.prod(shape[:-1]) != len(model._signed):
+        raise ValueError(
+            f"The data has shape {shape}, but the model has {len(model._signed)} series. Pass them "
+            "all, in their order and with time last; an absent one is a row of NaN."
+        )
+
+
+def _new_data(model: Model, y: Any) -> Any:
+    check_model(model)
+    if hasattr(y, "columns") or hasattr(y, "iloc"):
+        raise TypeError("fill takes arrays. For a table, call lcrjax.impute(table, model=model).")
+    y = check.data(y, 1)
+    check_series(model, y.shape)
+    return y
+
+
+def _in_units(model: Model, y: Array) -> Array:
+    return model._units.apply(y)
+
+
+def _rows(y: Array) -> Array:
+    return y.reshape(-1, y.shape[-1])
+
+
+def _take(y: Array, rows: Array) -> Array:
+    return jnp.take(y, rows, 0, mode="fill", fill_value=np.nan)

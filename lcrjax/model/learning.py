@@ -1,0 +1,184 @@
+"""Learn a group's calendar and spectrum by alternating with the solve.
+
+A fill is smoother than the truth, so a model that learns from its own fills shrinks. Each round
+therefore also draws series from the model, hides the same cells in them, and solves. What these
+probes lose is what the real fill is taken to have lost.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lcrjax.core import init
+from lcrjax.core.interpolation import fade
+from lcrjax.model.basis import BANDS, dft, inverse_dft
+from lcrjax.model.calendar import Days, fit_calendar, lit_steps, look_up, weekday_means
+from lcrjax.model.group import Group, blank, pad, padded_length, remember
+from lcrjax.model.posterior import Prior, condition
+from lcrjax.model.scaling import fit_warp
+from lcrjax.model.settings import effort
+from lcrjax.model.spectrum import Evidence, fit_spectrum
+from lcrjax.model.stuck import find_stuck, pack
+from lcrjax.model.windows import along_bins
+
+#: Each round refits, and all but the last then solve.
+ROUNDS = 5
+_STEPS = 10
+# Small problems can afford several probes, and need them most.
+_PROBE_CELLS, _MOST_PROBES = 2**17, 32
+# A sensor borrows if it has readings on fewer days than this, and than half of the others' days.
+_LEAST_DAYS = 7
+# 1 would give what the daily profile leaves the same variance in all sensors.
+_EVENNESS = 0.7
+# The most that the calendar's step is lengthened for what the fill has lost.
+_LONGEST_STEP = 4.0
+
+
+class _Data(NamedTuple):
+    """The readings on the model's scale, and the steps at which the network was not dark."""
+
+    z: Array
+    seen: Array
+    lit: Array
+    clock: Array
+    dated: Array
+
+
+class _Progress(NamedTuple):
+    """The group so far, with the last solve: the fill less ``mean``, and the probes' two parts."""
+
+    group: Group
+    mean: Array
+    fill: Array
+    recovered: Array
+    lost: Array
+
+
+def learn(
+    y: Array, clock: Array, dated: Array, period: int | None, tick: Callable[[], None] | None = None
+) -> Group:
+    """Fit ``(sensors, time)``. With ``tick``, the host runs the rounds and calls it after each."""
+    data, progress = _begin(lax.stop_gradient(y), clock, dated, period)
+    if tick is None:
+        progress = _rounds(data, progress, 0, ROUNDS, period)
+    else:
+        for index in range(ROUNDS):
+            progress = jax.block_until_ready(_rounds(data, progress, index, index + 1, period))
+            tick()
+    return _finish(progress.group, progress.fill.shape[1])
+
+
+@partial(jax.jit, static_argnums=3)
+def _begin(y: Array, clock: Array, dated: Array, period: int | None) -> tuple[_Data, _Progress]:
+    (sensors, steps), dtype = y.shape, y.dtype
+    group = remember(jax.tree.map(jnp.asarray, blank(sensors, period, dtype)), y)
+    seen = jnp.isfinite(y)
+    y = jnp.where(seen, y, 0)
+    seen &= ~find_stuck(y, seen, period).hidden
+    readings, rank = pack(y, seen)
+    warp = fit_warp(readings, rank[:, -1:])
+    learned = _has_history(seen, warp.span[:, 0] > 0, period or max(steps // 28, 1))
+    seen &= learned[:, None]
+    z = jnp.where(seen, warp.apply(warp.normalise(y)), 0)
+
+    mean, lit = jnp.zeros_like(z), jnp.ones(steps, dtype)
+    if period:
+        lit = lit_steps(seen, period).astype(dtype)
+        mean = _daily(z, seen, Days.of(clock, lit, period))[:, clock % period]
+        count = jnp.maximum(rank[:, -1:], 1).astype(dtype)
+        left = (jnp.where(seen, z - mean, 0) ** 2).sum(1, keepdims=True) / count
+        scale = (jnp.sqrt(left) + 0.1) ** -_EVENNESS
+        warp = warp._replace(slopes=warp.slopes * scale, first=warp.first * scale)
+        z, mean = z * scale, mean * scale
+
+    length = padded_length(steps, period)
+    probes = min(max(_PROBE_CELLS // (sensors * length), 1), _MOST_PROBES)
+    nothing = jnp.zeros((sensors, probes, length), dtype)
+    spectrum = group.spectrum._replace(
+        bases=jnp.tile(jnp.eye(sensors, dtype=dtype), (BANDS, 1, 1)),
+        common=jnp.zeros(length // 2 + 1, dtype),
+    )
+    group = group._replace(warp=warp, learned=learned, spectrum=spectrum)
+    fill = pad(fade(z, seen, mean) - mean, length)
+    return _Data(z, seen, lit, clock, dated), _Progress(group, mean, fill, nothing, nothing)
+
+
+def _has_history(seen: Array, varies: Array, day: int) -> Array:
+    by_day = pad(seen, -(-seen.shape[1] // day) * day).reshape(len(seen), -1, day)
+    days = jnp.where(varies, by_day.any(2).sum(1, jnp.int32), 0)
+    return varies & ((days >= _LEAST_DAYS) | (2 * days * varies.sum(dtype=jnp.int32) >= days.sum()))
+
+
+def _daily(z: Array, seen: Array, days: Days) -> Array:
+    """Return a first daily profile, in which a slot with few readings leans on its neighbours."""
+    sums = days.fold(jnp.stack([z, seen.astype(z.dtype)])).sum(2)
+    period = sums.shape[-1]
+    angle = lax.broadcasted_iota(z.dtype, (1, 1, 1, period // 2 + 1), 3) * (4 * jnp.pi / period)
+    total, count = inverse_dft(dft(sums) * jnp.exp(-(angle**2) / 2), period)
+    return (sums[0] + 0.5 * total / (jnp.maximum(count, 0) + 0.05)) / (sums[1] + 0.5)
+
+
+@partial(jax.jit, static_argnums=4)
+def _rounds(
+    data: _Data, progress: _Progress, first: Array, last: Array, period: int | None
+) -> _Progress:
+    return lax.fori_loop(first, last, partial(_round, data, period), progress)
+
+
+def _round(data: _Data, period: int | None, index: Array, old: _Progress) -> _Progress:
+    group, mean, fill, recovered, lost = old
+    (sensors, probes, length), steps = lost.shape, data.z.shape[1]
+    lost = lost * pad(data.lit, length)[None, None]
+    if period:
+        days = Days.of(data.clock, data.lit, period)
+        residual = days.fold(fill[:, :steps])
+        x = days.fold(mean) + _lengthened(residual, days.fold(lost[..., :steps]), days)
+        # Before any probe has told, the first fill is taken to lack the noise of all its gaps.
+        cells = group.learned.sum(dtype=x.dtype) * data.lit.sum()
+        doubt = jnp.where(index == 0, (cells + 1) / (data.seen.sum(dtype=x.dtype) + 1), 1)
+        calendar, shrink, weight = fit_calendar(x, residual, days, data.dated, doubt)
+        group, mean = group._replace(calendar=calendar), calendar.at(data.clock)
+        fill += pad((old.mean - mean) * data.lit[None], length)
+
+    rank = group.learned.sum(dtype=fill.dtype)
+    evidence = Evidence(*map(dft, (fill[:, None], pad(mean, length)[:, None], recovered, lost)))
+    spectrum = fit_spectrum(
+        group.spectrum, evidence, index > 0, jnp.maximum(rank, 1), data.lit.sum(), length, period
+    )
+    new = _Progress(group._replace(spectrum=spectrum), mean, fill, recovered, lost)
+
+    def solve() -> _Progress:
+        prior = Prior(spectrum.bases, spectrum.power(length), rank)
+        draws = prior.draw(jax.random.fold_in(jax.random.key(0), index), probes, length)
+        draws = jnp.where(group.learned[:, None, None], draws, 0)
+        given = draws[..., :steps]
+        if period:  # a calendar takes up part of any series, and the probes must lose that too
+            means = jax.vmap(weekday_means, (1, None, None))(days.fold(given), weight, days)
+            given -= jax.vmap(lambda a: look_up(shrink(a), data.clock), 0, 1)(means)
+        seen = pad(data.seen, length)[:, None]
+        y = jnp.where(seen, pad(jnp.hstack([(data.z - mean)[:, None], given]), length), 0)
+        count, hard = int(_STEPS * effort(sensors * length)), jnp.full((), jnp.inf, y.dtype)
+        start = init(y.at[:, 0].set(jnp.where(seen[:, 0], y[:, 0], fill)))
+        x = condition(prior, y, seen, hard, start, count, count)[1]
+        x = jnp.where(group.learned[:, None, None], x, 0)
+        return new._replace(fill=x[:, 0], recovered=x[:, 1:], lost=draws - x[:, 1:])
+
+    return lax.cond(index < ROUNDS - 1, solve, lambda: new)
+
+
+def _lengthened(residual: Array, lost: Array, days: Days) -> Array:
+    """Scale the folded residual up by what a fill loses, or the calendar would barely move."""
+    c, windows = dft(residual), along_bins(residual.shape[-1] // 2 + 1, 0.6, residual.dtype)
+    kept = windows.smooth((c**2 * days.lit.mean(1)[None, :, None, None]).sum((1, 2)))
+    missed = windows.smooth((dft(lost) ** 2).sum((2, 3)).mean(1))
+    factor = jnp.minimum(1 + missed / (kept + 1e-12), _LONGEST_STEP)
+    return inverse_dft(c * factor[:, None, None], residual.shape[-1])
+
+
+@partial(jax.jit, static_argnums=1)
+def _finish(group: Group, length: int) -> Group:
+    return group._replace(spectrum=group.spectrum.stored(length))

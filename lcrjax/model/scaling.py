@@ -1,0 +1,147 @@
+"""Put each series on a scale on which the model's assumptions hold, and bring the fills back."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# A series' largest value becomes about 2**60. Then neither ordinary values beside a wild sentinel,
+# nor far larger ones on a later day, leave float32's range.
+_HEADROOM = 60
+# The readings of a series from which its scale is taken. Sorting all of them would cost too much.
+_SAMPLE = 1024
+#: The model sees no value further beyond the central 96% than this many times their range.
+TAIL, REACH = 0.02, 2.0
+#: The quantiles between which the warp is a parabola.
+KNOTS = (0.02, 0.1, 0.27, 0.5, 0.73, 0.9, 0.98)
+# 1 would make the step-to-step changes equally large at every level; 0 leaves the series as it is.
+_STRENGTH = 0.55
+# A level's own changes count as much as all sensors' at this many readings.
+_PRIOR = 30
+
+
+class Units(NamedTuple):
+    """An exact change of units for each series, after which float32 is enough.
+
+    It also works on NumPy arrays, so that float64 data keeps its digits with x64 off.
+    """
+
+    exponent: Any
+    offset: Any
+
+    @classmethod
+    def of(cls, y: Any, dtype: Any) -> "Units":
+        """Return the units of ``(sensors, time)``. A series without readings keeps its own."""
+        xp = y.__array_namespace__()
+        size = xp.where(xp.isfinite(y), abs(y), 0).max(1, keepdims=True)
+        exponent = xp.where(size > 0, xp.frexp(size)[1] - _HEADROOM, 0).astype(np.int32)
+        nearest = xp.where(xp.isfinite(y), abs(y), np.inf).argmin(1, keepdims=True)
+        offset = xp.ldexp(xp.take_along_axis(y, nearest, 1), -exponent)
+        return cls(exponent, xp.where(size > 0, offset, 0).astype(dtype))
+
+    def apply(self, y: Any) -> Any:
+        """Return data in these units."""
+        moved = _shifted(y, -self.exponent) - self.offset.astype(y.dtype)
+        return moved.astype(self.offset.dtype)
+
+    def undo(self, x: Any) -> Any:
+        """Return values in the data's units, at the precision of ``x``."""
+        return _shifted(x + self.offset.astype(x.dtype), self.exponent)
+
+
+def _shifted(a: Any, exponent: Any) -> Any:
+    """Multiply by a power of two, in two halves that each lie within the type's range."""
+    xp = a.__array_namespace__()
+    one, half = xp.ones(exponent.shape, a.dtype), exponent // 2
+    a = a * xp.ldexp(one, half)
+    # XLA would multiply the two halves first.
+    return (lax.optimization_barrier(a) if xp is jnp else a) * xp.ldexp(one, exponent - half)
+
+
+class Warp(NamedTuple):
+    """A smooth, rising map for each series, which evens out its noise across levels.
+
+    Counts are noisier when high and speeds when low, while the model assumes one noise level.
+    ``u = (y - low)/span`` is capped at ``reach`` beyond 0 and 1. The map's slope is linear in u
+    between the knots, and its value at the first knot is ``first``.
+    """
+
+    low: Array
+    span: Array
+    reach: Array
+    knots: Array
+    slopes: Array
+    first: Array
+
+    def normalise(self, y: Array) -> Array:
+        """Return u."""
+        return jnp.clip((y - self.low) / _nonzero(self.span), -self.reach, 1 + self.reach)
+
+    def restore(self, u: Array) -> Array:
+        """Undo ``normalise``."""
+        return u * self.span + self.low
+
+    def apply(self, u: Array) -> Array:
+        """Return the value that the model sees."""
+        z = self.first + jnp.minimum(u - self.knots[:, :1], 0) * self.slopes[:, :1]
+        for knot, width, slope, bend in self._pieces():
+            t = jnp.clip(u - knot, 0, width)
+            z += t * (slope + bend * t / 2)
+        return z + jnp.maximum(u - self.knots[:, -1:], 0) * self.slopes[:, -1:]
+
+    def undo(self, z: Array) -> Array:
+        """Undo ``apply``."""
+        z = z - self.first
+        u = self.knots[:, :1] + jnp.minimum(z, 0) / _nonzero(self.slopes[:, :1])
+        for _, width, slope, bend in self._pieces():
+            height = width * (slope + bend * width / 2)
+            rise, z = jnp.clip(z, 0, height), z - height
+            u += 2 * rise / (slope + jnp.sqrt(_nonzero(slope**2 + 2 * bend * rise)))
+        return u + jnp.maximum(z, 0) / _nonzero(self.slopes[:, -1:])
+
+    def _pieces(self) -> list[list[Array]]:
+        widths = jnp.diff(self.knots)
+        parts = self.knots, widths, self.slopes, jnp.diff(self.slopes) / _nonzero(widths)
+        return [[a[:, i, None] for a in parts] for i in range(widths.shape[1])]
+
+
+def fit_warp(readings: Array, count: Array) -> Warp:
+    """Fit rows whose first ``count`` entries are their readings, to mean 0 and variance 1."""
+    dtype, size = readings.dtype, min(_SAMPLE, readings.shape[1])
+    # Evenly spread, with a jitter so that the sample does not keep to one time of day.
+    k = jnp.arange(size, dtype=dtype)[None]
+    index = ((k + k * 0.618034 % 1) / size * count.astype(dtype)).astype(jnp.int32)
+    last = jnp.maximum(count - 1, 0)
+    sample, following = (
+        jnp.take_along_axis(readings, jnp.minimum(index + i, last), 1) for i in (0, 1)
+    )
+    places = np.round(np.array([TAIL, *KNOTS, 1 - TAIL]) * (size - 1)).astype(np.int32)
+    quantiles = jnp.sort(sample)[:, places]
+    low, central = quantiles[:, :1], quantiles[:, -1:] - quantiles[:, :1]
+    filled = jnp.where(lax.broadcasted_iota(jnp.int32, readings.shape, 1) < count, readings, low)
+    span = jnp.where(central > 0, central, jnp.ptp(filled, 1, keepdims=True))
+    reach = jnp.where(central > 0, REACH, 1e3).astype(dtype)
+    warp = Warp(low, span, reach, low, low, jnp.zeros_like(low))
+    # The ramp parts equal knots.
+    ramp = 0.01 * (jnp.arange(len(KNOTS), dtype=dtype)[None] - len(KNOTS) // 2)
+    knots, u, v = map(warp.normalise, (quantiles[:, 1:-1], sample, following))
+    knots += ramp
+
+    middle, change = (u + v)[:, None] / 2, abs(u - v)
+    beyond = jnp.clip((middle - knots[:, :-1, None]) / jnp.diff(knots)[..., None], 0, 1)
+    near = -jnp.diff(beyond, axis=1, prepend=1.0, append=0.0)
+    near *= (jnp.minimum(count, size).astype(dtype) / size * (span > 0).astype(dtype))[..., None]
+    total = (near * (change / _nonzero(change.mean(1, keepdims=True)))[:, None]).sum(2)
+    weight = near.sum(2)
+    typical = (total.sum(0, keepdims=True) + _PRIOR) / (weight.sum(0, keepdims=True) + _PRIOR)
+    slopes = ((total + _PRIOR * typical) / (weight + _PRIOR) + 0.1) ** -_STRENGTH
+    warp = warp._replace(knots=knots, slopes=slopes)
+
+    z = warp.apply(u)
+    std = jnp.maximum(z.std(1, keepdims=True), 0.02)
+    return warp._replace(slopes=slopes / std, first=-z.mean(1, keepdims=True) / std)
+
+
+def _nonzero(a: Array) -> Array:
+    return jnp.where(a > 0, a, 1)

@@ -1,0 +1,74 @@
+"""The few choices that a user may make about the default model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from lcrjax.solvers import arguments as check
+
+#: The ``blend`` at which the weekdays get the pattern that was learned for them.
+BLEND = 0.65
+_DEFAULTS = {"gamma": 0.003, "eta": 1000.0, "sharpness": 1.0, "blend": BLEND}
+_KEYWORDS = (*_DEFAULTS, "tau", "kernel", "period", "iterations", "tol")
+_STEPS = 20
+# Below this many cells, a problem can afford more steps, and its long gaps need them most.
+_SMALL, _MOST_EFFORT = 2**18, 3
+
+
+class Weights(NamedTuple):
+    """The traced choices. ``adaptive`` describes them."""
+
+    gamma: Array
+    eta: Array
+    sharpness: Array
+    blend: Array
+    kernel: Array
+
+
+class Settings(NamedTuple):
+    """The static choices."""
+
+    period: int | None = None
+    iterations: int | None = None
+    tol: float | None = None
+
+    def steps(self, cells: int) -> tuple[int, int]:
+        """Return the steps over which the penalty rises, and the steps to take in all."""
+        usual = int(_STEPS * effort(cells))
+        steps = check.iterations(self.iterations, self.tol, usual)
+        return min(usual, steps), steps
+
+
+def effort(cells: int) -> float:
+    """Return the factor on the number of steps for a problem of this size."""
+    return float(np.clip((_SMALL / cells) ** 0.5, 1, _MOST_EFFORT))
+
+
+def check_keywords(options: dict[str, Any]) -> None:
+    """Refuse a keyword that a model cannot keep."""
+    if unknown := sorted(options.keys() - set(_KEYWORDS)):
+        raise TypeError(
+            f"The default model has no keyword {unknown[0]!r}. It takes {', '.join(_KEYWORDS)}."
+        )
+
+
+def read_settings(steps: int, /, **options: Any) -> Settings:
+    """Check the static keywords. A history that covers less than half a period has none."""
+    period, iterations = options.get("period"), options.get("iterations")
+    period = None if period is None else check.count("period", period, 2)
+    return Settings(
+        period if period and period <= 2 * steps else None,
+        None if iterations is None else check.count("iterations", iterations, 1),
+        check.tolerance(options.get("tol")),
+    )
+
+
+def read_weights(
+    options: dict[str, Any], length: int, lead: tuple[int, ...], dtype: Any
+) -> Weights:
+    """Check the traced keywords for a DFT of this length, and add the defaults."""
+    given = _DEFAULTS | {"tau": 1} | {k: a for k, a in options.items() if a is not None}
+    numbers = {name: check.weight(name, given[name], lead, dtype) for name in _DEFAULTS}
+    taps = check.kernel("", given["tau"], given.get("kernel"), length, lead, dtype)
+    return Weights(**numbers, kernel=taps)

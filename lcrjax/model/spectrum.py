@@ -1,0 +1,168 @@
+"""The covariance of what the calendar leaves: a power for each component and frequency."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lcrjax.model.basis import bands, fit_bases, matmul, rotate
+from lcrjax.model.windows import Windows, along_bins, widening
+
+#: The cells of the stored common spectrum. They narrow towards frequency zero.
+GRID = 4096
+# The relative width of a neighbourhood in frequency, and the frequency below which a component's
+# own shape is one number.
+_WIDTH, _LOWEST = 0.5, 1e-3
+#: The knots of a component's shape. Stored models depend on them, as on the grid.
+SHAPE_KNOTS = int(np.log1p(0.5 / _LOWEST) / _WIDTH) + 2
+# Each correction to the power is held back as if this many coefficients had shown none. More
+# guards against fitting the model's own fills; fewer follows the data more closely.
+_PRIOR_SHAPE, _PRIOR_DAILY, _PRIOR_PEAK, _PRIOR_COMPONENT = 6.0, 3.0, 0.5, 5.0
+# A single bin's excess counts from about this many standard errors, and its lack at this share.
+_PEAK, _DIP = 2.0, 0.25
+# Real data has heavier tails than the model, which a flatter spectrum forgives.
+_SHARPNESS, _FLOOR = 0.95, 1e-4
+# How much of the common spectrum's slope is taken out before sensors are compared.
+_WHITENING = 0.6
+# Sensors with like profiles also stray from them alike. At a harmonic that stands this many times
+# above the rest, the profile counts as much as this many more samples.
+_PROFILE_POWER, _PROFILE_SAMPLES = 3.0, 1.7
+
+
+class Spectrum(NamedTuple):
+    """The power of a component at a frequency is the product of three factors.
+
+    Attributes:
+        bases: The components of each band, ``(bands, sensors, components)``.
+        levels: Their variances, ``(bands, components)``.
+        shapes: Each component's smooth factor, at knots in frequency.
+        common: The factor that all share, peaks included. A stored one lies on ``GRID``, so that it
+            serves every length; one that is in use has an entry for each bin.
+    """
+
+    bases: Array
+    levels: Array
+    shapes: Array
+    common: Array
+
+    def power(self, length: int) -> Array:
+        """Return ``(components, bins)`` for a DFT of this length."""
+        shapes = matmul(self.shapes, _knots(length, self.shapes.dtype).spread)
+        power = _by_bin(self.levels, length) * shapes * self.common[None]
+        return power**_SHARPNESS + _FLOOR
+
+    def stored(self, length: int) -> "Spectrum":
+        """Move the common factor from the bins of this length onto the grid."""
+        return self._replace(common=_rebin(self.common, _bin_edges(length), _grid_edges()))
+
+    def for_length(self, length: int) -> "Spectrum":
+        """Move the common factor from the grid onto the bins of this length."""
+        return self._replace(common=_rebin(self.common, _grid_edges(), _bin_edges(length)))
+
+
+class Evidence(NamedTuple):
+    """DFTs ``(sensors, batch, 2, bins)`` that a spectrum is fitted to.
+
+    Attributes:
+        fill: The data's fill, less the calendar.
+        profile: The calendar.
+        recovered: The fills of probes: series drawn from the model, with the data's gaps.
+        lost: What those fills lack.
+    """
+
+    fill: Array
+    profile: Array
+    recovered: Array
+    lost: Array
+
+
+def fit_spectrum(
+    old: Spectrum,
+    evidence: Evidence,
+    probed: Array,
+    sensors: Array,
+    steps: Array,
+    length: int,
+    period: int | None,
+) -> Spectrum:
+    """Refit to a fill of this many sensors and steps. If ``probed``, ``old`` gave the probes."""
+    fill, profile, recovered, lost = evidence
+    bins, dtype = fill.shape[-1], fill.dtype
+    completed = jnp.concatenate([fill, lost * lost.shape[1] ** -0.5], 1)
+    pooled = (completed**2).sum((0, 1, 2)) / sensors + 1e-8
+    common = along_bins(bins, _WIDTH, dtype).smooth(pooled)
+    bases, levels = old.bases, jnp.ones_like(old.levels)
+    if len(fill) > 1:
+        usual = (profile**2).sum((0, 1, 2)) / sensors + _PROFILE_POWER * pooled
+        prior = profile * jnp.sqrt(_PROFILE_SAMPLES * pooled / usual)[None, None, None]
+        slope = ((sensors * pooled + 2 * common) / (sensors + 2)) ** (-_WHITENING / 2)
+        whitened = jnp.concatenate([completed, prior], 1) * slope[None, None, None]
+        bases, levels = fit_bases(whitened, sensors, steps / 2 + 1)
+
+    powers = (rotate(bases, jnp.concatenate([fill, recovered], 1)) ** 2).sum(2)
+    overlaps, before = matmul(bases.mT, old.bases) ** 2, old.power(length)
+    drawn = [matmul(o, before[:, band]) for o, band in zip(overlaps, bands(bins), strict=True)]
+    has_data = (lax.iota(dtype, len(fill)) < sensors).astype(dtype)[:, None]
+    share = jnp.where(probed, powers[:, 1:].mean(1) / (jnp.hstack(drawn) + 1e-20), has_data)
+    excess = powers[:, 0] / _by_bin(levels, length)
+
+    common = _refine_common(common, excess.sum(0), share.sum(0), sensors, length, period)
+    knots = _knots(length, dtype).gather
+    shapes = (matmul(excess / common[None], knots) + _PRIOR_COMPONENT) / (
+        matmul(share, knots) + _PRIOR_COMPONENT
+    )
+    return Spectrum(bases, levels, shapes if len(fill) > 1 else jnp.ones_like(shapes), common)
+
+
+def _refine_common(
+    common: Array, found: Array, share: Array, sensors: Array, length: int, period: int | None
+) -> Array:
+    """Correct from coarse to fine by MacKay's update: found over expected power.
+
+    ``share`` is how much of each bin's power a fill recovers, summed over the components.
+    """
+
+    def ratio(total: Callable[[Array], Array], prior: Array | float) -> Array:
+        return (total(found / common) + prior) / (total(share) + prior)
+
+    wide = along_bins(len(common), _WIDTH, common.dtype)
+    common *= matmul(ratio(lambda a: matmul(a, wide.gather), _PRIOR_SHAPE), wide.spread)
+    if period and length >= 3 * period:
+        # A profile that drifts puts power beside every harmonic of the day.
+        days = length // period
+        offset = lax.iota(jnp.int32, len(common)) % days
+        distance = jnp.minimum(offset, days - offset).astype(common.dtype)
+        near = widening(distance, days // 2, 0.5, 2.0).spread
+        common *= matmul(ratio(lambda a: matmul(near, a), _PRIOR_DAILY), near)
+    peak = ratio(lambda a: a, _PRIOR_PEAK * sensors**0.6) - 1
+    return common * (1 + peak * jnp.where(peak > 0, peak**2 / (peak**2 + _PEAK**2 / sensors), _DIP))
+
+
+def _knots(length: int, dtype: jnp.dtype) -> Windows:
+    return widening(jnp.arange(length // 2 + 1, dtype=dtype) / length, 0.5, _WIDTH, _LOWEST)
+
+
+def _by_bin(levels: Array, length: int) -> Array:
+    bins = length // 2 + 1
+    slow = lax.iota(jnp.int32, bins) < next(bands(bins)).stop
+    return jnp.where(slow[None], levels[0, :, None], levels[1, :, None])
+
+
+def _bin_edges(length: int) -> np.ndarray:
+    return np.concatenate([[0], (np.arange(length // 2) + 0.5) / length, [0.5]])
+
+
+def _grid_edges() -> np.ndarray:
+    return np.linspace(0, 1, GRID + 1) ** 2 / 2
+
+
+def _rebin(density: Array, edges: np.ndarray, wanted: np.ndarray) -> Array:
+    """Average over other intervals. Sampling would miss a peak, or blow it up to a bin's width."""
+    cuts = np.union1d(edges, wanted)
+    source, target = (np.searchsorted(e, cuts[:-1], "right") - 1 for e in (edges, wanted))
+    share = (np.diff(cuts) / np.diff(wanted)[target]).astype(density.dtype)
+    parts = density[source.astype(np.int32)] * share
+    return jax.ops.segment_sum(parts, target.astype(np.int32), len(wanted) - 1, True)

@@ -1,1 +1,0 @@
-"""The adaptive model: LCR with a learned basis across sensors and learned weights."""
