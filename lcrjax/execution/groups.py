@@ -10,9 +10,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
+from tqdm import tqdm
 
+from lcrjax.execution.programs import program
 from lcrjax.execution.spreading import gather
 from lcrjax.execution.threads import keeping_x64, pool_for, progress_bar
+
+#: Takes a pure function, its arrays, and its static keywords, and runs it as one stage.
+Run = Callable[..., Any]
 
 
 class Runner(NamedTuple):
@@ -23,65 +28,75 @@ class Runner(NamedTuple):
 
     def map(
         self,
-        function: Callable[..., Any],
+        work: Callable[..., Any],
         arguments: Callable[[int], tuple],
-        count: int,
+        shape: tuple[int, int],
         label: str,
-        ticks: int = 0,
-        **static: Any,
+        stages: int = 1,
     ) -> Iterator[Any]:
-        """Yield ``function(*arguments(i), **static)`` for each i, as NumPy arrays.
+        """Yield ``work(run, *arguments(i))`` for each group, as NumPy arrays.
 
-        With ``ticks``, the function takes a ``tick``, which it calls that often on a host thread.
-        That moves the bar, and ends the work after Ctrl-C.
+        ``shape`` is the number of groups and the cells in each. ``work`` calls ``run`` for each of
+        its ``stages``. After each one the bar moves, and Ctrl-C ends the work.
         """
-        with progress_bar(count * max(ticks, 1), label, self.progress) as bar:
-            if self.mesh is not None:
-                width, mesh = self.mesh.size, Mesh(self.mesh.devices.ravel(), ("groups",))
-                sharding = NamedSharding(mesh, P("groups"))
-                for first in range(0, count, width):
-                    batch = [arguments(min(first + i, count - 1)) for i in range(width)]
-                    stacked = jax.tree.map(lambda *a: _spread(np.stack(a), sharding), *batch)
-                    found = _on_mesh(function, tuple(static.items()), mesh, stacked)
-                    found = jax.tree.map(gather, found)
-                    for i in range(min(width, count - first)):
-                        bar.update(max(ticks, 1))
-                        yield jax.tree.map(lambda a, i=i: a[i], found)
-                return
-
-            ended, lock = threading.Event(), threading.Lock()
-
-            def tick() -> None:
-                if ended.is_set():
-                    raise CancelledError
-                with lock:
-                    bar.update()
-
-            def work(i: int) -> Any:
-                found = function(*arguments(i), **static, **({"tick": tick} if ticks else {}))
-                found = jax.device_get(found)
-                if not ticks:
-                    tick()
-                return found
-
-            with pool_for(count) as pool:
-                try:
-                    yield from pool.map(keeping_x64(work), range(count))
-                finally:
-                    ended.set()
+        with progress_bar(shape[0] * stages, label, self.progress) as bar:
+            if self.mesh is None:
+                yield from _on_cores(work, arguments, *shape, bar)
+            else:
+                yield from _on_devices(work, arguments, shape[0], self.mesh, bar)
 
 
-def _spread(a: np.ndarray, sharding: NamedSharding) -> jax.Array:
-    return jax.make_array_from_callback(a.shape, sharding, a.__getitem__)
+def _on_cores(
+    work: Callable[..., Any], arguments: Callable[[int], tuple], count: int, cells: int, bar: tqdm
+) -> Iterator[Any]:
+    ended, lock = threading.Event(), threading.Lock()
+
+    def run(function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
+        if ended.is_set():
+            raise CancelledError
+        result = jax.block_until_ready(program(function, cells, **static)(*arrays))
+        with lock:
+            bar.update()
+        return result
+
+    def one(i: int) -> Any:
+        return jax.device_get(work(run, *arguments(i)))
+
+    with pool_for(count) as pool:
+        try:
+            yield from pool.map(keeping_x64(one), range(count))
+        finally:
+            ended.set()
+
+
+def _on_devices(
+    work: Callable[..., Any], arguments: Callable[[int], tuple], count: int, mesh: Mesh, bar: tqdm
+) -> Iterator[Any]:
+    mesh = Mesh(mesh.devices.ravel(), ("groups",))
+
+    def spread(*parts: Any) -> jax.Array:
+        a = np.stack(parts)
+        return jax.make_array_from_callback(
+            a.shape, NamedSharding(mesh, P("groups")), a.__getitem__
+        )
+
+    def run(function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
+        bar.update(min(mesh.size, bar.total - bar.n))
+        return _sharded(function, tuple(static.items()), mesh, arrays)
+
+    for first in range(0, count, mesh.size):
+        # Spare devices repeat the last group.
+        batch = [arguments(min(first + i, count - 1)) for i in range(mesh.size)]
+        found = jax.tree.map(gather, work(run, *jax.tree.map(spread, *batch)))
+        for i in range(min(mesh.size, count - first)):
+            yield jax.tree.map(lambda a, i=i: a[i], found)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _on_mesh(function: Callable[..., Any], static: tuple, mesh: Mesh, arguments: tuple) -> Any:
+def _sharded(function: Callable[..., Any], static: tuple, mesh: Mesh, arrays: tuple) -> Any:
     def own(share: tuple) -> Any:
         found = function(*jax.tree.map(lambda a: a[0], share), **dict(static))
         return jax.tree.map(lambda a: a[None], found)
 
     split = P("groups")
-    return jax.shard_map(own, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
-        arguments
-    )
+    return jax.shard_map(own, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(arrays)

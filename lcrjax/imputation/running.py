@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lcrjax.execution.groups import Runner
+from lcrjax.execution.groups import Run, Runner
 from lcrjax.learning.gaps import blocks
 from lcrjax.model.fitted import Model, as_members, last_clock, window_clock
 from lcrjax.model.group import bound_group, fill_group, padded_length, with_context
-from lcrjax.model.learning import ROUNDS, learn
+from lcrjax.model.learning import ROUNDS, begin, finish, one_round
 from lcrjax.model.scaling import Units
 from lcrjax.model.settings import read_settings, read_weights
 
@@ -50,7 +50,14 @@ def fit_bank(
     def arguments(i: int) -> tuple:
         return in_units(y, members[i], units, members[i]), week, dated
 
-    found = runner.map(learn, arguments, len(members), "learning", ROUNDS, period=settings.period)
+    def learn(run: Run, *arrays: Any) -> Any:
+        data, progress = run(begin, *arrays, period=settings.period)
+        for _ in range(ROUNDS):
+            progress = run(one_round, data, progress, period=settings.period)
+        return run(finish, progress)
+
+    shape = len(members), members.shape[1] * steps
+    found = runner.map(learn, arguments, shape, "learning", ROUNDS + 2)
     model = Model(
         steps=np.array(steps, np.int32),  # type: ignore[arg-type]
         _groups=jax.tree.map(lambda *a: np.stack(a), *found),
@@ -114,10 +121,11 @@ def _each_group(
         data = with_context(group, data, lag) if context else data
         return group, model._weights, data, clock, *more
 
-    static |= {"settings": model._settings, "steps": steps}
-    for x, i in zip(
-        runner.map(function, arguments, len(wanted), label, **static), wanted, strict=True
-    ):
+    def work(run: Run, *arrays: Any) -> Any:
+        return run(function, *arrays, settings=model._settings, steps=steps, **static)
+
+    found = runner.map(work, arguments, (len(wanted), members.shape[1] * len(clock)), label)
+    for x, i in zip(found, wanted, strict=True):
         present = rows[i] < len(y)
         units = Units(*(a[members[i, present]] for a in model._units))
         out[..., rows[i, present], :] = units.undo(x[..., present, :].astype(y.dtype))

@@ -11,7 +11,7 @@ BANDS = 2
 # sensors; more bands leave too few samples for each covariance.
 _SLOW = 0.18
 # A band's own covariance counts as much as the pooled one at this many samples per sensor.
-_POOLING = 2.0
+_POOLING = 1.3
 # Correlations well below _WEAK·(sensors/samples)^¼ are mostly chance, and are faded out...
 _WEAK = 0.17
 # ...except for those of the strongest patterns, which all sensors share...

@@ -17,8 +17,9 @@ from lcrjax.model.basis import dft, gram, inverse_dft, matmul, mix
 from lcrjax.model.windows import along_bins, along_ranks
 
 WEEK = 7
-# A coefficient needs this many times the noise's power to count, since the bases fit noise too.
-_THRESHOLD = 1.3
+# A neighbourhood of n coefficients counts from _THRESHOLD + _CHANCE/√n times the noise's power.
+# Higher values forgo weak patterns; lower ones mistake a few odd days for a pattern.
+_THRESHOLD, _CHANCE = 0.9, 2.0
 # The relative width of a neighbourhood, in harmonics and in ranks.
 _HARMONIC_WIDTH, _RANK_WIDTH = 0.6, 0.25
 # A coefficient's own noise counts as much as its neighbourhood's at this many days.
@@ -195,9 +196,16 @@ def _shrinkage(calendar: Calendar, dated: Array, doubt: Array | float = 1.0) -> 
     degrees = jnp.maximum(counts - 1, 0).mean(1).sum()
     degrees += (weak * jnp.clip(jnp.minimum(counts, 1).mean(1).sum() - rank, 0, 1)).sum()
     noise = (scatter + (found * weak[None, :, None]).sum(1))[:, None] / jnp.maximum(degrees, 0.5)
-    noise += (_smooth(noise) - noise) * _NOISE_PRIOR / (total + _NOISE_PRIOR)
-    ratio = _smooth(found / (doubt * noise + 1e-6 * found.mean() + 1e-12))
-    gain = jnp.where(degrees > 0.5, 1 - _THRESHOLD / jnp.maximum(ratio, _THRESHOLD), 0)
+    ranks = along_ranks(len(found), _RANK_WIDTH, dtype)
+    harmonics = along_bins(found.shape[2], _HARMONIC_WIDTH, dtype)
+
+    def smooth(a: Array) -> Array:
+        return ranks.smooth(harmonics.smooth(a).T).T
+
+    noise += (smooth(noise) - noise) * _NOISE_PRIOR / (total + _NOISE_PRIOR)
+    ratio = smooth(found / (doubt * noise + 1e-6 * found.mean() + 1e-12))
+    least = _THRESHOLD + _CHANCE * lax.rsqrt(jnp.outer(ranks.size(), harmonics.size()))[:, None]
+    gain = jnp.where(degrees > 0.5, 1 - least / jnp.maximum(ratio, least), 0)
 
     inverse = jnp.where(n > 1e-3, lax.rsqrt(jnp.maximum(n, 1e-3)), 0)[:, None]
     synthesis = jnp.hstack([jnp.full((WEEK, 1), lax.rsqrt(total)), inverse * contrasts])
@@ -215,12 +223,6 @@ def _kin(alike: Array, n: Array, dated: Array) -> Array:
     weekend = pairs[jnp.argmax(score + jnp.where(saturday, score.max() * 0.7 + 1e-9, 0))]
     same = jnp.where(weekend[:, None] == weekend[None], 1, 1e-3).astype(n.dtype) * n[None]
     return same / (same.sum(1, keepdims=True) + 1e-20)
-
-
-def _smooth(a: Array) -> Array:
-    """Average ``(patterns, contrasts, harmonics)`` over neighbouring patterns and harmonics."""
-    a = along_bins(a.shape[2], _HARMONIC_WIDTH, a.dtype).smooth(a)
-    return along_ranks(len(a), _RANK_WIDTH, a.dtype).smooth(a.T).T
 
 
 def _power(x: Array, basis: Array) -> Array:

@@ -4,7 +4,6 @@ All data here is ``(sensors, time)`` in the model's ``Units``, with NaN in its g
 gives each step's place in the week.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -212,7 +211,6 @@ def _borrowers(
     return lax.map(one, (y, seen, ~group.learned & seen.any(1), group.level))
 
 
-@partial(jax.jit, static_argnames=("settings", "steps"))
 def fill_group(
     group: Group, weights: Weights, y: Array, clock: Array, settings: Settings, steps: int
 ) -> Array:
@@ -221,7 +219,6 @@ def fill_group(
     return jnp.where((group.known | jnp.isfinite(y).any(1))[:, None], x, jnp.nan)
 
 
-@partial(jax.jit, static_argnames=("settings", "steps", "draw"))
 def bound_group(
     group: Group,
     weights: Weights,
@@ -253,7 +250,7 @@ def _posterior_std(found: Estimate, settings: Settings) -> Array:
     sweep = settings.steps(sensors * length)[0]
 
     def add(index: Array, total: Array) -> Array:
-        draw = found.prior.draw(jax.random.fold_in(jax.random.key(1), index), 1, length)
+        draw = found.prior.draw(index + _DRAWS, 1, length)
         data = jnp.where(mask, draw, 0)
         fill = condition(found.prior, data, mask, hard, init(data), sweep, sweep)[1]
         return total + (draw - fill)[:, 0, :steps] ** 2

@@ -5,8 +5,6 @@ therefore also draws series from the model, hides the same cells in them, and so
 probes lose is what the real fill is taken to have lost.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -23,19 +21,16 @@ from lcrjax.model.scaling import fit_warp
 from lcrjax.model.settings import effort
 from lcrjax.model.spectrum import Evidence, fit_spectrum
 from lcrjax.model.stuck import find_stuck, pack
-from lcrjax.model.windows import along_bins
 
 #: Each round refits, and all but the last then solve.
 ROUNDS = 5
-_STEPS = 10
+_STEPS = 7
 # Small problems can afford several probes, and need them most.
-_PROBE_CELLS, _MOST_PROBES = 2**17, 32
+_PROBE_CELLS, _MOST_PROBES = 3 * 2**16, 32
 # A sensor borrows if it has readings on fewer days than this, and than half of the others' days.
 _LEAST_DAYS = 7
 # 1 would give what the daily profile leaves the same variance in all sensors.
 _EVENNESS = 0.7
-# The most that the calendar's step is lengthened for what the fill has lost.
-_LONGEST_STEP = 4.0
 
 
 class _Data(NamedTuple):
@@ -49,8 +44,9 @@ class _Data(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """The group so far, with the last solve: the fill less ``mean``, and the probes' two parts."""
+    """The group after some rounds, with the last fill less ``mean`` and the probes' two parts."""
 
+    rounds: Array
     group: Group
     mean: Array
     fill: Array
@@ -58,22 +54,14 @@ class _Progress(NamedTuple):
     lost: Array
 
 
-def learn(
-    y: Array, clock: Array, dated: Array, period: int | None, tick: Callable[[], None] | None = None
-) -> Group:
-    """Fit ``(sensors, time)``. With ``tick``, the host runs the rounds and calls it after each."""
-    data, progress = _begin(lax.stop_gradient(y), clock, dated, period)
-    if tick is None:
-        progress = _rounds(data, progress, 0, ROUNDS, period)
-    else:
-        for index in range(ROUNDS):
-            progress = jax.block_until_ready(_rounds(data, progress, index, index + 1, period))
-            tick()
-    return _finish(progress.group, progress.fill.shape[1])
+def learn(y: Array, clock: Array, dated: Array, period: int | None) -> Group:
+    """Fit ``(sensors, time)``. A host that reports progress runs the three stages itself."""
+    data, progress = begin(lax.stop_gradient(y), clock, dated, period)
+    return finish(lax.fori_loop(0, ROUNDS, lambda _, p: one_round(data, p, period), progress))
 
 
-@partial(jax.jit, static_argnums=3)
-def _begin(y: Array, clock: Array, dated: Array, period: int | None) -> tuple[_Data, _Progress]:
+def begin(y: Array, clock: Array, dated: Array, period: int | None) -> tuple[_Data, _Progress]:
+    """Scale the data, and fill it by lines that fade into the daily profile."""
     (sensors, steps), dtype = y.shape, y.dtype
     group = remember(jax.tree.map(jnp.asarray, blank(sensors, period, dtype)), y)
     seen = jnp.isfinite(y)
@@ -104,7 +92,9 @@ def _begin(y: Array, clock: Array, dated: Array, period: int | None) -> tuple[_D
     )
     group = group._replace(warp=warp, learned=learned, spectrum=spectrum)
     fill = pad(fade(z, seen, mean) - mean, length)
-    return _Data(z, seen, lit, clock, dated), _Progress(group, mean, fill, nothing, nothing)
+    return _Data(z, seen, lit, clock, dated), _Progress(
+        jnp.int32(0), group, mean, fill, nothing, nothing
+    )
 
 
 def _has_history(seen: Array, varies: Array, day: int) -> Array:
@@ -122,21 +112,15 @@ def _daily(z: Array, seen: Array, days: Days) -> Array:
     return (sums[0] + 0.5 * total / (jnp.maximum(count, 0) + 0.05)) / (sums[1] + 0.5)
 
 
-@partial(jax.jit, static_argnums=4)
-def _rounds(
-    data: _Data, progress: _Progress, first: Array, last: Array, period: int | None
-) -> _Progress:
-    return lax.fori_loop(first, last, partial(_round, data, period), progress)
-
-
-def _round(data: _Data, period: int | None, index: Array, old: _Progress) -> _Progress:
-    group, mean, fill, recovered, lost = old
+def one_round(data: _Data, old: _Progress, period: int | None) -> _Progress:
+    """Refit the calendar and the spectrum, and solve again with probes."""
+    index, group, mean, fill, recovered, lost = old
     (sensors, probes, length), steps = lost.shape, data.z.shape[1]
     lost = lost * pad(data.lit, length)[None, None]
     if period:
         days = Days.of(data.clock, data.lit, period)
         residual = days.fold(fill[:, :steps])
-        x = days.fold(mean) + _lengthened(residual, days.fold(lost[..., :steps]), days)
+        x = days.fold(mean) + residual
         # Before any probe has told, the first fill is taken to lack the noise of all its gaps.
         cells = group.learned.sum(dtype=x.dtype) * data.lit.sum()
         doubt = jnp.where(index == 0, (cells + 1) / (data.seen.sum(dtype=x.dtype) + 1), 1)
@@ -149,11 +133,11 @@ def _round(data: _Data, period: int | None, index: Array, old: _Progress) -> _Pr
     spectrum = fit_spectrum(
         group.spectrum, evidence, index > 0, jnp.maximum(rank, 1), data.lit.sum(), length, period
     )
-    new = _Progress(group._replace(spectrum=spectrum), mean, fill, recovered, lost)
+    new = _Progress(index + 1, group._replace(spectrum=spectrum), mean, fill, recovered, lost)
 
     def solve() -> _Progress:
         prior = Prior(spectrum.bases, spectrum.power(length), rank)
-        draws = prior.draw(jax.random.fold_in(jax.random.key(0), index), probes, length)
+        draws = prior.draw(index, probes, length)
         draws = jnp.where(group.learned[:, None, None], draws, 0)
         given = draws[..., :steps]
         if period:  # a calendar takes up part of any series, and the probes must lose that too
@@ -170,15 +154,7 @@ def _round(data: _Data, period: int | None, index: Array, old: _Progress) -> _Pr
     return lax.cond(index < ROUNDS - 1, solve, lambda: new)
 
 
-def _lengthened(residual: Array, lost: Array, days: Days) -> Array:
-    """Scale the folded residual up by what a fill loses, or the calendar would barely move."""
-    c, windows = dft(residual), along_bins(residual.shape[-1] // 2 + 1, 0.6, residual.dtype)
-    kept = windows.smooth((c**2 * days.lit.mean(1)[None, :, None, None]).sum((1, 2)))
-    missed = windows.smooth((dft(lost) ** 2).sum((2, 3)).mean(1))
-    factor = jnp.minimum(1 + missed / (kept + 1e-12), _LONGEST_STEP)
-    return inverse_dft(c * factor[:, None, None], residual.shape[-1])
-
-
-@partial(jax.jit, static_argnums=1)
-def _finish(group: Group, length: int) -> Group:
-    return group._replace(spectrum=group.spectrum.stored(length))
+def finish(progress: _Progress) -> Group:
+    """Return the group in the form that serves any length."""
+    group = progress.group
+    return group._replace(spectrum=group.spectrum.stored(progress.fill.shape[1]))

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lcrjax.core import Splitting, State, iterate, step
@@ -27,16 +27,13 @@ class Prior(NamedTuple):
     power: Array
     rank: Array
 
-    def draw(self, key: Array, count: int, length: int) -> Array:
+    def draw(self, seed: Array, count: int, length: int) -> Array:
         """Return ``(sensors, count, length)`` with this covariance.
 
         Signs are cheaper than Gaussians. They are drawn per sensor, so that an eigenvector's
         arbitrary sign cannot change them.
         """
-        shape = (len(self.power), count, 2, length // 2 + 1)
-        words = jax.random.bits(key, (*shape[:-1], -(-shape[-1] // 32), 1), jnp.uint32)
-        bits = words >> lax.broadcasted_iota(jnp.uint32, (1, 1, 1, 1, 32), 4) & 1
-        signs = 2 * bits.reshape(*shape[:-1], -1)[..., : shape[-1]].astype(self.power.dtype) - 1
+        signs = _signs(seed, (len(self.power), count, 2, length // 2 + 1), self.power.dtype)
         c = rotate(self.bases, signs) * jnp.sqrt(self.power / 2)[:, None, None]
         return inverse_dft(rotate(self.bases.mT, c), length)
 
@@ -103,3 +100,14 @@ def condition(
         state, square = lax.while_loop(unfinished, block, (state, jnp.full((), jnp.inf, dtype)))
     lam = penalty(state.steps)
     return state, jnp.where(seen, y + (state.v - y) * (lam / (lam + eta)), state.v), square
+
+
+def _signs(seed: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
+    """Hash each entry's place to ±1. ``jax.random`` would take a tenth of the learning's time."""
+    word = (seed + 1).astype(jnp.uint32)
+    for axis in range(len(shape)):
+        sizes = [n if i == axis else 1 for i, n in enumerate(shape)]
+        word = word * np.uint32(0x9E3779B1) + lax.broadcasted_iota(jnp.uint32, sizes, axis)
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+            word = (word ^ word >> 15) * np.uint32(multiplier)
+    return 2 * (word >> 31).astype(dtype) - 1

@@ -16,7 +16,7 @@ TAIL, REACH = 0.02, 2.0
 #: The quantiles between which the warp is a parabola.
 KNOTS = (0.02, 0.1, 0.27, 0.5, 0.73, 0.9, 0.98)
 # 1 would make the step-to-step changes equally large at every level; 0 leaves the series as it is.
-_STRENGTH = 0.55
+_STRENGTH = 0.5
 # A level's own changes count as much as all sensors' at this many readings.
 _PRIOR = 30
 
@@ -116,8 +116,9 @@ def fit_warp(readings: Array, count: Array) -> Warp:
     sample, following = (
         jnp.take_along_axis(readings, jnp.minimum(index + i, last), 1) for i in (0, 1)
     )
-    places = np.round(np.array([TAIL, *KNOTS, 1 - TAIL]) * (size - 1)).astype(np.int32)
-    quantiles = jnp.sort(sample)[:, places]
+    stride = 1 + (size == _SAMPLE)
+    places = np.round(np.array([TAIL, *KNOTS, 1 - TAIL]) * (size // stride - 1)).astype(np.int32)
+    quantiles = jnp.sort(sample[:, ::stride], stable=False)[:, places]
     low, central = quantiles[:, :1], quantiles[:, -1:] - quantiles[:, :1]
     filled = jnp.where(lax.broadcasted_iota(jnp.int32, readings.shape, 1) < count, readings, low)
     span = jnp.where(central > 0, central, jnp.ptp(filled, 1, keepdims=True))

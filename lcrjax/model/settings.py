@@ -11,7 +11,7 @@ from lcrjax.solvers import arguments as check
 BLEND = 0.65
 _DEFAULTS = {"gamma": 0.003, "eta": 1000.0, "sharpness": 1.0, "blend": BLEND}
 _KEYWORDS = (*_DEFAULTS, "tau", "kernel", "period", "iterations", "tol")
-_STEPS = 20
+_STEPS = 24
 # Below this many cells, a problem can afford more steps, and its long gaps need them most.
 _SMALL, _MOST_EFFORT = 2**18, 3
 

@@ -22,7 +22,7 @@ SHAPE_KNOTS = int(np.log1p(0.5 / _LOWEST) / _WIDTH) + 2
 # guards against fitting the model's own fills; fewer follows the data more closely.
 _PRIOR_SHAPE, _PRIOR_DAILY, _PRIOR_PEAK, _PRIOR_COMPONENT = 6.0, 3.0, 0.5, 5.0
 # A single bin's excess counts from about this many standard errors, and its lack at this share.
-_PEAK, _DIP = 2.0, 0.25
+_PEAK, _DIP = 3.5, 0.4
 # Real data has heavier tails than the model, which a flatter spectrum forgives.
 _SHARPNESS, _FLOOR = 0.95, 1e-4
 # How much of the common spectrum's slope is taken out before sensors are compared.

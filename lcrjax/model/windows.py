@@ -20,6 +20,10 @@ class Windows(NamedTuple):
         weight = jnp.maximum(self.gather.sum(0, keepdims=True), 1e-6)
         return matmul(matmul(a, self.gather / weight), self.spread)
 
+    def size(self) -> Array:
+        """Return about how many entries each local mean is taken over."""
+        return matmul(jnp.maximum(self.gather.sum(0), 1), self.spread)
+
 
 def widening(place: Array, most: float, width: float, offset: float) -> Windows:
     """Return windows of width ``width·(place + offset)``, for places from 0 to ``most``."""
