@@ -4,6 +4,7 @@ nav:
   - index.md
   - files.md
   - python.md
+  - model.md
   - trust.md
   - solvers.md
   - tuning.md

@@ -12,8 +12,9 @@ from lcrjax.command.interface import main
 PLAIN = "observed eta epsilon flip lam iterations tol accelerate history state"
 SMOOTH = f"{PLAIN} gamma tau kernel"
 FIELD = f"{SMOOTH} spatial_tau spatial_kernel"
-FILLING = """model params tune bounds missing period time_axis mesh progress
+TABLE = """missing time_axis
     time series values freq timezone date_order decimal quality min_quality max_rows"""
+FILLING = f"model params tune bounds period start mesh progress {TABLE}"
 # Positional arguments or fields in order, and then keywords in any order.
 PUBLIC = {
     "lcr": f"y * {SMOOTH}",
@@ -36,6 +37,12 @@ PUBLIC = {
     "load_params": "path * model",
     "impute": f"data * max_gap coverage {FILLING}",
     "evaluate": f"data * pattern seed {FILLING}",
+    "fit": f"data * period params tune groups mesh progress {TABLE}",
+    "fill": "model y * start",
+    "update": f"model data * {TABLE}",
+    "Model": "steps *",
+    "save_model": "model path *",
+    "load_model": "path *",
     "Imputation": "filled flags lower upper params warnings layout *",
     "Evaluation": "overall blackouts by_series by_gap pattern cells warnings *",
     "Flag": "OBSERVED MERGED FILLED EXTRAPOLATED GAP_TOO_LONG NO_DATA *",

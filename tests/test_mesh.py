@@ -11,7 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import lcrjax
-from lcrjax.model import groups
+from lcrjax.model import fitted
 
 FIELD = partial(lcrjax.lcr_2d, flip=True, iterations=6)
 BANK = partial(lcrjax.lcr, iterations=6)
@@ -96,17 +96,17 @@ def test_lowers_for_accelerators_with_one_loop_and_no_chunks(waves, solver, plat
 
 
 def test_the_adaptive_model_shards_its_groups(waves, monkeypatch):
-    monkeypatch.setattr(groups, "GROUP", 4)
+    monkeypatch.setattr(fitted, "GROUP", 4)
     y = waves(11, 30)[1]
     plain = lcrjax.adaptive(y)
     same(plain.x[4:8], lcrjax.adaptive(y[4:8]).x)
     same(lcrjax.parallel(lcrjax.adaptive, mesh=mesh_of(4))(y).x, plain.x)
-    assert lcrjax.adaptive(y, state=plain.state, **plain.params).iterations == 40
+    assert lcrjax.adaptive(y, state=plain.state, **plain.params).iterations == 2 * plain.iterations
 
 
 @pytest.mark.parametrize("model", [None, FIELD])
 def test_impute(waves, model, monkeypatch):
-    monkeypatch.setattr(groups, "GROUP", 4)
+    monkeypatch.setattr(fitted, "GROUP", 4)
     y = waves(19, 30)[1]
     same(
         lcrjax.impute(y, model=model, mesh=mesh_of(4)).filled, lcrjax.impute(y, model=model).filled

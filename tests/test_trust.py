@@ -22,7 +22,7 @@ def test_a_hold_out_hides_some_observed_cells(pattern):
     assert not (hidden & gap).any()
     assert 0.03 < hidden.mean() < 0.13
     together = (hidden | gap).all(0)
-    assert together.any() == (pattern == "blackouts")
+    assert together.any() == (pattern in ("blackouts", "lost_days", "latest"))
     assert pattern != "days" or (hidden | gap).reshape(40, 14, 288).all(2).sum() > 20
 
 
@@ -51,7 +51,7 @@ def test_evaluate_comes_close_to_the_true_error(bank):
     actual = lcrjax.rmse(truth, lcrjax.impute(y).filled, np.isnan(y))
     assert report.overall.loc["lcrjax", "rmse"] == pytest.approx(float(actual), rel=0.3)
     assert report.overall["rmse"].idxmin() == "lcrjax"
-    assert list(report.overall.index) == ["lcrjax", "linear", "seasonal"]
+    assert list(report.overall.index) == ["lcrjax", "linear", "seasonal", "weekly"]
     assert report.by_series["cells"].sum() == report.by_gap["cells"].sum() == report.cells
     assert report.by_gap["linear", "rmse"].iloc[-1] > report.by_gap["linear", "rmse"].iloc[0]
 

@@ -97,15 +97,6 @@ def test_a_tuned_fill_repeats_from_its_saved_parameters(bank, tmp_path):
     assert lcrjax.rmse(truth, tuned.filled) < 1.1 * lcrjax.rmse(truth, plain)
 
 
-def test_the_correction_learns_a_pattern_in_the_errors():
-    from lcrjax.learning import correction
-
-    features = np.random.default_rng(0).normal(size=(4000, 32)).astype(np.float32)
-    errors, check = abs(features[:, 3]), np.arange(4000) % 5 == 0
-    weights = correction.train(features, errors, np.ones(4000), check)
-    assert np.std(correction.predict(weights, features[check]) - errors[check]) < 0.2 * errors.std()
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

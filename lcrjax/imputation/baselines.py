@@ -25,7 +25,7 @@ def seasonal(y: np.ndarray, period: int | None) -> np.ndarray:
 
 
 def weekly(y: np.ndarray, period: int | None) -> np.ndarray:
-    """Fill with the mean at that weekday and time of day, or as ``seasonal`` where there is none."""
+    """Fill with the mean at that weekday and time of day, or else as ``seasonal`` does."""
     filled, week = seasonal(y, period), 7 * (period or 0)
     if not week:
         return filled

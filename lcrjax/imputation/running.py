@@ -9,7 +9,7 @@ import numpy as np
 from lcrjax.execution.groups import Run, Runner
 from lcrjax.learning.gaps import blocks
 from lcrjax.model.fitted import Model, as_members, last_clock, window_clock
-from lcrjax.model.group import bound_group, fill_group, padded_length, with_context
+from lcrjax.model.group import bound_group, fill_group, padded, padded_length, with_context
 from lcrjax.model.learning import ROUNDS, begin, finish, one_round
 from lcrjax.model.scaling import Units
 from lcrjax.model.settings import read_settings, read_weights
@@ -41,14 +41,16 @@ def fit_bank(
     """Return the model of these groups of rows."""
     dtype, steps = jax.dtypes.canonicalize_dtype(y.dtype), y.shape[1]
     settings = read_settings(steps, **options)
-    weights = read_weights(options, padded_length(steps, settings.period), (), dtype)
+    length = padded_length(steps, settings.period)
+    weights = read_weights(options, length, (), dtype)
     parts = [Units.of(y[rows], dtype) for rows in blocks(y.shape)]
     units, members = Units(*map(np.vstack, zip(*parts, strict=True))), as_members(groups, len(y))
     dated = np.array(clock is not None and settings.period is not None)
     week = np.arange(steps, dtype=np.int32) if clock is None else clock
 
     def arguments(i: int) -> tuple:
-        return in_units(y, members[i], units, members[i]), week, dated
+        data = in_units(y, members[i], units, members[i])
+        return *padded(data, week, settings.period), np.int32(steps), dated
 
     def learn(run: Run, *arrays: Any) -> Any:
         data, progress = run(begin, *arrays, period=settings.period)
@@ -56,7 +58,7 @@ def fit_bank(
             progress = run(one_round, data, progress, period=settings.period)
         return run(finish, progress)
 
-    shape = len(members), members.shape[1] * steps
+    shape = len(members), members.shape[1] * length
     found = runner.map(learn, arguments, shape, "learning", ROUNDS + 2)
     model = Model(
         steps=np.array(steps, np.int32),  # type: ignore[arg-type]
@@ -119,14 +121,17 @@ def _each_group(
         group = jax.tree.map(lambda a: a[wanted[i]], model._groups)
         data = in_units(y, rows[wanted[i]], model._units, members[wanted[i]])
         data = with_context(group, data, lag) if context else data
-        return group, model._weights, data, clock, *more
+        return group, model._weights, *padded(data, clock, model.period), *more
 
     def work(run: Run, *arrays: Any) -> Any:
-        return run(function, *arrays, settings=model._settings, steps=steps, **static)
+        return run(function, *arrays, settings=model._settings, **static)
 
-    found = runner.map(work, arguments, (len(wanted), members.shape[1] * len(clock)), label)
+    cells = members.shape[1] * padded_length(len(clock), model.period)
+    found = runner.map(work, arguments, (len(wanted), cells), label)
     for x, i in zip(found, wanted, strict=True):
         present = rows[i] < len(y)
         units = Units(*(a[members[i, present]] for a in model._units))
-        out[..., rows[i, present], :] = units.undo(x[..., present, :].astype(y.dtype))
+        out[..., rows[i, present], :] = units.undo(
+            x[..., present, len(clock) - steps : len(clock)].astype(y.dtype)
+        )
     return out

@@ -138,7 +138,7 @@ def _like_gaps(
 
 
 def _copy_blackouts(dark: np.ndarray, shifts: np.ndarray, drawn: np.ndarray) -> np.ndarray:
-    """Shift the blackouts whose first step is drawn, and the longest if those are all far shorter."""
+    """Shift the blackouts whose first step is drawn, and the longest if those are far shorter."""
     _, start, length = runs(dark[None])
     kept = drawn[:, start]
     if len(start) and length @ kept.any(0) < length.max() / 2:

@@ -9,16 +9,16 @@ from jax import Array, lax
 BANDS = 2
 # The slow band's share of the frequencies. Slow and fast changes spread differently between
 # sensors; more bands leave too few samples for each covariance.
-_SLOW = 0.18
+_SLOW = 0.16
 # A band's own covariance counts as much as the pooled one at this many samples per sensor.
-_POOLING = 1.3
+_POOLING = 1.0
 # Correlations well below _WEAK·(sensors/samples)^¼ are mostly chance, and are faded out...
-_WEAK = 0.17
+_WEAK = 0.16
 # ...except for those of the strongest patterns, which all sensors share...
 _SHARED = 8
 # ...and a strong correlation in the other band counts this much towards keeping one.
 _OTHER_BAND = 0.2
-_LEAST_VARIANCE = 0.02
+_LEAST_VARIANCE = 0.01
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -18,6 +18,7 @@ from lcrjax.model.group import (
     context_steps,
     extend,
     fill_group,
+    padded,
     padded_length,
     with_context,
 )
@@ -192,7 +193,8 @@ def _fill(model: Model, y: Array, start: Array, context: bool) -> Array:
     def one(part: tuple[Group, Array]) -> Array:
         group, own = part[0], _take(data, part[1])
         own = with_context(group, own, lag) if context else own
-        return fill_group(group, model._weights, own, clock, model._settings, steps)
+        x = fill_group(group, model._weights, *padded(own, clock, model.period), model._settings)
+        return x[:, len(clock) - steps : len(clock)]
 
     parts = lax.map(one, (model._groups, model._members))
     x = model._units.undo(jnp.zeros_like(data).at[model._members].set(parts, mode="drop"))

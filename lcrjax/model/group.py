@@ -1,7 +1,7 @@
 """What is known about one group of sensors, and how it fills and takes in a stretch of data.
 
 All data here is ``(sensors, time)`` in the model's ``Units``, with NaN in its gaps. A ``clock``
-gives each step's place in the week.
+gives each step's place in the week. Both are ``padded`` before they are fitted or filled.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +14,6 @@ from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
 
 from lcrjax.core import State, init, kernel_spectrum
-from lcrjax.core.planning import fast_length
 from lcrjax.core.proximal import magnitude
 from lcrjax.model.basis import BANDS
 from lcrjax.model.calendar import WEEK, Calendar, Days, extend_calendar, lit_steps
@@ -115,16 +114,26 @@ def context_steps(period: int | None) -> int:
 
 
 def padded_length(steps: int, period: int | None) -> int:
-    """Return the DFT's length: the ends need not meet, and the day's harmonics fall on bins."""
+    """Return the DFT's length: the ends need not meet, and the day's harmonics fall on bins.
+
+    Many lengths share one, and with it their compiled programs.
+    """
     if period:
         days = (steps + period // 2) // period + 1 + int(_PADDING * steps / period)
-        return period * (days if days <= 16 else fast_length(days))
-    return fast_length(max(2 * steps, 16) if steps < 1000 else steps + steps // 8)
+        return period * (days if days <= 10 else _round_up(days, 3))
+    return _round_up(max(2 * steps, 16), 1) if steps <= 1024 else _round_up(steps + steps // 8, 3)
 
 
-def pad(a: Array, length: int) -> Array:
-    """Append zeros along the last axis."""
-    return jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, length - a.shape[-1])])
+def _round_up(n: int, bits: int) -> int:
+    unit = 2 ** max(n.bit_length() - bits, 0)
+    return -(-n // unit) * unit
+
+
+def padded(y: Any, clock: Any, period: int | None) -> tuple[Any, Any]:
+    """Append gaps up to the DFT's length, and let the clock run on."""
+    xp, extra = y.__array_namespace__(), padded_length(len(clock), period) - len(clock)
+    later = clock[-1] + xp.arange(1, extra + 1, dtype=np.int32)
+    return xp.pad(y, [(0, 0), (0, extra)], constant_values=np.nan), xp.concatenate([clock, later])
 
 
 def with_context(group: Group, y: Any, lag: Any) -> Any:
@@ -136,15 +145,15 @@ def with_context(group: Group, y: Any, lag: Any) -> Any:
     return xp.concatenate([xp.where(seen, group.recent[:, inside], np.nan), y], axis=1)
 
 
-def remember(group: Group, y: Array) -> Group:
-    """Keep the last steps of ``y`` as the context."""
+def remember(group: Group, y: Array, end: Array | int) -> Group:
+    """Keep the steps of ``y`` before ``end`` as the context."""
     size, seen = group.recent.shape[1], jnp.isfinite(y)
     y, count = jnp.where(seen, y, 0), seen.sum(1, y.dtype)
     level = jnp.where(count > 0, y.sum(1) / jnp.maximum(count, 1), group.level)
-    recent, seen = (jnp.pad(a, [(0, 0), (max(size - a.shape[1], 0), 0)]) for a in (y, seen))
-    return group._replace(
-        known=group.known | (count > 0), level=level, recent=recent[:, -size:], seen=seen[:, -size:]
+    recent, seen = (
+        lax.dynamic_slice_in_dim(jnp.pad(a, [(0, 0), (size, 0)]), end, size, 1) for a in (y, seen)
     )
+    return group._replace(known=group.known | (count > 0), level=level, recent=recent, seen=seen)
 
 
 def estimate(
@@ -156,27 +165,27 @@ def estimate(
     state: State | None = None,
 ) -> Estimate:
     """Return the conditional mean of every cell. It is differentiable in ``y`` and ``weights``."""
-    warp, (sensors, steps), period = group.warp, y.shape, settings.period
+    warp, length, period = group.warp, y.shape[1], settings.period
     seen = jnp.isfinite(y)
-    y, length = jnp.where(seen, y, 0), padded_length(steps, period)
+    y = jnp.where(seen, y, 0)
     stuck = find_stuck(y, seen, period)
     sound = seen & ~stuck.hidden
     used, u = sound & group.learned[:, None], warp.normalise(y)
     mean = group.calendar.at(clock, weights.blend / BLEND) if group.calendar else jnp.zeros_like(y)
-    data = pad(jnp.where(used, warp.apply(u) - mean, 0), length)[:, None]
+    data = jnp.where(used, warp.apply(u) - mean, 0)[:, None]
 
     power = group.spectrum.for_length(length).power(length)
     roughness = weights.gamma * kernel_spectrum(weights.kernel, length)[None]
     power = 1 / (jnp.exp(-weights.sharpness * jnp.log(power)) + roughness)
     prior = Prior(group.spectrum.bases, power, group.learned.sum(dtype=y.dtype))
-    mask = pad(used, length)[:, None]
+    mask = used[:, None]
     state, r, square = condition(
         prior,
         data,
         mask,
         weights.eta,
         init(data) if state is None else state,
-        *settings.steps(sensors * length),
+        *settings.steps(y.size),
         settings.tol,
     )
     misfit = (jnp.where(mask, r - data, 0) ** 2).sum()
@@ -184,7 +193,7 @@ def estimate(
         prior.energy(r[:, 0]) + jnp.where(jnp.isinf(weights.eta), 0, weights.eta) * misfit / 2
     )
 
-    z = mean + r[:, 0, :steps]
+    z = mean + r[:, 0]
     fills = jnp.where(group.learned[:, None], warp.undo(z), 0)
     borrowed, doubt = _borrowers(group, y, sound, fills, clock, period)
     x = jnp.where(group.learned[:, None], warp.restore(fills), borrowed)
@@ -211,11 +220,9 @@ def _borrowers(
     return lax.map(one, (y, seen, ~group.learned & seen.any(1), group.level))
 
 
-def fill_group(
-    group: Group, weights: Weights, y: Array, clock: Array, settings: Settings, steps: int
-) -> Array:
-    """Return the last ``steps`` of the estimate, with NaN for a sensor that never had a reading."""
-    x = estimate(group, weights, y, clock, settings).x[:, -steps:]
+def fill_group(group: Group, weights: Weights, y: Array, clock: Array, settings: Settings) -> Array:
+    """Return the estimate, with NaN for a sensor that never had a reading."""
+    x = estimate(group, weights, y, clock, settings).x
     return jnp.where((group.known | jnp.isfinite(y).any(1))[:, None], x, jnp.nan)
 
 
@@ -226,10 +233,9 @@ def bound_group(
     clock: Array,
     coverage: Array,
     settings: Settings,
-    steps: int,
     draw: bool,
 ) -> Array:
-    """Return the two ends of the intervals of the last ``steps``.
+    """Return the two ends of each cell's interval.
 
     Those of the learned sensors come from what fills of the model's own draws lose. Without
     ``draw`` they are NaN.
@@ -239,21 +245,20 @@ def bound_group(
 
     def end(quantile: Array) -> Array:
         own = group.warp.restore(group.warp.undo(found.z + quantile * std))
-        return jnp.where(group.learned[:, None], own, found.x + quantile * found.doubt)[:, -steps:]
+        return jnp.where(group.learned[:, None], own, found.x + quantile * found.doubt)
 
     return jax.vmap(end)(ndtri(jnp.stack([1 - coverage, 1 + coverage]) / 2).astype(y.dtype))
 
 
 def _posterior_std(found: Estimate, settings: Settings) -> Array:
-    (sensors, steps), length = found.x.shape, found.state.v.shape[-1]
-    mask, hard = pad(found.used, length)[:, None], jnp.full((), jnp.inf, found.x.dtype)
-    sweep = settings.steps(sensors * length)[0]
+    mask, hard = found.used[:, None], jnp.full((), jnp.inf, found.x.dtype)
+    sweep = settings.steps(mask.size)[0]
 
     def add(index: Array, total: Array) -> Array:
-        draw = found.prior.draw(index + _DRAWS, 1, length)
+        draw = found.prior.draw(index + _DRAWS, 1, mask.shape[2])
         data = jnp.where(mask, draw, 0)
         fill = condition(found.prior, data, mask, hard, init(data), sweep, sweep)[1]
-        return total + (draw - fill)[:, 0, :steps] ** 2
+        return total + (draw - fill)[:, 0] ** 2
 
     return jnp.sqrt(lax.fori_loop(0, _DRAWS, add, jnp.zeros_like(found.z)) / _DRAWS)
 
@@ -263,12 +268,12 @@ def extend(
 ) -> Group:
     """Take in ``y``, which begins with the context."""
     if group.calendar and settings.period:
-        new = np.s_[..., group.recent.shape[1] :]
-        found = estimate(group, weights, y, clock, settings)
+        new = np.s_[..., group.recent.shape[1] : len(clock)]
+        found = estimate(group, weights, *padded(y, clock, settings.period), settings)
         lit = lit_steps(found.used[new], settings.period).astype(y.dtype)
         days, z = Days.of(clock[new], lit, settings.period), found.z[new]
         z = jnp.where(group.learned[:, None], z, 0)
         x, residual = days.fold(z), days.fold(z - found.mean[new])
         calendar = extend_calendar(group.calendar, x, residual, days, dated)
         group = group._replace(calendar=calendar)
-    return remember(group, y)
+    return remember(group, y, len(clock))

@@ -15,7 +15,7 @@ from lcrjax.core import init
 from lcrjax.core.interpolation import fade
 from lcrjax.model.basis import BANDS, dft, inverse_dft
 from lcrjax.model.calendar import Days, fit_calendar, lit_steps, look_up, weekday_means
-from lcrjax.model.group import Group, blank, pad, padded_length, remember
+from lcrjax.model.group import Group, blank, padded, remember
 from lcrjax.model.posterior import Prior, condition
 from lcrjax.model.scaling import fit_warp
 from lcrjax.model.settings import effort
@@ -24,9 +24,9 @@ from lcrjax.model.stuck import find_stuck, pack
 
 #: Each round refits, and all but the last then solve.
 ROUNDS = 5
-_STEPS = 7
+_STEPS = 8
 # Small problems can afford several probes, and need them most.
-_PROBE_CELLS, _MOST_PROBES = 3 * 2**16, 32
+_PROBE_CELLS, _MOST_PROBES = 2**18, 32
 # A sensor borrows if it has readings on fewer days than this, and than half of the others' days.
 _LEAST_DAYS = 7
 # 1 would give what the daily profile leaves the same variance in all sensors.
@@ -56,26 +56,28 @@ class _Progress(NamedTuple):
 
 def learn(y: Array, clock: Array, dated: Array, period: int | None) -> Group:
     """Fit ``(sensors, time)``. A host that reports progress runs the three stages itself."""
-    data, progress = begin(lax.stop_gradient(y), clock, dated, period)
+    data, progress = begin(*padded(lax.stop_gradient(y), clock, period), len(clock), dated, period)
     return finish(lax.fori_loop(0, ROUNDS, lambda _, p: one_round(data, p, period), progress))
 
 
-def begin(y: Array, clock: Array, dated: Array, period: int | None) -> tuple[_Data, _Progress]:
-    """Scale the data, and fill it by lines that fade into the daily profile."""
-    (sensors, steps), dtype = y.shape, y.dtype
-    group = remember(jax.tree.map(jnp.asarray, blank(sensors, period, dtype)), y)
+def begin(
+    y: Array, clock: Array, steps: Array | int, dated: Array, period: int | None
+) -> tuple[_Data, _Progress]:
+    """Scale padded data of so many steps, and fill it by lines that fade into the daily profile."""
+    (sensors, length), dtype = y.shape, y.dtype
+    group = remember(jax.tree.map(jnp.asarray, blank(sensors, period, dtype)), y, steps)
     seen = jnp.isfinite(y)
     y = jnp.where(seen, y, 0)
     seen &= ~find_stuck(y, seen, period).hidden
     readings, rank = pack(y, seen)
     warp = fit_warp(readings, rank[:, -1:])
-    learned = _has_history(seen, warp.span[:, 0] > 0, period or max(steps // 28, 1))
+    learned = _has_history(seen, warp.span[:, 0] > 0, period or max(length // 40, 1))
     seen &= learned[:, None]
     z = jnp.where(seen, warp.apply(warp.normalise(y)), 0)
 
-    mean, lit = jnp.zeros_like(z), jnp.ones(steps, dtype)
+    mean, lit = jnp.zeros_like(z), (lax.iota(jnp.int32, length) < steps).astype(dtype)
     if period:
-        lit = lit_steps(seen, period).astype(dtype)
+        lit *= lit_steps(seen, period).astype(dtype)
         mean = _daily(z, seen, Days.of(clock, lit, period))[:, clock % period]
         count = jnp.maximum(rank[:, -1:], 1).astype(dtype)
         left = (jnp.where(seen, z - mean, 0) ** 2).sum(1, keepdims=True) / count
@@ -83,7 +85,6 @@ def begin(y: Array, clock: Array, dated: Array, period: int | None) -> tuple[_Da
         warp = warp._replace(slopes=warp.slopes * scale, first=warp.first * scale)
         z, mean = z * scale, mean * scale
 
-    length = padded_length(steps, period)
     probes = min(max(_PROBE_CELLS // (sensors * length), 1), _MOST_PROBES)
     nothing = jnp.zeros((sensors, probes, length), dtype)
     spectrum = group.spectrum._replace(
@@ -91,14 +92,14 @@ def begin(y: Array, clock: Array, dated: Array, period: int | None) -> tuple[_Da
         common=jnp.zeros(length // 2 + 1, dtype),
     )
     group = group._replace(warp=warp, learned=learned, spectrum=spectrum)
-    fill = pad(fade(z, seen, mean) - mean, length)
+    fill = fade(z, seen, mean) - mean
     return _Data(z, seen, lit, clock, dated), _Progress(
         jnp.int32(0), group, mean, fill, nothing, nothing
     )
 
 
 def _has_history(seen: Array, varies: Array, day: int) -> Array:
-    by_day = pad(seen, -(-seen.shape[1] // day) * day).reshape(len(seen), -1, day)
+    by_day = jnp.pad(seen, [(0, 0), (0, -seen.shape[1] % day)]).reshape(len(seen), -1, day)
     days = jnp.where(varies, by_day.any(2).sum(1, jnp.int32), 0)
     return varies & ((days >= _LEAST_DAYS) | (2 * days * varies.sum(dtype=jnp.int32) >= days.sum()))
 
@@ -115,21 +116,23 @@ def _daily(z: Array, seen: Array, days: Days) -> Array:
 def one_round(data: _Data, old: _Progress, period: int | None) -> _Progress:
     """Refit the calendar and the spectrum, and solve again with probes."""
     index, group, mean, fill, recovered, lost = old
-    (sensors, probes, length), steps = lost.shape, data.z.shape[1]
-    lost = lost * pad(data.lit, length)[None, None]
+    sensors, probes, length = lost.shape
+    lost = lost * data.lit[None, None]
     if period:
         days = Days.of(data.clock, data.lit, period)
-        residual = days.fold(fill[:, :steps])
+        residual = days.fold(fill)
         x = days.fold(mean) + residual
         # Before any probe has told, the first fill is taken to lack the noise of all its gaps.
         cells = group.learned.sum(dtype=x.dtype) * data.lit.sum()
         doubt = jnp.where(index == 0, (cells + 1) / (data.seen.sum(dtype=x.dtype) + 1), 1)
         calendar, shrink, weight = fit_calendar(x, residual, days, data.dated, doubt)
         group, mean = group._replace(calendar=calendar), calendar.at(data.clock)
-        fill += pad((old.mean - mean) * data.lit[None], length)
+        fill += (old.mean - mean) * data.lit[None]
 
     rank = group.learned.sum(dtype=fill.dtype)
-    evidence = Evidence(*map(dft, (fill[:, None], pad(mean, length)[:, None], recovered, lost)))
+    evidence = Evidence(
+        *map(dft, (fill[:, None], (mean * data.lit[None])[:, None], recovered, lost))
+    )
     spectrum = fit_spectrum(
         group.spectrum, evidence, index > 0, jnp.maximum(rank, 1), data.lit.sum(), length, period
     )
@@ -139,12 +142,12 @@ def one_round(data: _Data, old: _Progress, period: int | None) -> _Progress:
         prior = Prior(spectrum.bases, spectrum.power(length), rank)
         draws = prior.draw(index, probes, length)
         draws = jnp.where(group.learned[:, None, None], draws, 0)
-        given = draws[..., :steps]
+        given = draws
         if period:  # a calendar takes up part of any series, and the probes must lose that too
             means = jax.vmap(weekday_means, (1, None, None))(days.fold(given), weight, days)
             given -= jax.vmap(lambda a: look_up(shrink(a), data.clock), 0, 1)(means)
-        seen = pad(data.seen, length)[:, None]
-        y = jnp.where(seen, pad(jnp.hstack([(data.z - mean)[:, None], given]), length), 0)
+        seen = data.seen[:, None]
+        y = jnp.where(seen, jnp.hstack([(data.z - mean)[:, None], given]), 0)
         count, hard = int(_STEPS * effort(sensors * length)), jnp.full((), jnp.inf, y.dtype)
         start = init(y.at[:, 0].set(jnp.where(seen[:, 0], y[:, 0], fill)))
         x = condition(prior, y, seen, hard, start, count, count)[1]

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from lcrjax.core import State, loop
 from lcrjax.model.fitted import group_shape
-from lcrjax.model.group import blank, estimate, padded_length
+from lcrjax.model.group import blank, estimate, padded, padded_length
 from lcrjax.model.learning import learn
 from lcrjax.model.scaling import Units
 from lcrjax.model.settings import Settings, Weights, read_settings, read_weights
@@ -134,12 +134,14 @@ class Adaptive:
             units = Units.of(lax.stop_gradient(y), y.dtype)
             group = learn(units.apply(y), clock, jnp.array(False), period)
         weights = Weights(*(inputs[name] for name in Weights._fields))
-        found = estimate(group, weights, units.apply(y), clock, self.settings, state)
+        found = estimate(
+            group, weights, *padded(units.apply(y), clock, period), self.settings, state
+        )
         with jax.numpy_dtype_promotion("standard"):
             memory = ravel_pytree((units, group, found.state.v))[0]
         residual, tol = jnp.where(valid, found.residual, jnp.nan), self.settings.tol
         return Solution(
-            x=jnp.where(valid, units.undo(found.x).reshape(shape), jnp.nan),
+            x=jnp.where(valid, units.undo(found.x[:, : len(clock)]).reshape(shape), jnp.nan),
             iterations=found.state.steps,
             residual=residual,
             converged=residual <= (TOLERANCE if tol is None else tol),

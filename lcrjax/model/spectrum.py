@@ -20,16 +20,16 @@ _WIDTH, _LOWEST = 0.5, 1e-3
 SHAPE_KNOTS = int(np.log1p(0.5 / _LOWEST) / _WIDTH) + 2
 # Each correction to the power is held back as if this many coefficients had shown none. More
 # guards against fitting the model's own fills; fewer follows the data more closely.
-_PRIOR_SHAPE, _PRIOR_DAILY, _PRIOR_PEAK, _PRIOR_COMPONENT = 6.0, 3.0, 0.5, 5.0
+_PRIOR_SHAPE, _PRIOR_DAILY, _PRIOR_PEAK, _PRIOR_COMPONENT = 6.0, 3.0, 0.7, 5.0
 # A single bin's excess counts from about this many standard errors, and its lack at this share.
-_PEAK, _DIP = 3.5, 0.4
+_PEAK, _DIP = 3.8, 0.4
 # Real data has heavier tails than the model, which a flatter spectrum forgives.
-_SHARPNESS, _FLOOR = 0.95, 1e-4
+_SHARPNESS, _FLOOR = 0.96, 1e-4
 # How much of the common spectrum's slope is taken out before sensors are compared.
 _WHITENING = 0.6
 # Sensors with like profiles also stray from them alike. At a harmonic that stands this many times
 # above the rest, the profile counts as much as this many more samples.
-_PROFILE_POWER, _PROFILE_SAMPLES = 3.0, 1.7
+_PROFILE_POWER, _PROFILE_SAMPLES = 3.0, 2.0
 
 
 class Spectrum(NamedTuple):
@@ -94,6 +94,7 @@ def fit_spectrum(
     completed = jnp.concatenate([fill, lost * lost.shape[1] ** -0.5], 1)
     pooled = (completed**2).sum((0, 1, 2)) / sensors + 1e-8
     common = along_bins(bins, _WIDTH, dtype).smooth(pooled)
+    lit = jnp.maximum(steps, 1) / length
     bases, levels = old.bases, jnp.ones_like(old.levels)
     if len(fill) > 1:
         usual = (profile**2).sum((0, 1, 2)) / sensors + _PROFILE_POWER * pooled
@@ -106,10 +107,10 @@ def fit_spectrum(
     overlaps, before = matmul(bases.mT, old.bases) ** 2, old.power(length)
     drawn = [matmul(o, before[:, band]) for o, band in zip(overlaps, bands(bins), strict=True)]
     has_data = (lax.iota(dtype, len(fill)) < sensors).astype(dtype)[:, None]
-    share = jnp.where(probed, powers[:, 1:].mean(1) / (jnp.hstack(drawn) + 1e-20), has_data)
+    share = jnp.where(probed, powers[:, 1:].mean(1) / (jnp.hstack(drawn) + 1e-20), has_data * lit)
     excess = powers[:, 0] / _by_bin(levels, length)
 
-    common = _refine_common(common, excess.sum(0), share.sum(0), sensors, length, period)
+    common = _refine_common(common / lit, excess.sum(0), share.sum(0), sensors, lit, length, period)
     knots = _knots(length, dtype).gather
     shapes = (matmul(excess / common[None], knots) + _PRIOR_COMPONENT) / (
         matmul(share, knots) + _PRIOR_COMPONENT
@@ -118,11 +119,18 @@ def fit_spectrum(
 
 
 def _refine_common(
-    common: Array, found: Array, share: Array, sensors: Array, length: int, period: int | None
+    common: Array,
+    found: Array,
+    share: Array,
+    sensors: Array,
+    lit: Array,
+    length: int,
+    period: int | None,
 ) -> Array:
     """Correct from coarse to fine by MacKay's update: found over expected power.
 
-    ``share`` is how much of each bin's power a fill recovers, summed over the components.
+    ``share`` is how much of each bin's power a fill recovers, summed over the components, and
+    ``lit`` the share of the DFT's length that holds data.
     """
 
     def ratio(total: Callable[[Array], Array], prior: Array | float) -> Array:
@@ -137,7 +145,7 @@ def _refine_common(
         distance = jnp.minimum(offset, days - offset).astype(common.dtype)
         near = widening(distance, days // 2, 0.5, 2.0).spread
         common *= matmul(ratio(lambda a: matmul(near, a), _PRIOR_DAILY), near)
-    peak = ratio(lambda a: a, _PRIOR_PEAK * sensors**0.6) - 1
+    peak = ratio(lambda a: a, _PRIOR_PEAK * lit * sensors**0.6) - 1
     return common * (1 + peak * jnp.where(peak > 0, peak**2 / (peak**2 + _PEAK**2 / sensors), _DIP))
 
 

@@ -1,0 +1,179 @@
+"""A fitted model as a JAX value, and night after night."""
+
+import pickle
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import lcrjax
+
+PAST = 840
+
+
+@pytest.fixture
+def monday(table):
+    today = table[PAST : PAST + 24].copy()
+    today.iloc[5:11, :2] = np.nan
+    return today
+
+
+def close(a, b, share=0.01):
+    a, b = np.asarray(a), np.asarray(b)
+    assert np.sqrt(np.mean((a - b) ** 2)) < share * b.std()
+
+
+def whole(y):
+    return lcrjax.fill(lcrjax.fit(y, period=24), y, start=0)
+
+
+def test_the_compiled_fit_and_fill_are_impute_and_adaptive(bank):
+    y = bank[1].astype(np.float32)
+    both = jax.jit(jax.vmap(whole))(np.stack([y, 2 * y]))
+    close(both[0], lcrjax.impute(y, period=24).filled)
+    np.testing.assert_allclose(both[1], 2 * both[0], rtol=1e-4)
+    np.testing.assert_array_equal(both[0][~np.isnan(y)], y[~np.isnan(y)])
+    gap = np.isnan(y)
+    np.testing.assert_allclose(lcrjax.adaptive(y, period=24).x[gap], both[0][gap], rtol=1e-3)
+
+
+def test_all_three_lower_for_gpu_and_tpu_with_no_host_call(bank, x64):
+    def nightly(y):
+        return lcrjax.fill(lcrjax.update(lcrjax.fit(y, period=24), y[:, :24]), y[:, :24])
+
+    y = bank[1].astype(np.float32)
+    with jax.numpy_dtype_promotion("strict"):
+        text = jax.export.export(jax.jit(nightly), platforms=("cuda", "tpu"))(y).mlir_module()
+    assert not any(word in text for word in ("xf64", "xcomplex<f64>", "callback"))
+
+
+def test_the_gradient_of_fill_is_its_derivative_also_where_it_borrows(counts, x64):
+    past, y = counts[:, :336].copy(), counts[:, 336:360].copy()
+    past[0, :-30], y[:2, 5:11] = np.nan, np.nan
+    model, rng = lcrjax.fit(past, period=24), np.random.default_rng(0)
+    weights, direction = rng.normal(size=(2, *y.shape))
+    loss = jax.jit(jax.value_and_grad(lambda a: (lcrjax.fill(model, a) * weights)[:2, 5:11].sum()))
+    slope = (loss(y + 1e-5 * direction)[0] - loss(y - 1e-5 * direction)[0]) / 2e-5
+    assert (loss(y)[1] * direction).sum() == pytest.approx(slope, rel=1e-4)
+
+
+def test_fill_is_impute_with_a_model_and_start_places_the_data(model, monday, counts):
+    y = monday.to_numpy().T
+    filled = lcrjax.fill(model, y)
+    close(filled, lcrjax.impute(monday, model=model).filled.T)
+    np.testing.assert_array_equal(lcrjax.fill(model, y, start=PAST), filled)
+    totals = jax.vmap(lambda start: lcrjax.fill(model, y * np.nan, start=start).sum())
+    expected = counts.reshape(6, 6, 7, 24).sum((0, 3)).mean(0)
+    np.testing.assert_allclose(totals(PAST + 24 * jnp.arange(7)), expected, rtol=0.1)
+
+
+def test_the_size_depends_neither_on_the_history_nor_on_updates(model, monday, bank):
+    later = jax.jit(lcrjax.update)(model, monday.to_numpy().T)
+    chex.assert_trees_all_equal_shapes_and_dtypes(later, model)
+    chex.assert_trees_all_close(later, lcrjax.update(model, monday), rtol=1e-3, atol=1e-2)
+    short = lcrjax.impute(bank[1]).model
+    assert [a.shape for a in jax.tree.leaves(short)] == [a.shape for a in jax.tree.leaves(model)]
+    assert (model.steps, later.steps) == (PAST, PAST + 24)
+
+
+def test_updates_teach_a_young_model_the_week(table):
+    model = lcrjax.fit(table[:72])
+    for day in range(3, 26):
+        model = lcrjax.update(model, table[24 * day : 24 * day + 24])
+    saturday = table[26 * 24 : 27 * 24]
+    close(lcrjax.impute(saturday * np.nan, model=model).filled, saturday, 0.3)
+
+
+def test_steps_that_the_model_has_passed_are_not_counted_twice(model, table, monday):
+    once = lcrjax.update(model, monday)
+    assert lcrjax.update(once, monday) is once
+    chex.assert_trees_all_equal(lcrjax.update(model, pd.concat([table[800:PAST], monday])), once)
+
+
+def test_a_forecast_has_wider_intervals_that_hold(model, table, monday):
+    truth = table[PAST : PAST + 24]
+    blind, helped = (lcrjax.impute(t, model=model, coverage=0.9) for t in (truth * np.nan, monday))
+    assert ((blind.lower <= truth) & (truth <= blind.upper)).mean(axis=None) > 0.8
+    blind, helped = ((r.upper - r.lower).iloc[5:11, :2].mean(axis=None) for r in (blind, helped))
+    assert blind > 1.5 * helped
+
+
+def test_series_come_in_any_order_and_may_be_absent_or_new(model, table, monday):
+    expected = lcrjax.impute(monday, model=model).filled
+    pd.testing.assert_frame_equal(
+        lcrjax.impute(monday.iloc[:, ::-1], model=model).filled, expected.iloc[:, ::-1]
+    )
+    renamed = monday.rename(columns={"a": "new"})
+    result = lcrjax.impute(renamed, model=model)
+    close(result.filled["b"], expected["b"], 0.03)
+    close(result.filled["new"], table["a"][monday.index], 0.1)
+    tuesday = table[PAST + 24 : PAST + 48].rename(columns={"a": "new"})
+    later = lcrjax.update(model, renamed)
+    close(lcrjax.impute(tuesday.assign(new=np.nan), model=later).filled["new"], tuesday["new"], 0.2)
+
+
+def test_a_series_without_history_stays_empty_until_it_has_readings(counts):
+    past, y = counts[:, :PAST].copy(), counts[:, PAST : PAST + 24].copy()
+    past[5], y[5, 7:10] = np.nan, np.nan
+    model = lcrjax.fit(past, period=24)
+    assert np.isnan(lcrjax.fill(model, y * np.nan)).all(1).tolist() == [False] * 5 + [True]
+    np.testing.assert_allclose(lcrjax.fill(model, y)[5], counts[5, PAST : PAST + 24], rtol=0.15)
+
+
+def test_an_empty_day_takes_its_sign_and_decimals_from_the_history(table):
+    model = lcrjax.fit(table[:PAST] / 1000 - 5)
+    filled = lcrjax.impute(table[PAST : PAST + 24] * np.nan, model=model).filled
+    close(filled, table[PAST : PAST + 24] / 1000 - 5, 0.3)
+
+
+def test_one_row_is_placed_by_the_models_step(model, monday, table):
+    filled = lcrjax.impute(monday[8:9], model=model).filled
+    np.testing.assert_allclose(filled, table[PAST + 8 : PAST + 9], rtol=0.15)
+
+
+def test_complete_data_gives_a_model_when_asked_and_the_result_pickles(table, model):
+    result = pickle.loads(pickle.dumps(lcrjax.impute(table[:PAST])))
+    chex.assert_trees_all_equal(result.model, model)
+    assert lcrjax.impute([1.0, np.nan, 3.0], model=lcrjax.lkc).model is None
+
+
+def test_given_groups_are_modelled_apart(bank):
+    y = jnp.asarray(bank[1], jnp.float32)
+    model = lcrjax.fit(y, period=24, groups=list("abbaba"))
+    changed = y.at[1].add(5.0)
+    before, after = (lcrjax.fill(model, a, start=0) for a in (y, changed))
+    assert [
+        not np.array_equal(a, b, equal_nan=True) for a, b in zip(before, after, strict=True)
+    ] == [False, True, True, False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda m, t: lcrjax.impute(t[::2], model=m), "steps of 2 h.*steps of 1 h"),
+        (lambda m, t: lcrjax.impute(t.add_prefix("x"), model=m), "knows none.*'xa'"),
+        (lambda m, t: lcrjax.impute(t, model=m, start=0), "start is for data without dates"),
+        (lambda m, t: lcrjax.impute(t, start=0), "Pass one as model"),
+        (lambda m, t: lcrjax.impute(t, model=m, tune=True), "learns nothing"),
+        (lambda m, t: lcrjax.impute(t, model=m, period=12), "keeps its params and period"),
+        (lambda m, t: lcrjax.fill(m, t), "fill takes arrays"),
+        (lambda m, t: lcrjax.fill(m, t.to_numpy()), "has 6 series.*time last"),
+        (lambda m, t: lcrjax.fill(m, t.to_numpy().T, start=1.5), "whole number"),
+        (lambda m, t: lcrjax.update(t, m), "result of lcrjax.fit"),
+        (lambda m, t: lcrjax.fit(t, groups=[0, 1]), "each of the 6 series"),
+        (lambda m, t: lcrjax.fit(t, params={"flip": True}), "no keyword 'flip'"),
+        (lambda m, t: jax.jit(lambda y: lcrjax.fit(y, tune=True))(t.to_numpy()), "concrete data"),
+    ],
+)
+def test_a_mistake_names_its_cause(model, monday, call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call(model, monday)
+
+
+def test_a_table_in_another_time_zone_is_refused(table):
+    model = lcrjax.fit(table[:PAST].tz_localize("Europe/Berlin"))
+    with pytest.raises(ValueError, match=r"tz_convert\('Europe/Berlin'\)"):
+        lcrjax.impute(table[PAST:].tz_localize("UTC"), model=model)

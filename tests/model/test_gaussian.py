@@ -1,0 +1,99 @@
+"""The model's parts, against dense matrices and direct sums."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lcrjax
+from lcrjax.model import basis, group, scaling, spectrum, stuck
+from lcrjax.model.posterior import Prior
+
+
+def dense_covariance(bases, power, length):
+    """Sum each frequency's covariance across sensors, times its cosine of the lag."""
+    lag = np.subtract.outer(np.arange(length), np.arange(length))
+    total, slow = 0, next(basis.bands(length // 2 + 1)).stop
+    for k in range(length):
+        own = min(k, length - k)
+        u = bases[int(own >= slow)]
+        total += np.kron((u * power[:, own]) @ u.T, np.cos(2 * np.pi * k * lag / length))
+    return total / length
+
+
+def test_the_fill_is_the_conditional_mean_of_the_dense_covariance(waves, x64):
+    y = waves(3, 72, dtype=float)[1]
+    y[0, 30:45] = np.nan
+    model = lcrjax.fit(y, period=6, params={"gamma": 0, "eta": np.inf, "iterations": 1500})
+    own = jax.tree.map(lambda a: a[0], model._groups)
+    rows, length = np.asarray(model._members[0]), group.padded_length(72, 6)
+    power = own.spectrum.for_length(length).power(length)
+    covariance = dense_covariance(np.asarray(own.spectrum.bases), np.asarray(power), length)
+
+    def residual(a):
+        z = own.warp.apply(own.warp.normalise(model._units.apply(jnp.asarray(a))[rows]))
+        z = z - own.calendar.at(jnp.arange(72))
+        return np.pad(z, [(0, 0), (0, length - 72)], constant_values=np.nan).ravel()
+
+    given, found = residual(y), residual(lcrjax.fill(model, y, start=0))
+    seen, inside = ~np.isnan(given), ~np.isnan(found)
+    expected = covariance[:, seen] @ np.linalg.solve(covariance[seen][:, seen], given[seen])
+    assert np.std(expected[inside & ~seen]) > 0.1
+    np.testing.assert_allclose(found[inside], expected[inside], atol=1e-5)
+
+
+def test_draws_have_the_covariance_and_the_energy_is_its_quadratic_form():
+    rng = np.random.default_rng(0)
+    bases, power = np.linalg.qr(rng.normal(size=(2, 3, 3)))[0], rng.uniform(0.2, 3, (3, 21))
+    prior, covariance = (
+        Prior(jnp.asarray(bases), jnp.asarray(power), 3.0),
+        dense_covariance(bases, power, 40),
+    )
+    draws = np.asarray(prior.draw(jnp.int32(0), 20000, 40)).swapaxes(0, 1).reshape(20000, -1)
+    np.testing.assert_allclose(draws.T @ draws / 20000, covariance, atol=0.1)
+    x = draws[0]
+    expected = x @ np.linalg.solve(covariance, x) / 2
+    assert float(prior.energy(jnp.asarray(x.reshape(3, 40)))) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("length", [50, 333, 20000])
+def test_a_stored_spectrum_keeps_its_variance_at_every_length(length):
+    common = np.ones(501, np.float32)
+    common[40] = 3000
+    stored = spectrum.Spectrum(None, None, None, jnp.asarray(common)).stored(1000)
+    moved = np.asarray(stored.for_length(length).common)
+    variance = np.fft.irfft(moved, length)[0]
+    assert variance == pytest.approx(np.fft.irfft(common)[0], rel=1e-4)
+    assert moved.argmax() / length == pytest.approx(0.04, abs=max(1 / length, 1e-3))
+
+
+def test_the_warp_evens_out_the_noise_of_counts_and_can_be_undone():
+    mean = np.repeat([[20.0, 2000.0]], 500, 1)
+    y = jnp.asarray(np.random.default_rng(0).poisson(mean), jnp.float32)
+    warp = scaling.fit_warp(y, jnp.array([[1000]]))
+    z = np.asarray(warp.apply(warp.normalise(y)))[0]
+    assert z[500:].std() / z[:500].std() < 0.6 * y[0, 500:].std() / y[0, :500].std()
+    np.testing.assert_allclose([z.mean(), z.std()], [0, 1], atol=0.02)
+    u = jnp.linspace(-2, 3, 101)[None]
+    np.testing.assert_allclose(warp.undo(warp.apply(u)), u, atol=1e-4)
+
+
+def test_a_stuck_stretch_is_hidden_and_only_its_brief_gaps_stay_flat():
+    y = np.random.default_rng(0).random((3, 200)).astype(np.float32)
+    y[0, 50:120], y[0, 60:63], y[0, 80:100], y[1, 20:43] = 7, np.nan, np.nan, 5
+    found = stuck.find_stuck(jnp.nan_to_num(y), jnp.isfinite(y), 24)
+    np.testing.assert_array_equal(found.hidden, y == 7)
+    assert np.argwhere(found.flat).tolist() == [[0, 60], [0, 61], [0, 62]]
+    assert found.level[0, 61] == 7
+
+
+def test_the_objective_and_residual_of_adaptive_describe_its_x(waves):
+    y = waves(3, 14)[1]
+    early, late = (lcrjax.adaptive(y, period=4, iterations=n) for n in (2, 600))
+    assert early.objective > late.objective
+    assert not early.converged
+    assert late.converged
+    again = lcrjax.adaptive(y, period=4, iterations=600, state=late.state)
+    np.testing.assert_allclose(again.x, late.x, rtol=1e-4)
+    np.testing.assert_allclose(again.objective, late.objective, rtol=1e-3)
+    assert again.iterations == 1200
