@@ -31,7 +31,7 @@ class Splitting(NamedTuple):
     seen: Array
     prox: Callable[[Array], Array]
     slack: ArrayLike | Callable[[Array], Array] = 0.0
-    relaxation: float = 1.0
+    relaxation: float | Array = 1.0
 
 
 class State(NamedTuple):
@@ -67,7 +67,7 @@ def step(problem: Splitting, state: State) -> tuple[State, Array, Array]:
     v, share = state.v, slack_at(problem, state.v)
     share = jnp.where(state.steps == 0, 0, share).astype(v.dtype)  # the first z is the data itself
 
-    def blend(of_z: float, of_v: float) -> Array:
+    def blend(of_z: float | Array, of_v: float) -> Array:
         # Each use of z gets an expression of its own. A shared z would cost a pass over memory.
         observed = (of_z * share + of_v) * v + of_z * (1 - share) * y
         return jnp.where(seen, observed, (of_z + of_v) * v)

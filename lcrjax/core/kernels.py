@@ -48,7 +48,7 @@ def kernel_spectrum(taps: ArrayLike, length: int) -> Array:
             f"The kernel has {taps.shape[-1]} taps but the axis has {length} steps. "
             "Use a shorter kernel."
         )
-    taps = taps.astype(jnp.result_type(taps, jnp.float32))
+    taps = taps if taps.dtype == np.float64 else taps.astype(np.float32)
     frequency = jnp.arange(length // 2 + 1).reshape((1,) * (taps.ndim - 1) + (-1,))
     return response(jnp.moveaxis(taps, -1, 0)[..., None], frequency, length)
 

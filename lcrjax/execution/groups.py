@@ -81,7 +81,7 @@ def _on_devices(
         )
 
     def run(function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
-        bar.update(min(mesh.size, bar.total - bar.n))
+        bar.update(min(mesh.size, count - first))
         return _sharded(function, tuple(static.items()), mesh, arrays)
 
     for first in range(0, count, mesh.size):

@@ -198,7 +198,7 @@ class Procedure:
                 ends = intervals(y, filled, trial, coverage, self._plan.order)
             else:
                 ends = np.stack([filled, filled])
-            if placed and (placed.model._groups.known & ~placed.model._groups.learned).any():
+            if placed and (placed.model._groups.known & ~placed.model._groups.mature).any():
                 own = bound_bank(placed, y, coverage, self._runner, draw=False)
                 np.copyto(ends, own, where=~np.isnan(own))
             ends[:, unbounded(y, self._plan.period)] = np.array([-np.inf, np.inf])[:, None, None]

@@ -61,13 +61,13 @@ def fit_bank(
     shape = len(members), members.shape[1] * length
     found = runner.map(learn, arguments, shape, "learning", ROUNDS + 2)
     model = Model(
-        steps=np.array(steps, np.int32),  # type: ignore[arg-type]
+        steps=np.array(steps, np.int32),
         _groups=jax.tree.map(lambda *a: np.stack(a), *found),
-        _members=members,  # type: ignore[arg-type]
+        _members=members,
         _units=units,
         _signed=(y < 0).any(1, keepdims=True),
         _clock=last_clock(week, settings.period),
-        _dated=dated,  # type: ignore[arg-type]
+        _dated=dated,
         _weights=weights,
         _settings=settings,
     )

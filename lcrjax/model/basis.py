@@ -63,12 +63,12 @@ def rotate(bases: Array, c: Array) -> Array:
 
 def filtered(bases: Array, gain: Array, x: Array) -> Array:
     """Scale the coefficients of ``(sensors, batch, time)`` by ``gain``, ``(components, bins)``."""
-    c = dft(x)
-    parts = [
-        mix(u, mix(u.T, c[..., band]) * gain[:, None, None, band])
-        for u, band in zip(bases, bands(c.shape[-1]), strict=True)
-    ]
-    return inverse_dft(jnp.concatenate(parts, -1), x.shape[-1])
+    c, parts = jnp.fft.rfft(x), []
+    for u, band in zip(bases, bands(c.shape[-1]), strict=True):
+        both = jnp.hstack([c[..., band].real, c[..., band].imag])
+        both = mix(u, mix(u.T, both) * gain[:, None, band])
+        parts.append(lax.complex(*jnp.split(both, 2, 1)))
+    return jnp.fft.irfft(jnp.concatenate(parts, -1), x.shape[-1])
 
 
 def fit_bases(whitened: Array, sensors: Array, bins: Array) -> tuple[Array, Array]:

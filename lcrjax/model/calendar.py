@@ -29,8 +29,8 @@ _NOISE_PRIOR = 3.0
 _DEGREES = 4.0
 # How much of the noise's slope over the harmonics is taken out before sensors are compared.
 _WHITENING = 0.7
-# The weight of a step at which the whole network was dark, and of a prior for an unseen weekday.
-_DARK, _UNSEEN = 1e-4, 0.05
+# The weight of a step at which the whole network was dark, and that from which a slot is seen.
+_DARK, _SEEN = 1e-4, 0.01
 # In an update, a day's weight halves with every so many days that follow it.
 _HALF_LIFE = 84.0
 
@@ -39,12 +39,12 @@ class Days(NamedTuple):
     """A stretch of steps, cut into days by the wall clock.
 
     Attributes:
-        index: The step of each ``(day, slot)``; past the end where there is none.
+        steps: The step of each ``(day, slot)``; past the end where there is none.
         weekdays: ``(weekday, day)``, 1 where they match.
         lit: 1 at each ``(day, slot)`` near which some sensor has a reading, and else 0.
     """
 
-    index: Array
+    steps: Array
     weekdays: Array
     lit: Array
 
@@ -63,7 +63,7 @@ class Days(NamedTuple):
 
     def fold(self, x: Array) -> Array:
         """Turn ``(..., time)`` into ``(..., day, slot)``."""
-        return jnp.take(x, self.index, -1, mode="fill", fill_value=0)
+        return jnp.take(x, self.steps, -1, mode="fill", fill_value=0)
 
 
 class Calendar(NamedTuple):
@@ -119,7 +119,7 @@ def lit_steps(seen: Array, period: int) -> Array:
 
 def weekday_means(x: Array, weight: Array, days: Days) -> Array:
     """Average ``(sensors, day, slot)`` over the days of each weekday."""
-    weight = weight + _DARK * (days.index < days.index.max()).astype(x.dtype)
+    weight = weight + _DARK * (days.steps < days.steps.max()).astype(x.dtype)
     total = matmul(days.weekdays, weight)
     return _across_days(days.weekdays, x * weight[None]) / jnp.maximum(total, _DARK)[None]
 
@@ -209,7 +209,7 @@ def _shrinkage(calendar: Calendar, dated: Array, doubt: Array | float = 1.0) -> 
 
     inverse = jnp.where(n > 1e-3, lax.rsqrt(jnp.maximum(n, 1e-3)), 0)[:, None]
     synthesis = jnp.hstack([jnp.full((WEEK, 1), lax.rsqrt(total)), inverse * contrasts])
-    unseen = (_UNSEEN / (_UNSEEN + n))[:, None]
+    unseen = (counts < _SEEN).mean(1, dtype, keepdims=True)
     synthesis += unseen * (matmul(_kin(alike, n, dated), synthesis) - synthesis)
     return Shrinkage(basis, analysis, gain, synthesis)
 
@@ -221,7 +221,7 @@ def _kin(alike: Array, n: Array, dated: Array) -> Array:
     score = (matmul(v, alike) * v).sum(1) / ((v**2).sum(1) + 1e-3)
     saturday = dated & (lax.iota(jnp.int32, WEEK) == 5)
     weekend = pairs[jnp.argmax(score + jnp.where(saturday, score.max() * 0.7 + 1e-9, 0))]
-    same = jnp.where(weekend[:, None] == weekend[None], 1, 1e-3).astype(n.dtype) * n[None]
+    same = jnp.where(weekend[:, None] == weekend[None], n[None], 1e-3 * n[None])
     return same / (same.sum(1, keepdims=True) + 1e-20)
 
 

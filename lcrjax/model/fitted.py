@@ -63,15 +63,16 @@ class Model:
         period: The steps in a day, or None if it has no calendar.
     """
 
-    steps: Array
-    # One leading axis for the groups. ``_members`` gives their rows, padded with the row count.
+    steps: Any
+    # Arrays are JAX's, or NumPy's while the host runs the groups. ``_groups`` has
+    # one leading axis for the groups. ``_members`` gives their rows, padded with the row count.
     _groups: Group
-    _members: Array
+    _members: Any
     _units: Units
-    _signed: Array
+    _signed: Any
     # The context's places in the week, and whether 0 is known to be a Monday's midnight.
-    _clock: Array
-    _dated: Array
+    _clock: Any
+    _dated: Any
     _weights: Weights
     _settings: Settings = dataclasses.field(metadata={"static": True})
     _labels: Labels | None = dataclasses.field(default=None, metadata={"static": True})
@@ -113,10 +114,10 @@ def given_groups(labels: Any, sensors: int) -> list[np.ndarray]:
 
 
 def last_clock(clock: Any, period: int | None) -> Any:
-    """Return the clock of the context, counted back where the history was shorter."""
+    """Return the context's places in the week, counted back where the history was shorter."""
     size, xp = context_steps(period), clock.__array_namespace__()
     before = clock[0] + xp.arange(min(len(clock) - size, 0), 0, dtype=np.int32)
-    return xp.concatenate([before, clock[-size:]])
+    return xp.concatenate([before, clock[-size:]]) % size
 
 
 def window_clock(model: Model, lag: Any, steps: int, own: Any = None) -> Any:
@@ -228,7 +229,7 @@ def advance(model: Model, data: Array, signed: Array, lag: Array, clock: Array |
         steps=model.steps + lag + steps,
         _groups=lax.map(one, (model._groups, model._members)),
         _signed=model._signed | signed,
-        _clock=clock[steps:],
+        _clock=last_clock(clock, model.period),
     )
 
 

@@ -14,6 +14,7 @@ from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
 
 from lcrjax.core import State, init, kernel_spectrum
+from lcrjax.core.interpolation import fade
 from lcrjax.core.proximal import magnitude
 from lcrjax.model.basis import BANDS
 from lcrjax.model.calendar import WEEK, Calendar, Days, extend_calendar, lit_steps
@@ -30,7 +31,7 @@ _PADDING = 0.2
 # The steps of context for data without a period.
 _CONTEXT = 256
 # Draws behind an interval, and the factor by which real errors exceed those of the model's draws.
-_DRAWS, _CALIBRATION = 16, 1.0
+_DRAWS, _CALIBRATION = 16, 1.05
 
 
 class Group(NamedTuple):
@@ -38,7 +39,8 @@ class Group(NamedTuple):
 
     Attributes:
         warp: Each one's scale.
-        learned: Which had enough history for the calendar and the spectrum. The others borrow.
+        learned: Which had enough history for the calendar and the spectrum.
+        mature: Which have so much history that they borrow from no partner.
         known: Which have had a reading.
         level: Their mean reading, for a sensor that must borrow and has no reading in view.
         calendar: The usual week, if the data has a period.
@@ -49,6 +51,7 @@ class Group(NamedTuple):
 
     warp: Warp
     learned: Array
+    mature: Array
     known: Array
     level: Array
     calendar: Calendar | None
@@ -64,7 +67,7 @@ class Estimate(NamedTuple):
         x: Every cell, in the data's units.
         z: The same on the model's scale, for the sensors that are ``learned``.
         mean: The calendar's part of z.
-        doubt: The standard deviation of the fills of the sensors that borrow.
+        doubt: The standard deviation of the fills that are borrowed, and NaN for the others.
         used: The readings that the Gaussian process was given.
         prior: That process.
         state: Where its solve stands.
@@ -96,10 +99,12 @@ def blank(sensors: int, period: int | None, dtype: DTypeLike) -> Group:
             week, week, zeros(WEEK, period), zeros(n, period // 2 + 1), zeros(n, n), zeros()
         )
     column, knots, recent = zeros(n, 1), zeros(n, len(KNOTS)), zeros(n, context_steps(period))
+    no = zeros(n).astype(bool)
     return Group(
         Warp(column, column, column, knots, knots, column),
-        zeros(n).astype(bool),
-        zeros(n).astype(bool),
+        no,
+        no,
+        no,
         zeros(n),
         calendar,
         Spectrum(zeros(BANDS, n, n), zeros(BANDS, n), zeros(n, SHAPE_KNOTS), zeros(GRID)),
@@ -195,29 +200,35 @@ def estimate(
 
     z = mean + r[:, 0]
     fills = jnp.where(group.learned[:, None], warp.undo(z), 0)
-    borrowed, doubt = _borrowers(group, y, sound, fills, clock, period)
-    x = jnp.where(group.learned[:, None], warp.restore(fills), borrowed)
+    x = jnp.where(group.learned[:, None], warp.restore(fills), group.level[:, None])
+    x, doubt, borrows = _borrow(group, x, y, sound, fills, clock, period)
+    doubt = jnp.where((group.learned & ~borrows)[:, None], jnp.nan, doubt)
     # A reading keeps what the cap took from it, and moves only as far as the data term allows.
     x = jnp.where(seen, y + jnp.where(used, (fills - u) * warp.span, 0), x)
     x = jnp.where(stuck.flat, stuck.level, x)
     return Estimate(x, z, mean, doubt, used, prior, state, magnitude(square), objective)
 
 
-def _borrowers(
-    group: Group, y: Array, seen: Array, fills: Array, clock: Array, period: int | None
-) -> tuple[Array, Array]:
-    """Fill the sensors that the model has not learned. Without a reading, they keep their level."""
-    slot = clock % (period or 1)
+def _borrow(
+    group: Group, x: Array, y: Array, seen: Array, fills: Array, clock: Array, period: int | None
+) -> tuple[Array, Array, Array]:
+    """Replace the rows of ``x`` that borrow. Also return how far they may err, and a mask."""
+    slot, usable = clock % (period or 1), group.mature
+    enough = seen.sum(1, jnp.int32) >= jnp.where(group.learned, 2 * (period or _CONTEXT // WEEK), 1)
+    borrows = ~group.mature & enough
 
-    def one(row: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
-        y, seen, wanted, level = row
-        return lax.cond(
-            wanted,
-            lambda: borrow(y, seen, fills, group.learned, slot, period),
-            lambda: (jnp.full_like(y, level), jnp.full_like(y, jnp.inf)),
-        )
+    def one(row: tuple[Array, ...]) -> tuple[Array, Array]:
+        x, y, seen, learned, wanted = row
 
-    return lax.map(one, (y, seen, ~group.learned & seen.any(1), group.level))
+        def regress() -> tuple[Array, Array]:
+            found, doubt = borrow(y, seen, fills, usable, slot, period)
+            # Near its own readings, the Gaussian process knows a sensor better.
+            near = jnp.where(learned, fade(jnp.ones_like(y), seen), 0)
+            return found + near * (x - found), doubt
+
+        return lax.cond(wanted, regress, lambda: (x, jnp.full_like(y, jnp.inf)))
+
+    return *lax.map(one, (x, y, seen, group.learned, borrows)), borrows
 
 
 def fill_group(group: Group, weights: Weights, y: Array, clock: Array, settings: Settings) -> Array:
@@ -237,7 +248,7 @@ def bound_group(
 ) -> Array:
     """Return the two ends of each cell's interval.
 
-    Those of the learned sensors come from what fills of the model's own draws lose. Without
+    Those of the Gaussian process come from what fills of the model's own draws lose. Without
     ``draw`` they are NaN.
     """
     found = estimate(group, weights, y, clock, settings)
@@ -245,7 +256,7 @@ def bound_group(
 
     def end(quantile: Array) -> Array:
         own = group.warp.restore(group.warp.undo(found.z + quantile * std))
-        return jnp.where(group.learned[:, None], own, found.x + quantile * found.doubt)
+        return jnp.where(jnp.isnan(found.doubt), own, found.x + quantile * found.doubt)
 
     return jax.vmap(end)(ndtri(jnp.stack([1 - coverage, 1 + coverage]) / 2).astype(y.dtype))
 

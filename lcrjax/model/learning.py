@@ -26,8 +26,8 @@ from lcrjax.model.stuck import find_stuck, pack
 ROUNDS = 5
 _STEPS = 8
 # Small problems can afford several probes, and need them most.
-_PROBE_CELLS, _MOST_PROBES = 2**18, 32
-# A sensor borrows if it has readings on fewer days than this, and than half of the others' days.
+_PROBE_CELLS, _MOST_PROBES = 2**18, 16
+# A sensor with readings on this many days is learned, even if the others have far more.
 _LEAST_DAYS = 7
 # 1 would give what the daily profile leaves the same variance in all sensors.
 _EVENNESS = 0.7
@@ -71,7 +71,7 @@ def begin(
     seen &= ~find_stuck(y, seen, period).hidden
     readings, rank = pack(y, seen)
     warp = fit_warp(readings, rank[:, -1:])
-    learned = _has_history(seen, warp.span[:, 0] > 0, period or max(length // 40, 1))
+    learned, mature = _history(seen, warp.span[:, 0] > 0, period or max(length // 40, 1))
     seen &= learned[:, None]
     z = jnp.where(seen, warp.apply(warp.normalise(y)), 0)
 
@@ -91,17 +91,19 @@ def begin(
         bases=jnp.tile(jnp.eye(sensors, dtype=dtype), (BANDS, 1, 1)),
         common=jnp.zeros(length // 2 + 1, dtype),
     )
-    group = group._replace(warp=warp, learned=learned, spectrum=spectrum)
+    group = group._replace(warp=warp, learned=learned, mature=mature, spectrum=spectrum)
     fill = fade(z, seen, mean) - mean
     return _Data(z, seen, lit, clock, dated), _Progress(
         jnp.int32(0), group, mean, fill, nothing, nothing
     )
 
 
-def _has_history(seen: Array, varies: Array, day: int) -> Array:
+def _history(seen: Array, varies: Array, day: int) -> tuple[Array, Array]:
+    """Say which sensors can be learned, and which have half as many days as the average one."""
     by_day = jnp.pad(seen, [(0, 0), (0, -seen.shape[1] % day)]).reshape(len(seen), -1, day)
     days = jnp.where(varies, by_day.any(2).sum(1, jnp.int32), 0)
-    return varies & ((days >= _LEAST_DAYS) | (2 * days * varies.sum(dtype=jnp.int32) >= days.sum()))
+    mature = varies & (2 * days * varies.sum(dtype=jnp.int32) >= days.sum(dtype=jnp.int32))
+    return mature | (days >= _LEAST_DAYS), mature
 
 
 def _daily(z: Array, seen: Array, days: Days) -> Array:
@@ -148,7 +150,7 @@ def one_round(data: _Data, old: _Progress, period: int | None) -> _Progress:
             given -= jax.vmap(lambda a: look_up(shrink(a), data.clock), 0, 1)(means)
         seen = data.seen[:, None]
         y = jnp.where(seen, jnp.hstack([(data.z - mean)[:, None], given]), 0)
-        count, hard = int(_STEPS * effort(sensors * length)), jnp.full((), jnp.inf, y.dtype)
+        count, hard = int(_STEPS * min(effort(sensors * length), 2)), jnp.full((), jnp.inf, y.dtype)
         start = init(y.at[:, 0].set(jnp.where(seen[:, 0], y[:, 0], fill)))
         x = condition(prior, y, seen, hard, start, count, count)[1]
         x = jnp.where(group.learned[:, None, None], x, 0)

@@ -16,7 +16,7 @@ _DOUBT = 0.03
 _RIDGE = 0.4
 # The width, as a share of the day, over which what the partners leave is averaged by time of day.
 _SMOOTHING = 0.02
-# Errors far from the readings over those on them, and the readings that halve the doubt in a scale.
+# Errors far from the readings over those on them, and the readings below which a scale is vague.
 _INFLATION, _FEW = 2.0, 12.0
 
 
@@ -61,7 +61,7 @@ def borrow(
     normal = gram(scaled * mask[None]) + ridge * jnp.eye(len(rows), dtype=y.dtype)
     estimate += matmul(jnp.linalg.solve(normal, matmul(scaled, left)), scaled)
     left = z - estimate * mask
-    error = _INFLATION * (left**2).sum() / count + _FEW / count**2 * (1 + estimate**2)
+    error = _INFLATION * (left**2).sum() / count + (1 + _FEW / count) / count * (1 + estimate**2)
 
     if period:
         sums = jnp.zeros((2, period), y.dtype).at[:, slot].add(jnp.stack([left, mask]))

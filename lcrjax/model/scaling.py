@@ -122,7 +122,7 @@ def fit_warp(readings: Array, count: Array) -> Warp:
     low, central = quantiles[:, :1], quantiles[:, -1:] - quantiles[:, :1]
     filled = jnp.where(lax.broadcasted_iota(jnp.int32, readings.shape, 1) < count, readings, low)
     span = jnp.where(central > 0, central, jnp.ptp(filled, 1, keepdims=True))
-    reach = jnp.where(central > 0, REACH, 1e3).astype(dtype)
+    reach = jnp.where(central > 0, REACH, jnp.full_like(low, 1e3))
     warp = Warp(low, span, reach, low, low, jnp.zeros_like(low))
     # The ramp parts equal knots.
     ramp = 0.01 * (jnp.arange(len(KNOTS), dtype=dtype)[None] - len(KNOTS) // 2)
@@ -131,7 +131,7 @@ def fit_warp(readings: Array, count: Array) -> Warp:
 
     middle, change = (u + v)[:, None] / 2, abs(u - v)
     beyond = jnp.clip((middle - knots[:, :-1, None]) / jnp.diff(knots)[..., None], 0, 1)
-    near = -jnp.diff(beyond, axis=1, prepend=1.0, append=0.0)
+    near = -jnp.diff(jnp.hstack([jnp.ones_like(middle), beyond, jnp.zeros_like(middle)]), axis=1)
     near *= (jnp.minimum(count, size).astype(dtype) / size * (span > 0).astype(dtype))[..., None]
     total = (near * (change / _nonzero(change.mean(1, keepdims=True)))[:, None]).sum(2)
     weight = near.sum(2)

@@ -96,7 +96,9 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         _signed=like(bool, sensors, 1),
         _clock=like(np.int32, context_steps(settings.period)),
         _dated=like(bool),
-        _weights=Weights(*[number] * 4, like(dtype, len(arrays["weights/kernel"]))),
+        _weights=Weights(
+            number, number, number, number, like(dtype, len(arrays["weights/kernel"]))
+        ),
         _settings=settings,
         _labels=labels,
     )

@@ -50,8 +50,9 @@ def test_data_without_a_week_loses_nothing_by_it():
     assert error(truth, y, filled) < 1.02 * error(truth, y, baselines.seasonal(y, 24))
 
 
-def test_a_sensor_that_saw_only_a_weekend_borrows_its_weekdays(counts):
-    y = without(counts, np.s_[0, :-48])
+@pytest.mark.parametrize("days", [2, 8])
+def test_a_sensor_that_saw_only_a_weekend_or_a_week_borrows_its_past(counts, days):
+    y = without(counts, np.s_[0, : -24 * days])
     result = lcrjax.impute(y, period=24, coverage=0.9)
     assert error(counts, y, result.filled) < 0.15 * counts[0].std()
     assert held(counts, y, result) > 0.8
