@@ -172,3 +172,15 @@ def test_real_exports(real_data, name, options, series, steps, gaps):
     bank = read_bank(content, FileOptions(), Options(**options))
     values = bank.values[bank.names.index(series)]
     assert (len(values), np.isnan(values).sum()) == (steps, gaps)
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.xlsx", "out.parquet"])
+def test_an_unbounded_interval_is_written_and_drawn(frame, name):
+    counts = (frame + 50).round().astype("Int64")
+    counts.iloc[:-1, 2] = None
+    counts.iloc[-1, 2] = 50
+    counts.to_parquet("in.parquet")
+    done = run("impute", "in.parquet", "-o", name, "--coverage", "0.9", "--plot", "p.png")
+    assert done.exit_code == 0
+    read = {"csv": pd.read_csv, "xlsx": pd.read_excel, "parquet": pd.read_parquet}[name[4:]]
+    assert read(name)[["c_lower", "c_upper"]].iloc[0].astype(float).tolist() == [0, np.inf]

@@ -80,6 +80,18 @@ def place(model: Model, bank: Bank, start: Any) -> Placed:
     return Placed(model, rows, start, clock)
 
 
+def habits(placed: Placed, bank: Bank) -> tuple[np.ndarray, np.ndarray]:
+    """Return which series were negative in the history, and the decimal places of their fills.
+
+    A table's few readings, or none, are no proof that a series holds whole numbers.
+    """
+    labels, decimals = placed.model._labels, bank.decimals
+    if bank.layout:
+        whole = np.array(labels.whole)[placed.rows] if labels else np.False_
+        decimals = np.where((decimals == 0) & ~whole, np.nan, decimals)
+    return placed.model._signed[placed.rows, 0], decimals
+
+
 def update_with(model: Model, bank: Bank) -> Model:
     """Take in those of a bank's steps that come after all that the model has seen."""
     placed = place(model, bank, None)

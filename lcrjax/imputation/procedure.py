@@ -10,28 +10,19 @@ import numpy as np
 from lcrjax.execution.groups import Runner
 from lcrjax.execution.spreading import check_mesh
 from lcrjax.imputation import baselines
+from lcrjax.imputation.choosing import choose
 from lcrjax.imputation.diagnosis import diagnose
-from lcrjax.imputation.estimators import Fitted, Learner, Named
+from lcrjax.imputation.estimators import Fitted, Learner
 from lcrjax.imputation.flagging import flag_cells
-from lcrjax.imputation.grouping import canonical_order
 from lcrjax.imputation.intervals import intervals, unbounded
-from lcrjax.imputation.matching import complete, labels_of, place
+from lcrjax.imputation.matching import complete, habits, labels_of
 from lcrjax.imputation.results import Cells, Evaluation, Flag, Imputation
 from lcrjax.imputation.running import Placed, bound_bank, fill_bank
 from lcrjax.imputation.scoring import tabulate
-from lcrjax.imputation.series import standardise
-from lcrjax.imputation.trial import Fill, Plan, try_out
-from lcrjax.learning.season import SAMPLE, find_period
-from lcrjax.model.fitted import Labels, Model, given_groups
-from lcrjax.model.settings import check_keywords
-from lcrjax.model.solver import adaptive
+from lcrjax.imputation.trial import Fill, try_out
+from lcrjax.model.fitted import Labels, Model
 from lcrjax.solvers import arguments as check
 from lcrjax.tables.bank import Bank
-
-_NO_CORRECTION = (
-    "The parameters hold a correction network, which is not used: it was trained for a model "
-    "without a calendar. Their weights still apply. Tune again to save them without it."
-)
 
 
 class Procedure:
@@ -53,56 +44,13 @@ class Procedure:
     ) -> None:
         check_mesh(mesh)
         self._bank, self._tune, self._runner = bank, tune, Runner(mesh, progress)
-        self._notes = list(bank.warnings)
-        self._decimals, signed = bank.decimals, np.zeros(len(bank.values), bool)
-        period = None if period is None else check.count("period", period, 2)
-        params = dict(params or {})
-        self._estimator: Learner | Fitted | Named
-        if isinstance(model, Model):
-            if params or period not in (None, model.period):
-                raise ValueError("A fitted model keeps its params and period. Pass them to fit.")
-            placed = place(model, bank, start)
-            self._estimator, order = Fitted(placed, self._runner), np.argsort(placed.rows)
-            period, signed = model.period, np.asarray(placed.model._signed)[placed.rows, 0]
-            if bank.layout:  # a few readings are no proof that a series holds whole numbers
-                labels = placed.model._labels
-                whole = np.array(labels.whole)[placed.rows] if labels else np.False_
-                self._decimals = np.where((bank.decimals == 0) & ~whole, np.nan, bank.decimals)
-        elif start is not None:
-            raise ValueError("start says where data lies for a fitted model. Pass one as model.")
-        elif (keywords := _default_keywords(model, params)) is not None:
-            order = canonical_order(bank.values)
-            period = self._choose_learner(keywords, period, order, groups)
-        elif model is None or callable(model):
-            self._estimator = Named(params, self._runner, model or adaptive, bank.shape)
-            order = np.arange(len(bank.values))
-            period = period or params.get("period") or _period_of(bank, order)
-        else:
-            raise TypeError(
-                f"model must be a solver, such as lcrjax.lcr, or a fitted model, got {model!r}."
-            )
-        clock = _clock(bank, period)
-        self._plan = Plan(order, period, 0 if clock is None else int(clock[0]))
-        self._low, self._high = dataclasses.replace(bank, decimals=self._decimals).limits(
-            bounds, signed
-        )
-
-    def _choose_learner(
-        self, params: dict[str, Any], period: int | None, order: np.ndarray, groups: Any
-    ) -> int | None:
-        """Set up the default model, and return the period that the data can be cut by."""
-        bank = self._bank
-        if params.pop("correction", None) is not None:
-            self._notes.append(_NO_CORRECTION)
-        check_keywords(params)
-        told = period or params.get("period")
-        period = told or _period_of(bank, order)
-        # Even less than two days of a table begin a calendar, which updates can build on.
-        params["period"] = period or (bank.timeline.cycle if bank.timeline else None)
-        given = None if groups is None else given_groups(groups, len(order))
-        clock = _clock(bank, params["period"])
-        self._estimator = Learner(params, self._runner, bank.values, order, clock, given)
-        return period
+        choice = choose(bank, self._runner, model, dict(params or {}), period, start, groups)
+        self._estimator, self._plan = choice.estimator, choice.plan
+        self._notes, signed = [*bank.warnings, *choice.notes], np.zeros(len(bank.values), bool)
+        if isinstance(choice.estimator, Fitted):
+            signed, decimals = habits(choice.estimator.placed, bank)
+            self._bank = dataclasses.replace(bank, decimals=decimals)
+        self._low, self._high = self._bank.limits(bounds, signed)
 
     def fit(self) -> Model:
         """Fit the default model."""
@@ -217,7 +165,7 @@ class Procedure:
 
     def _bound(self, estimate: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Round and clip the fills in place, and put the observations back."""
-        for row, decimals in zip(estimate, self._decimals, strict=True):
+        for row, decimals in zip(estimate, self._bank.decimals, strict=True):
             if not np.isnan(decimals):
                 row.round(int(decimals), out=row)
         np.clip(estimate, self._low, self._high, out=estimate, casting="same_kind")
@@ -239,27 +187,3 @@ class Procedure:
 
 def _fit(learner: Learner, labels: Labels | None) -> Model:
     return complete(learner.fit(learner.values).model, labels)
-
-
-def _default_keywords(model: Any, params: dict[str, Any]) -> dict[str, Any] | None:
-    """Return the keywords if the default model is meant, and one set of them serves the bank."""
-    if isinstance(model, partial) and model.func is adaptive and not model.args:
-        model, params = adaptive, model.keywords | params
-    params = {k: value for k, value in params.items() if value is not None}
-    axes = {"gamma": 0, "eta": 0, "sharpness": 0, "blend": 0, "kernel": 1}
-    per_problem = any(np.ndim(params.get(k, 0)) > n for k, n in axes.items())
-    shaped = per_problem or params.keys() & {"observed", "state"}
-    return params if model in (None, adaptive) and not shaped else None
-
-
-def _period_of(bank: Bank, order: np.ndarray) -> int | None:
-    """Return the cycle that the times name, if it recurs; without such a cycle, the data's own."""
-    y = bank.values
-    if bank.timeline and (cycle := bank.timeline.cycle):
-        return cycle if 2 * cycle <= y.shape[1] else None
-    rows = order[~np.isnan(y).all(1)[order]][:: -(-y.size // SAMPLE)]
-    return find_period(standardise(y[rows])[0]) if len(rows) else None
-
-
-def _clock(bank: Bank, period: int | None) -> np.ndarray | None:
-    return bank.timeline.clock if bank.timeline and bank.timeline.cycle == period else None

@@ -8,8 +8,9 @@ import numpy as np
 
 from lcrjax.execution.groups import Run, Runner
 from lcrjax.learning.gaps import blocks
+from lcrjax.model.estimation import bound_group, fill_group
 from lcrjax.model.fitted import Model, as_members, last_clock, window_clock
-from lcrjax.model.group import bound_group, fill_group, padded, padded_length, with_context
+from lcrjax.model.group import padded, padded_length, with_context
 from lcrjax.model.learning import ROUNDS, begin, finish, one_round
 from lcrjax.model.scaling import Units
 from lcrjax.model.settings import read_settings, read_weights

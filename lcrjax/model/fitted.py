@@ -12,12 +12,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from lcrjax.model.estimation import extend, fill_group
 from lcrjax.model.group import (
     Group,
     blank,
     context_steps,
-    extend,
-    fill_group,
     padded,
     padded_length,
     with_context,
@@ -64,8 +63,8 @@ class Model:
     """
 
     steps: Any
-    # Arrays are JAX's, or NumPy's while the host runs the groups. ``_groups`` has
-    # one leading axis for the groups. ``_members`` gives their rows, padded with the row count.
+    # Arrays are JAX's, or NumPy's while the host runs the groups. ``_groups`` has a leading
+    # axis for the groups, and ``_members`` gives their rows, padded with the number of rows.
     _groups: Group
     _members: Any
     _units: Units

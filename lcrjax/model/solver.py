@@ -11,8 +11,9 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike, DTypeLike
 
 from lcrjax.core import State, loop
+from lcrjax.model.estimation import estimate
 from lcrjax.model.fitted import group_shape
-from lcrjax.model.group import blank, estimate, padded, padded_length
+from lcrjax.model.group import blank, padded, padded_length
 from lcrjax.model.learning import learn
 from lcrjax.model.scaling import Units
 from lcrjax.model.settings import Settings, Weights, read_settings, read_weights
@@ -118,6 +119,8 @@ class Adaptive:
         """Solve a flat batch on one device."""
         inputs, valid = sanitise(inputs)
         batch = {k: jnp.broadcast_to(a, (len(valid), *a.shape[1:])) for k, a in inputs.items()}
+        if not cpu:
+            return jax.vmap(self._solve_problem)(batch, valid)
         return lax.map(lambda problem: self._solve_problem(*problem), (batch, valid))
 
     def _solve_problem(self, inputs: Inputs, valid: Array) -> Solution:

@@ -84,7 +84,7 @@ class Assembly:
     def _typed(self, column: Column, cells: np.ndarray) -> Any:
         """Keep a column's own type if it can hold the result."""
         dtype, known = column.cells.dtype, cells[~np.isnan(cells)]
-        whole = not (known % 1).any() and (abs(known) < 2.0**53).all()
+        whole = (abs(known) < 2.0**53).all() and not (known % 1).any()
         if not column.is_numeric:
             return pd.array(cells, "Int64") if whole and self.export else cells
         nullable = not isinstance(dtype, np.dtype)

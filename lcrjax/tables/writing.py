@@ -126,6 +126,8 @@ def _write_workbook(table: pd.DataFrame, file: IO[bytes]) -> None:
     page = book.create_sheet("data")
 
     def cell(value: Any) -> Any:
+        if isinstance(value, float) and np.isinf(value):  # an unbounded interval; Excel has no ∞
+            value = str(value)
         if isinstance(value, float) and float(f"{value:.16g}") != value:
             made = cells.WriteOnlyCell(page, repr(value))  # the library would drop the 17th digit
             made.data_type = "n"

@@ -177,3 +177,24 @@ def test_a_table_in_another_time_zone_is_refused(table):
     model = lcrjax.fit(table[:PAST].tz_localize("Europe/Berlin"))
     with pytest.raises(ValueError, match=r"tz_convert\('Europe/Berlin'\)"):
         lcrjax.impute(table[PAST:].tz_localize("UTC"), model=model)
+
+
+def test_a_long_table_finds_the_series_of_a_wide_one(model, monday):
+    long = monday.rename_axis("time").reset_index().melt("time", var_name="site").dropna()
+    filled = lcrjax.impute(long, model=model).filled.pivot(index="time", columns="site")
+    np.testing.assert_array_equal(filled, lcrjax.impute(monday, model=model).filled)
+
+
+def test_a_meter_far_from_zero_keeps_its_digits_without_x64(table, monday, model):
+    far = lcrjax.fit(table[:PAST] + 1e12)
+    expected = lcrjax.impute(monday, model=model).filled
+    np.testing.assert_allclose(
+        lcrjax.impute(monday + 1e12, model=far).filled - 1e12, expected, atol=2
+    )
+
+
+def test_months_are_placed_by_the_calendar():
+    months = pd.date_range("2000-01-01", periods=244, freq="MS")
+    sales = pd.Series(100.0 + 10 * months.month, months)
+    filled = lcrjax.impute(sales[242:] * np.nan, model=lcrjax.fit(sales[:240])).filled
+    np.testing.assert_allclose(filled, [130, 140], atol=1)
