@@ -17,6 +17,12 @@ from lcrjax.model.basis import dft, gram, inverse_dft, matmul, mix
 from lcrjax.model.windows import along_bins, along_ranks
 
 WEEK = 7
+_PAIRS = np.eye(WEEK, dtype=bool) | np.roll(np.eye(WEEK, dtype=bool), 1, 1)
+# A weekday's kind, weekend or working day, weighs this much beside the square of its own days.
+# More guards against a holiday among few weeks, and blurs Saturday into Sunday.
+_KIN = 0.7
+# With dates, Saturday and Sunday are the weekend unless another pair stands out by this share more.
+_SATURDAY = 0.7
 # A neighbourhood of n coefficients counts from _THRESHOLD + _CHANCE/√n times the noise's power.
 # Higher values forgo weak patterns; lower ones mistake a few odd days for a pattern.
 _THRESHOLD, _CHANCE = 0.9, 2.0
@@ -209,18 +215,26 @@ def _shrinkage(calendar: Calendar, dated: Array, doubt: Array | float = 1.0) -> 
 
     inverse = jnp.where(n > 1e-3, lax.rsqrt(jnp.maximum(n, 1e-3)), 0)[:, None]
     synthesis = jnp.hstack([jnp.full((WEEK, 1), lax.rsqrt(total)), inverse * contrasts])
+    score = _weekend_scores(alike, n)
+    lean = (_KIN / (_KIN + n**2))[:, None]
+    synthesis += lean * (matmul(_kin(score, n), synthesis) - synthesis)
+    # Where a weekday was never seen, the data may not show its kind, and dates then decide.
+    score += jnp.where(dated & (lax.iota(jnp.int32, WEEK) == 5), _SATURDAY * score.max() + 1e-9, 0)
     unseen = (counts < _SEEN).mean(1, dtype, keepdims=True)
-    synthesis += unseen * (matmul(_kin(alike, n, dated), synthesis) - synthesis)
+    synthesis += unseen * (matmul(_kin(score, n), synthesis) - synthesis)
     return Shrinkage(basis, analysis, gain, synthesis)
 
 
-def _kin(alike: Array, n: Array, dated: Array) -> Array:
-    """Return the mean over each weekday's kind: the two days that stand out most, or the rest."""
-    pairs = jnp.asarray(np.eye(WEEK) + np.roll(np.eye(WEEK), 1, 1), n.dtype)
+def _weekend_scores(alike: Array, n: Array) -> Array:
+    """Return how far each weekday and the next stand out from the other five."""
+    pairs = jnp.asarray(_PAIRS, n.dtype)
     v = _root(n)[None] * (pairs - matmul(pairs, n)[:, None] / (n.sum() + 1e-12))
-    score = (matmul(v, alike) * v).sum(1) / ((v**2).sum(1) + 1e-3)
-    saturday = dated & (lax.iota(jnp.int32, WEEK) == 5)
-    weekend = pairs[jnp.argmax(score + jnp.where(saturday, score.max() * 0.7 + 1e-9, 0))]
+    return (matmul(v, alike) * v).sum(1) / ((v**2).sum(1) + 1e-3)
+
+
+def _kin(score: Array, n: Array) -> Array:
+    """Return the mean over each weekday's kind: the best pair, or the rest."""
+    weekend = jnp.asarray(_PAIRS)[jnp.argmax(score)]
     same = jnp.where(weekend[:, None] == weekend[None], n[None], 1e-3 * n[None])
     return same / (same.sum(1, keepdims=True) + 1e-20)
 

@@ -16,7 +16,7 @@ TAIL, REACH = 0.02, 2.0
 #: The quantiles between which the warp is a parabola.
 KNOTS = (0.02, 0.1, 0.27, 0.5, 0.73, 0.9, 0.98)
 # 1 would make the step-to-step changes equally large at every level; 0 leaves the series as it is.
-_STRENGTH = 0.55
+_STRENGTH = 0.5
 # A level's own changes count as much as all sensors' at this many readings.
 _PRIOR = 30
 
