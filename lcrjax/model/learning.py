@@ -85,7 +85,7 @@ def begin(
         warp = warp._replace(slopes=warp.slopes * scale, first=warp.first * scale)
         z, mean = z * scale, mean * scale
 
-    probes = min(max(_PROBE_CELLS // (sensors * length), 1), _MOST_PROBES)
+    probes = min(max(round(_PROBE_CELLS / y.size), 1), _MOST_PROBES)
     nothing = jnp.zeros((sensors, probes, length), dtype)
     spectrum = group.spectrum._replace(
         bases=jnp.tile(jnp.eye(sensors, dtype=dtype), (BANDS, 1, 1)),

@@ -36,7 +36,7 @@ def test_a_file_of_version_1_opens_whole_and_fills_as_it_did(tmp_path):
     times = pd.date_range("2024-01-22", periods=4, freq="6h")
     today = pd.DataFrame({"b": [314, 2695, 2241, 1437], "a": np.nan}, times)
     np.testing.assert_allclose(
-        lcrjax.impute(today, model=model).filled["a"], [245, 2180, 1833, 1172], rtol=0.01
+        lcrjax.impute(today, model=model).filled["a"], [246, 2180, 1833, 1173], rtol=0.01
     )
 
 
