@@ -125,7 +125,7 @@ def _each_group(
         return group, model._weights, *padded(data, clock, model.period), *more
 
     def work(run: Run, *arrays: Any) -> Any:
-        return run(function, *arrays, settings=model._settings, **static)
+        return run(function, *arrays, settings=model._settings, context=context, **static)
 
     cells = members.shape[1] * padded_length(len(clock), model.period)
     found = runner.map(work, arguments, (len(wanted), cells), label)

@@ -171,6 +171,20 @@ def extend_calendar(old: Calendar, x: Array, residual: Array, days: Days, dated:
     return new._replace(profile=_shrinkage(new, dated)(new.means))
 
 
+def trust(calendar: Calendar, residual: Array, seen: Array) -> Array:
+    """Weigh each step of the context's week. A holiday in it says little about the days after."""
+    squares, count = (
+        a.reshape(len(a), WEEK, -1).sum((0, 2), residual.dtype) for a in (residual**2, seen)
+    )
+    distance = lax.stop_gradient(squares) / jnp.maximum(count, 1)
+    usual = jnp.maximum(jnp.median(distance), calendar.typical) + 1e-12
+    return _robust(distance / usual).repeat(residual.shape[1] // WEEK)
+
+
+def _robust(distance: Array) -> Array:
+    return jnp.minimum((_DEGREES + 1) / (_DEGREES + distance), 1)
+
+
 def _distances(residual: Array, days: Days) -> Array:
     squares = ((residual**2).mean(0) * days.lit).sum(1)
     return squares / jnp.maximum(days.lit.sum(1), 1)
@@ -178,9 +192,8 @@ def _distances(residual: Array, days: Days) -> Array:
 
 def _weights(distance: Array, days: Days, counts: Array) -> Array:
     """Weigh odd days down, but only where others of their weekday show what is usual."""
-    robust = jnp.minimum((_DEGREES + 1) / (_DEGREES + distance), 1)
     comparable = matmul(jnp.clip(counts - 1.5, 0, 1), days.weekdays)
-    return days.lit * (1 + comparable * (robust - 1))[:, None]
+    return days.lit * (1 + comparable * (_robust(distance) - 1))[:, None]
 
 
 def _shrinkage(calendar: Calendar, dated: Array, doubt: Array | float = 1.0) -> Shrinkage:

@@ -11,7 +11,7 @@ from jax.scipy.special import ndtri
 from lcrjax.core import State, init, kernel_spectrum
 from lcrjax.core.interpolation import fade
 from lcrjax.core.proximal import magnitude
-from lcrjax.model.calendar import WEEK, Days, extend_calendar, lit_steps
+from lcrjax.model.calendar import WEEK, Days, extend_calendar, lit_steps, trust
 from lcrjax.model.group import Group, context_steps, padded, remember
 from lcrjax.model.partners import borrow
 from lcrjax.model.posterior import Prior, condition
@@ -56,9 +56,13 @@ def estimate(
     y: Array,
     clock: Array,
     settings: Settings,
+    context: bool,
     state: State | None = None,
 ) -> Estimate:
-    """Return the conditional mean of every cell. It is differentiable in ``y`` and ``weights``."""
+    """Return the conditional mean of every cell. It is differentiable in ``y`` and ``weights``.
+
+    ``context`` says whether ``y`` begins with the readings that the group has kept.
+    """
     warp, length, period = group.warp, y.shape[1], settings.period
     seen = jnp.isfinite(y)
     y = jnp.where(seen, y, 0)
@@ -66,7 +70,12 @@ def estimate(
     sound = seen & ~stuck.hidden
     used, u = sound & group.learned[:, None], warp.normalise(y)
     mean = group.calendar.at(clock, weights.blend / BLEND) if group.calendar else jnp.zeros_like(y)
-    data = jnp.where(used, warp.apply(u) - mean, 0)[:, None]
+    data = jnp.where(used, warp.apply(u) - mean, 0)
+    if context and group.calendar:
+        past = np.s_[:, : context_steps(period)]
+        kept = data[past] * trust(group.calendar, data[past], used[past])[None]
+        data = data.at[past].set(kept)
+    data = data[:, None]
 
     power = group.spectrum.for_length(length).power(length)
     roughness = weights.gamma * kernel_spectrum(weights.kernel, length)[None]
@@ -90,7 +99,7 @@ def estimate(
     z = mean + r[:, 0]
     fills = jnp.where(group.learned[:, None], warp.undo(z), 0)
     x = jnp.where(group.learned[:, None], warp.restore(fills), group.level[:, None])
-    x, doubt, borrows = _borrow(group, x, y, sound, fills, clock, period)
+    x, doubt, borrows = _borrow(group, x, y, sound, jnp.where(used, u, fills), clock, period)
     doubt = jnp.where((group.learned & ~borrows)[:, None], jnp.nan, doubt)
     # A reading keeps what the cap took from it, and moves only as far as the data term allows.
     x = jnp.where(seen, y + jnp.where(used, (fills - u) * warp.span, 0), x)
@@ -122,9 +131,11 @@ def _borrow(
     return *lax.map(one, (x, y, seen, group.learned, borrows)), borrows
 
 
-def fill_group(group: Group, weights: Weights, y: Array, clock: Array, settings: Settings) -> Array:
+def fill_group(
+    group: Group, weights: Weights, y: Array, clock: Array, settings: Settings, context: bool
+) -> Array:
     """Return the estimate, with NaN for a sensor that never had a reading."""
-    x = estimate(group, weights, y, clock, settings).x
+    x = estimate(group, weights, y, clock, settings, context).x
     return jnp.where((group.known | jnp.isfinite(y).any(1))[:, None], x, jnp.nan)
 
 
@@ -135,6 +146,7 @@ def bound_group(
     clock: Array,
     coverage: Array,
     settings: Settings,
+    context: bool,
     draw: bool,
 ) -> Array:
     """Return the two ends of each cell's interval.
@@ -142,7 +154,7 @@ def bound_group(
     Those of the Gaussian process come from what fills of the model's own draws lose. Without
     ``draw`` they are NaN.
     """
-    found = estimate(group, weights, y, clock, settings)
+    found = estimate(group, weights, y, clock, settings, context)
     std = _CALIBRATION * _posterior_std(found, settings) if draw else jnp.nan
 
     def end(quantile: Array) -> Array:
@@ -171,7 +183,7 @@ def extend(
     """Take in ``y``, which begins with the context."""
     if group.calendar and settings.period:
         new = np.s_[..., group.recent.shape[1] : len(clock)]
-        found = estimate(group, weights, *padded(y, clock, settings.period), settings)
+        found = estimate(group, weights, *padded(y, clock, settings.period), settings, True)
         lit = lit_steps(found.used[new], settings.period).astype(y.dtype)
         days, z = Days.of(clock[new], lit, settings.period), found.z[new]
         z = jnp.where(group.learned[:, None], z, 0)

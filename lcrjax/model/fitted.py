@@ -193,7 +193,9 @@ def _fill(model: Model, y: Array, start: Array, context: bool) -> Array:
     def one(part: tuple[Group, Array]) -> Array:
         group, own = part[0], _take(data, part[1])
         own = with_context(group, own, lag) if context else own
-        x = fill_group(group, model._weights, *padded(own, clock, model.period), model._settings)
+        x = fill_group(
+            group, model._weights, *padded(own, clock, model.period), model._settings, context
+        )
         return x[:, len(clock) - steps : len(clock)]
 
     parts = lax.map(one, (model._groups, model._members))

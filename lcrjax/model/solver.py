@@ -138,7 +138,7 @@ class Adaptive:
             group = learn(units.apply(y), clock, jnp.array(False), period)
         weights = Weights(*(inputs[name] for name in Weights._fields))
         found = estimate(
-            group, weights, *padded(units.apply(y), clock, period), self.settings, state
+            group, weights, *padded(units.apply(y), clock, period), self.settings, False, state
         )
         with jax.numpy_dtype_promotion("standard"):
             memory = ravel_pytree((units, group, found.state.v))[0]

@@ -198,3 +198,11 @@ def test_months_are_placed_by_the_calendar():
     sales = pd.Series(100.0 + 10 * months.month, months)
     filled = lcrjax.impute(sales[242:] * np.nan, model=lcrjax.fit(sales[:240])).filled
     np.testing.assert_allclose(filled, [130, 140], atol=1)
+
+
+def test_a_holiday_in_the_context_is_not_carried_into_a_forecast(model, table):
+    holiday = table[PAST - 24 : PAST].set_axis(table.index[PAST : PAST + 24])
+    tuesday = table[PAST + 24 : PAST + 48]
+    filled = lcrjax.impute(tuesday * np.nan, model=lcrjax.update(model, holiday)).filled
+    usual = lcrjax.impute(tuesday * np.nan, model=model).filled
+    close(filled, usual, 0.06)
