@@ -99,8 +99,7 @@ def estimate(
     z = mean + r[:, 0]
     fills = jnp.where(group.learned[:, None], warp.undo(z), 0)
     x = jnp.where(group.learned[:, None], warp.restore(fills), group.level[:, None])
-    x, doubt, borrows = _borrow(group, x, y, sound, jnp.where(used, u, fills), clock, period)
-    doubt = jnp.where((group.learned & ~borrows)[:, None], jnp.nan, doubt)
+    x, doubt = _borrow(group, x, y, sound, jnp.where(used, u, fills), clock, period)
     # A reading keeps what the cap took from it, and moves only as far as the data term allows.
     x = jnp.where(seen, y + jnp.where(used, (fills - u) * warp.span, 0), x)
     x = jnp.where(stuck.flat, stuck.level, x)
@@ -109,8 +108,8 @@ def estimate(
 
 def _borrow(
     group: Group, x: Array, y: Array, seen: Array, fills: Array, clock: Array, period: int | None
-) -> tuple[Array, Array, Array]:
-    """Replace the rows of ``x`` that borrow. Also return how far they may err, and a mask."""
+) -> tuple[Array, Array]:
+    """Replace the rows of ``x`` that borrow. Also return their ``doubt``."""
     slot, usable = clock % (period or 1), group.mature
     enough = seen.sum(1, jnp.int32) >= jnp.where(
         group.learned, _LEAST_DAYS * context_steps(period) // WEEK, 1
@@ -128,7 +127,8 @@ def _borrow(
 
         return lax.cond(wanted, regress, lambda: (x, jnp.full_like(y, jnp.inf)))
 
-    return *lax.map(one, (x, y, seen, group.learned, borrows)), borrows
+    x, doubt = lax.map(one, (x, y, seen, group.learned, borrows))
+    return x, jnp.where((group.learned & ~borrows)[:, None], jnp.nan, doubt)
 
 
 def fill_group(
