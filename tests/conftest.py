@@ -71,3 +71,11 @@ def bank():
 @pytest.fixture(scope="session", autouse=True)
 def _no_cache_in_the_home_folder():
     jax.config.update("jax_enable_compilation_cache", False)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _few_memory_maps():
+    """Each compiled kernel keeps maps, and Linux aborts a process that has 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()

@@ -13,7 +13,7 @@ import pytest
 import lcrjax
 from benchmarks.references import paper_method
 from lcrjax.core import pieced, planning
-from lcrjax.execution import host, spreading, stepping, watching
+from lcrjax.execution import groups, host, stepping, watching
 from lcrjax.execution.threads import map_on_cores
 
 PAPER = {"lam": 3.0, "gamma": 3.0, "eta": 300.0, "tau": 2, "iterations": 4}
@@ -88,7 +88,6 @@ def test_an_interrupt_stops_the_host_threads(waves, monkeypatch):
     [
         (partial(lcrjax.parallel(lcrjax.lcr_2d), iterations=10**6, history=True), (5, 11)),
         (partial(lcrjax.parallel(lcrjax.lcr_2d), iterations=10**6), (3, 5, 11)),
-        (partial(lcrjax.impute, params={"iterations": 10**6}), (1, 30)),
     ],
 )
 def test_an_interrupt_stops_long_solves(waves, monkeypatch, call, shape):
@@ -101,7 +100,6 @@ def test_an_interrupt_stops_long_solves(waves, monkeypatch, call, shape):
         return report(ticket, done)
 
     monkeypatch.setattr(host, "WATCHED", 1)
-    monkeypatch.setattr(spreading, "WATCHED", 1)
     monkeypatch.setattr(watching, "_report", report)
     with pytest.raises(KeyboardInterrupt):
         call(waves(*shape)[1])
@@ -109,13 +107,34 @@ def test_an_interrupt_stops_long_solves(waves, monkeypatch, call, shape):
     assert len(reports) < 10**5
 
 
-def test_a_watched_fill_is_the_plain_one_and_reports_as_it_goes(bank, monkeypatch):
-    plain, shares, report = lcrjax.impute(bank[1]).filled, [], watching._report
-    monkeypatch.setattr(spreading, "WATCHED", 1)
-    monkeypatch.setattr(watching, "_report", lambda t, s: shares.append(float(s)) or report(t, s))
-    np.testing.assert_allclose(lcrjax.impute(bank[1]).filled, plain, rtol=1e-4)
-    assert (shares[0], shares[-1]) == (0, 1)
-    assert 0 <= np.diff(shares).min() <= np.diff(shares).max() < 0.05
+def test_an_interrupt_ends_impute_at_once_and_starts_no_further_stage(bank, monkeypatch):
+    stages, caught, program = [], threading.Event(), groups.program
+
+    def interrupting(function, cells, **static):
+        stages.append(threading.current_thread())
+        if len(stages) == 2:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            stages.append(caught.wait(30))
+        return program(function, cells, **static)
+
+    monkeypatch.setattr(groups, "program", interrupting)
+    with pytest.raises(KeyboardInterrupt):
+        lcrjax.impute(bank[1])
+    caught.set()
+    stages[0].join()
+    assert stages[2:] == [True]
+
+
+def test_impute_reports_each_stage(bank, monkeypatch):
+    shares = []
+
+    def update(bar):
+        bar.n += 1
+        shares.append((bar.desc, bar.n / bar.total))
+
+    monkeypatch.setattr(groups.tqdm, "update", update)
+    lcrjax.impute(bank[1], progress=True)
+    assert shares == [*(("learning", i / 7) for i in range(1, 8)), ("filling", 1)]
 
 
 def test_a_bank_in_pieces_keeps_each_series_own_weights(waves):

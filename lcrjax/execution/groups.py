@@ -62,7 +62,8 @@ def _on_cores(
     def one(i: int) -> Any:
         return jax.device_get(work(run, *arguments(i)))
 
-    with pool_for(count) as pool:
+    # A stage writes to no shared array, so Ctrl-C need not wait for the ones under way.
+    with pool_for(count, wait=False) as pool:
         try:
             yield from pool.map(keeping_x64(one), range(count))
         finally:

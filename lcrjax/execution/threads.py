@@ -59,14 +59,14 @@ def map_on_cores(
 
 
 @contextlib.contextmanager
-def pool_for(jobs: int) -> Iterator[ThreadPoolExecutor]:
+def pool_for(jobs: int, wait: bool = True) -> Iterator[ThreadPoolExecutor]:
     """Give this many jobs a thread each, up to one per core. Leaving drops those still waiting."""
     _keep_freed_blocks()
     pool = ThreadPoolExecutor(max(min(jobs, cores()), 1))
     try:
         yield pool
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait, cancel_futures=True)
 
 
 def aligned_empty(shape: Sequence[int], dtype: Any) -> np.ndarray:
