@@ -75,11 +75,6 @@ def iterate_watched(
     return lax.while_loop(lambda loop: (loop[0] < count) & watch(loop[0]), one, start)[1:]
 
 
-def after(watch: Watch | None, earlier: Array | int) -> Watch | None:
-    """Return the watch for a loop that follows ``earlier`` steps."""
-    return None if watch is None else lambda done: watch(earlier + done)
-
-
 def _block_size(count: int) -> int:
     """Prefer a divisor near the root, since a remainder compiles the step once more."""
     if count <= 32:

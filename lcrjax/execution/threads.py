@@ -47,10 +47,9 @@ def map_on_cores(
     items: Sequence[Item],
     label: str,
     progress: bool | None,
-    workers: int | None = None,
 ) -> list[Result]:
     """Return ``work`` of each item. Compiled programs release the GIL, so threads are enough."""
-    with progress_bar(len(items), label, progress) as bar, pool_for(workers or len(items)) as pool:
+    with progress_bar(len(items), label, progress) as bar, pool_for(len(items)) as pool:
         futures = [pool.submit(keeping_x64(work), item) for item in items]
         for future in as_completed(futures):
             future.result()
