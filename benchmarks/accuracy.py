@@ -15,7 +15,7 @@ import lcrjax
 from benchmarks import baselines, common
 from benchmarks.paper.study import in_float64
 from lcrjax.imputation.baselines import seasonal
-from lcrjax.learning.gaps import paint
+from lcrjax.imputation.gaps import paint
 
 DAY = {"los_angeles": 288, "guangzhou": 144, "portland_volume": 96, "etth1": 24}
 PATTERNS = ("30% points", "80% points", "faults", "days")

@@ -15,7 +15,7 @@ import numpy as np
 import lcrjax
 from benchmarks import accuracy, common
 from lcrjax.core import laplacian_kernel
-from lcrjax.learning.holdout import hold_out
+from lcrjax.tuning.holdout import hold_out
 
 Point = tuple[float, float, int]
 

@@ -7,18 +7,20 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from lcrjax import core, datasets
-    from lcrjax.execution.spreading import parallel
     from lcrjax.imputation.calls import evaluate, fit, impute, update
     from lcrjax.imputation.results import Evaluation, Flag, Imputation
-    from lcrjax.learning.metrics import mae, mape, rmse
-    from lcrjax.learning.storage import load_params, save_params
-    from lcrjax.learning.tuning import Tuned, tune
     from lcrjax.model.fitted import Model, fill
     from lcrjax.model.solver import adaptive
     from lcrjax.model.storage import load_model, save_model
-    from lcrjax.pictures import plot
+    from lcrjax.plots.pictures import plot
+    from lcrjax.solvers.custom import make_solver
     from lcrjax.solvers.recipes import circnnm, ctnnm, lcr, lcr_2d, lcr_nd, lcr_vec, lkc, qvc
     from lcrjax.solvers.solution import Solution
+    from lcrjax.solvers.storage import load_params, save_params
+    from lcrjax.spreading import parallel
+    from lcrjax.tuning.holdout import hold_out
+    from lcrjax.tuning.metrics import mae, mape, rmse
+    from lcrjax.tuning.search import Tuned, tune
 
 # Names load on first use, so that the command's help does not wait for JAX.
 _HOMES = {
@@ -27,13 +29,15 @@ _HOMES = {
     "model.fitted": ["Model", "fill"],
     "model.storage": ["load_model", "save_model"],
     "solvers.solution": ["Solution"],
-    "execution.spreading": ["parallel"],
-    "learning.metrics": ["mae", "mape", "rmse"],
-    "learning.storage": ["load_params", "save_params"],
-    "learning.tuning": ["Tuned", "tune"],
+    "solvers.custom": ["make_solver"],
+    "spreading": ["parallel"],
+    "tuning.holdout": ["hold_out"],
+    "tuning.metrics": ["mae", "mape", "rmse"],
+    "solvers.storage": ["load_params", "save_params"],
+    "tuning.search": ["Tuned", "tune"],
     "imputation.results": ["Evaluation", "Flag", "Imputation"],
     "imputation.calls": ["evaluate", "fit", "impute", "update"],
-    "pictures": ["plot"],
+    "plots.pictures": ["plot"],
 }
 _MODULES = ["core", "datasets"]
 # Spelled out for type checkers, which run no code.
@@ -52,6 +56,7 @@ __all__ = [
     "evaluate",
     "fill",
     "fit",
+    "hold_out",
     "impute",
     "lcr",
     "lcr_2d",
@@ -61,6 +66,7 @@ __all__ = [
     "load_model",
     "load_params",
     "mae",
+    "make_solver",
     "mape",
     "parallel",
     "plot",

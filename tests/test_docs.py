@@ -24,14 +24,17 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
-def test_a_page(page):
+def test_a_page_runs_and_shows_finite_results(page, capsys):
     code = "\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL))
-    names = {}
-    exec(compile(code, page, "exec"), names)
-    assert names["lcrjax"] is lcrjax
+    exec(compile(code, page, "exec"), {})
+    shown = capsys.readouterr().out
+    assert re.search(r"\d", shown)
+    assert not re.search(r"\bnan\b", shown)
 
 
-@pytest.mark.parametrize("name", ["one_series", "sensor_bank", "speed_field", "one_call", "tuning"])
+@pytest.mark.parametrize(
+    "name", ["one_series", "sensor_bank", "speed_field", "one_call", "tuning", "learned_weights"]
+)
 def test_an_example(name, request, capsys):
     if name == "speed_field":
         request.getfixturevalue("real_data")

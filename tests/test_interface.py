@@ -9,7 +9,7 @@ import pytest
 import lcrjax
 from lcrjax.command.interface import main
 
-PLAIN = "observed eta epsilon flip lam iterations tol accelerate history state"
+PLAIN = "observed weights eta epsilon flip lam iterations tol accelerate history state"
 SMOOTH = f"{PLAIN} gamma tau kernel"
 FIELD = f"{SMOOTH} spatial_tau spatial_kernel"
 TABLE = """missing time_axis
@@ -25,20 +25,23 @@ PUBLIC = {
     "ctnnm": f"y * {PLAIN}",
     "lkc": f"y * {SMOOTH}",
     "qvc": f"y * {SMOOTH}",
-    "adaptive": "y * observed gamma eta tau kernel sharpness blend period iterations tol state",
+    "adaptive": """y * observed weights gamma eta tau kernel sharpness blend period iterations tol
+        state""",
     "Solution": "x iterations residual converged objective history state params *",
     "parallel": "solver * mesh progress",
     "mae": "truth estimate hidden *",
     "mape": "truth estimate hidden *",
     "rmse": "truth estimate hidden *",
     "tune": "y * model start hidden per_sensor loss optimizer steps seed progress",
+    "make_solver": "penalty params * transform ndim",
+    "hold_out": "key y pattern * period",
     "Tuned": "params losses *",
     "save_params": "params path * model",
     "load_params": "path * model",
     "impute": f"data * max_gap coverage {FILLING}",
     "evaluate": f"data * pattern seed {FILLING}",
     "fit": f"data * period params tune groups mesh progress {TABLE}",
-    "fill": "model y * start",
+    "fill": "model y * start weights",
     "update": f"model data * {TABLE}",
     "Model": "steps *",
     "save_model": "model path *",

@@ -20,8 +20,8 @@ from lcrjax.command import paths, telling
 from lcrjax.extras import require
 from lcrjax.imputation.procedure import Procedure
 from lcrjax.imputation.results import Evaluation, Flag, Imputation
-from lcrjax.learning.storage import encode_params, load_params
-from lcrjax.pictures import plot
+from lcrjax.plots.pictures import plot
+from lcrjax.solvers.storage import encode_params, load_params
 from lcrjax.tables.bank import Bank
 from lcrjax.tables.options import Options
 from lcrjax.tables.reading import FileOptions, read_bank

@@ -10,7 +10,7 @@ import pandas as pd
 from lcrjax import __version__
 from lcrjax.imputation.diagnosis import label
 from lcrjax.imputation.results import Imputation
-from lcrjax.learning.storage import plain
+from lcrjax.solvers.storage import plain
 from lcrjax.tables.bank import Bank
 
 _ROW_COUNTS = {

@@ -7,12 +7,23 @@ The paper keeps x, z and the multiplier w. With ``v = x + w/λ``, one array is e
     v ← v + relaxation·(x - z)
 """
 
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from lcrjax.core.loop import Method, State, static
+from lcrjax.core.objective import Objective
+from lcrjax.core.proximal import ball_slack, ellipsoid_slack, shrinkage
+from lcrjax.core.transforms import Layout
+
+#: Over-relaxation: 2 would double the speed on smooth terms, but never settles.
+RELAXATION = 1.8
 
 
 class Splitting(NamedTuple):
@@ -34,18 +45,6 @@ class Splitting(NamedTuple):
     relaxation: float | Array = 1.0
 
 
-class State(NamedTuple):
-    """What the next step needs.
-
-    Attributes:
-        v: ``x + w/λ``.
-        steps: How many have been taken.
-    """
-
-    v: Array
-    steps: Array
-
-
 def init(start: Array, multiplier: ArrayLike = 0.0) -> State:
     """Return the state from which ``z = start`` and ``w/λ = multiplier``.
 
@@ -55,16 +54,10 @@ def init(start: Array, multiplier: ArrayLike = 0.0) -> State:
     return State(start + multiplier, jnp.zeros((), jnp.int32))
 
 
-def slack_at(problem: Splitting, v: Array) -> ArrayLike:
-    """Return the share of the misfit that the z-step leaves at ``v``."""
-    slack = problem.slack
-    return slack(jnp.where(problem.seen, v - problem.y, 0)) if callable(slack) else slack
-
-
 def step(problem: Splitting, state: State) -> tuple[State, Array, Array]:
     """Take one step. Return the new state, x, and the z that x was computed from."""
-    y, seen, prox, _, relaxation = problem
-    v, share = state.v, slack_at(problem, state.v)
+    (y, seen, prox, slack, relaxation), v = problem, state.v
+    share = slack(jnp.where(seen, v - y, 0)) if callable(slack) else slack
     share = jnp.where(state.steps == 0, 0, share).astype(v.dtype)  # the first z is the data itself
 
     def blend(of_z: float | Array, of_v: float) -> Array:
@@ -74,3 +67,67 @@ def step(problem: Splitting, state: State) -> tuple[State, Array, Array]:
 
     x = prox(blend(2, -1))
     return State(relaxation * x + blend(-relaxation, 1), state.steps + 1), x, blend(1, 0)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ADMM(Method):
+    """The paper's method, with the penalty ``lam``. ``accelerate`` over-relaxes it.
+
+    Attributes:
+        lam: One for each problem.
+        strain: λ over one that suits the problem, or 1. A large λ makes x and z agree early,
+            however far they are from the minimiser.
+    """
+
+    objective: Objective
+    lam: Array
+    strain: Array
+    accelerate: bool = static()
+
+    @property
+    def layout(self) -> Layout:
+        return self.objective.transform
+
+    def value(self, x: Array) -> Array:
+        return self.objective.value(x)
+
+    def estimate(self, state: State) -> Array:
+        return step(self._splitting()._replace(prox=lambda u: u), state)[2]
+
+    def step(self, state: State) -> tuple[State, Array, Array]:
+        state, x, z = step(self._splitting(), state)
+        # On observed cells z meets the data term long before x does. The paper returns x.
+        estimate = jnp.where(self.objective.seen, z, x) if self.accelerate else x
+        return state, estimate, self.strain * self.layout.rms(x - z)
+
+    def _splitting(self) -> Splitting:
+        f, relaxation = self.objective, RELAXATION if self.accelerate else 1.0
+        return Splitting(f.y, f.seen, self._prox, self._slack, relaxation)
+
+    def _prox(self, u: Array) -> Array:
+        """The x-step: shrink each coefficient, and damp it by its stiffness."""
+        f = self.objective
+
+        def gain(c: Array) -> Array:
+            power, reach = f.transform.power(c), f.transform.spread(1 / self.lam, c)
+            kept = 1 if f.l1 is None else shrinkage(power, f.l1 * reach)
+            return kept * (1 / (1 + math.prod(f.stiffness, start=reach)) if f.stiffness else 1)
+
+        return f.transform.filter(u, gain)
+
+    def _slack(self, misfit: Array) -> Array:
+        """The z-step: the share of the misfit that the data term leaves."""
+        f = self.objective
+
+        def each(a: Array) -> Array:
+            return self.layout.spread(a, misfit)
+
+        if f.radius is None:
+            ratio = each(self.lam / f.eta)
+            return ratio / (ratio + (1 if f.weights is None else f.weights))
+        if f.weights is None:
+            return each(ball_slack(self.layout.total(misfit**2), f.radius))
+        return ellipsoid_slack(
+            misfit, f.weights, each(f.radius), lambda a: each(self.layout.total(a))
+        )

@@ -36,11 +36,13 @@ def neighbours(seen: Array) -> tuple[Array, Array]:
     """Return the nearest observed step at or before each cell (or -1), and at or after (or n)."""
     n = seen.shape[-1]
     t = lax.broadcasted_iota(jnp.int32, seen.shape, seen.ndim - 1)
-    before = _running_max(jnp.where(seen, t, -1), reverse=False)
-    return before, -_running_max(jnp.where(seen, -t, -n), reverse=True)
+    before = running_max(jnp.where(seen, t, -1))
+    return before, -running_max(jnp.where(seen, -t, -n), reverse=True)
 
 
-def _running_max(a: Array, *, reverse: bool) -> Array:
+def running_max(a: Array, *, reverse: bool = False) -> Array:
+    """Return the largest value so far along the last axis."""
+
     def in_turn(a: Array) -> Array:  # five times faster than cummax on a CPU
         a = jnp.moveaxis(a, -1, 0)
         first = a[-1 if reverse else 0]

@@ -1,156 +1,232 @@
-"""The one loop, of fixed length or with an early stop."""
+"""The one loop: blocks of steps, each of which ends with a test of convergence."""
 
-import math
+import dataclasses
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcrjax.core.admm import Splitting, State, slack_at, step
-from lcrjax.core.transforms import Transform
+from lcrjax.core.repetition import FEW, block_size, repeat
+from lcrjax.core.transforms import Layout
 
-Carry = TypeVar("Carry")
-#: Takes the number of steps done, and says whether to go on.
-Watch = Callable[[Array], Array]
+#: Steps between two tests, with an early stop. A test costs about half a step.
+BLOCK = 10
+# The residual is at least the distance of the worst cell from the minimiser, over this number.
+_WORST_CELL = 20.0
+# x is taken to go on moving as it did in the last block for at most this many steps. More is
+# safer, and takes longer to tell rounding errors from progress.
+_HORIZON = 300
+_ROUNDING = 16  # in units of the last place
 
-# Steps between two tests of convergence: a test costs about a fifth of a step.
-_BLOCK = 10
+
+def static() -> Any:
+    """Mark a field of a pytree's dataclass as part of its structure."""
+    return dataclasses.field(metadata={"static": True})
+
+
+class State(NamedTuple):
+    """What the next step needs.
+
+    Attributes:
+        v: ``x + w/λ``.
+        steps: How many have been taken.
+    """
+
+    v: Array
+    steps: Array
+
+
+class Schedule(NamedTuple):
+    """How many steps to take; with ``tol``, at most. ``history`` keeps each step's objective."""
+
+    count: int  # type: ignore[assignment]
+    tol: float | None = None
+    history: bool = False
+
+    @property
+    def block(self) -> int:
+        """The steps between two tests."""
+        return min(self.count, BLOCK) if self.tol is not None else block_size(self.count)
+
+
+class Method(ABC):
+    """An iteration on a batch of problems whose data has a size near 1. It is a pytree.
+
+    Its state is a named tuple with the fields of ``State``, and any others.
+    """
+
+    #: Whether derivatives should pass through its steps, where their number is fixed.
+    unrolls = True
+
+    @property
+    @abstractmethod
+    def layout(self) -> Layout:
+        """Where the problems lie in its arrays."""
+
+    @abstractmethod
+    def step(self, state: Any) -> tuple[Any, Array, Array]:
+        """Return the next state, its estimate, and each problem's residual."""
+
+    def estimate(self, state: Any) -> Array:
+        """Return the estimate before any step."""
+        return state.v
+
+    def value(self, x: Array) -> Array:
+        """Return each problem's objective."""
+        raise NotImplementedError
+
+    def optimality(self, state: Any, v: Array) -> tuple[Array, Array]:
+        """Return a function of v that is zero at the solution, and the estimate there."""
+        following, x, _ = self.step(state._replace(v=v))
+        return v - following.v, x
+
+    def linearised(self, jacobian: Callable[[Array], Array], b: Array) -> tuple["Method", Any]:
+        """Return a method and its start for ``jacobian(v) = b``, that of ``optimality``."""
+        return _Richardson(self.layout, jacobian, b), State(b, jnp.zeros((), jnp.int32))
 
 
 class Outcome(NamedTuple):
-    """Where a run ended: its state, its estimate, and the mean square of its last x - z."""
+    """Where a run stands.
 
-    state: State
+    Attributes:
+        state: The method's own.
+        x: The estimate at the last test.
+        drift: How far its worst cell had moved in that block.
+        residual: The method's residual there, or a share of x's remaining way if that is more.
+        taken: The steps of this run.
+        history: The objective after each, ``(steps, batch)``, if it is kept.
+    """
+
+    state: Any
     x: Array
-    mismatch: Array
-    history: Array | None = None
+    drift: Array
+    residual: Array
+    taken: Array
+    history: Array | None
+
+    @classmethod
+    def start(cls, method: Method, state: Any, schedule: Schedule) -> Self:
+        """Return the outcome of no steps."""
+        x = method.estimate(state)
+        zero = jnp.zeros_like(method.layout.largest(x))
+        history = zero[None].repeat(schedule.count, 0) if schedule.history else None
+        return cls(state, x, zero, zero + jnp.inf, jnp.zeros((), jnp.int32), history)
 
 
-def iterate(
-    advance: Callable[[Carry], tuple[Carry, Any]], carry: Carry, count: int
-) -> tuple[Carry, Any]:
-    """Apply ``advance`` ``count`` times, as ``lax.scan`` does, and stack what it reports.
+def advance(method: Method, old: Outcome) -> Outcome:
+    """Take one step."""
+    return _record(method, old, *method.step(old.state)[:2])
 
-    The steps run in about √count checkpointed blocks, so that reverse mode stores about 2·√count
-    carries.
 
-    >>> total, seen = iterate(lambda n: (2 * n, n), 1.0, 5)
-    >>> float(total), seen.tolist()
-    (32.0, [1.0, 2.0, 4.0, 8.0, 16.0])
+def advance_and_test(method: Method, old: Outcome, size: int | Array) -> Outcome:
+    """Take the last step of a block of this size, and estimate how far x has yet to go.
+
+    A small residual alone proves nothing deep in a gap, where x creeps. Its drift falls about
+    geometrically, so the rest of its way is the sum of that series.
     """
-
-    def repeat(function: Callable[[Carry], Any], times: int) -> Callable[[Carry], Any]:
-        body = jax.checkpoint(lambda c, _: function(c), prevent_cse=False)
-        return lambda c: lax.scan(body, c, length=times)
-
-    size = _block_size(count)
-    if size >= count:
-        return repeat(advance, count)(carry)
-    blocks, left = divmod(count, size)
-    carry, reports = repeat(repeat(advance, size), blocks)(carry)
-    reports = jax.tree.map(lambda a: a.reshape(blocks * size, *a.shape[2:]), reports)
-    if left:
-        carry, last = repeat(advance, left)(carry)
-        reports = jax.tree.map(lambda *parts: jnp.concatenate(parts), reports, last)
-    return carry, reports
+    state, x, residual = method.step(old.state)
+    drift = method.layout.largest(lax.stop_gradient(x - old.x))
+    drift = jnp.maximum(drift - _ROUNDING * float(jnp.finfo(x.dtype).eps), 0)
+    slowest = drift * jnp.asarray(size, x.dtype) / _HORIZON
+    way = drift**2 / jnp.maximum(jnp.maximum(old.drift - drift, slowest), 1e-30)
+    new = _record(method, old, state, x)
+    return new._replace(x=x, drift=drift, residual=jnp.maximum(residual, way / _WORST_CELL))
 
 
-def iterate_watched(
-    advance: Callable[[Carry], tuple[Carry, Any]], carry: Carry, count: int, watch: Watch | None
-) -> tuple[Carry, Any]:
-    """As ``iterate``, for as long as ``watch`` wants it. Steps that are not taken report zeros."""
-    if watch is None or not count:
-        return iterate(advance, carry, count)
-
-    def one(loop: tuple[Array, Carry, Any]) -> tuple[Array, Carry, Any]:
-        done, carry, reports = loop
-        carry, new = advance(carry)
-        return done + 1, carry, jax.tree.map(lambda a, b: a.at[done].set(b), reports, new)
-
-    shapes = jax.eval_shape(advance, carry)[1]
-    reports = jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), shapes)
-    start = jnp.zeros((), jnp.int32), carry, reports
-    return lax.while_loop(lambda loop: (loop[0] < count) & watch(loop[0]), one, start)[1:]
+def run(method: Method, start: Outcome, schedule: Schedule, target: Array) -> Outcome:
+    """Take the schedule's steps. With its ``tol``, stop each problem at the residual ``target``."""
+    if schedule.tol is None and method.unrolls:
+        return _fixed(method, start, schedule)
+    return _implicit(method, start, target, schedule)
 
 
-def _block_size(count: int) -> int:
-    """Prefer a divisor near the root, since a remainder compiles the step once more."""
-    if count <= 32:
-        return 32
-    root = math.isqrt(count)
-    return min(range(root // 2 + 1, 2 * root), key=lambda n: (count % n > 0, abs(n - root)))
+def _fixed(method: Method, outcome: Outcome, schedule: Schedule) -> Outcome:
+    """Reverse mode stores the start of each block, and the steps of one."""
+    steps = partial(repeat, lambda outcome: (advance(method, outcome), None))
+
+    def block(outcome: Outcome) -> tuple[Outcome, None]:
+        # x stays out of the inner loop, or reverse mode would store it for each step.
+        inner = steps(outcome._replace(x=None), size - 1)[0]  # type: ignore[arg-type]
+        return advance_and_test(method, inner._replace(x=outcome.x), size), None
+
+    size = schedule.block
+    blocks, left = divmod(schedule.count, size)
+    outcome = steps(outcome, left)[0] if left else outcome
+    return repeat(block, outcome, blocks, checkpoint=schedule.count > FEW)[0]
 
 
-def run(
-    problem: Splitting,
-    transform: Transform,
-    state: State,
-    count: int,
-    report: Callable[[Array], Array] | None = None,
-    watch: Watch | None = None,
-) -> Outcome:
-    """Take ``count`` steps, and keep ``report`` of each estimate if it is given.
+def _until(method: Method, start: Outcome, target: Array, schedule: Schedule) -> Outcome:
+    """A problem that has arrived keeps its result, so none depends on the rest of its batch."""
+    if schedule.tol is None:
+        return _fixed(method, start, schedule)
 
-    A run with a ``watch`` may be cut short, and has no reverse mode.
-    """
+    def block(old: Outcome) -> Outcome:
+        size = jnp.minimum(BLOCK, schedule.count - old.taken)
+        new = lax.fori_loop(1, size, lambda _, outcome: advance(method, outcome), old)
+        new, active = advance_and_test(method, new, size), old.residual > target
+        if active.shape[0] == 1:
+            return new
 
-    def advance(state: State) -> tuple[State, Array | None]:
-        state, x, z = step(problem, state)
-        return state, report(_estimate(problem, x, z)) if report else None
+        def keep(a: Array, b: Array) -> Array:
+            return jnp.where(active if a.ndim == 1 else method.layout.spread(active, a), a, b)
 
-    state, history = iterate_watched(advance, state, count - 1, watch)
-    outcome = _last_step(problem, transform, state)
-    if report:
-        history = jnp.concatenate([history, report(outcome.x)[None]]).T
-    return outcome._replace(history=history)
+        kept = jax.tree.map(keep, new[:4], old[:4])
+        return Outcome(*kept, new.taken, None)  # type: ignore[call-arg]
 
+    def unfinished(outcome: Outcome) -> Array:
+        return (outcome.taken < schedule.count) & (outcome.residual > target).any()
 
-def run_until(
-    problem: Splitting,
-    transform: Transform,
-    state: State,
-    limit: int,
-    target: Array,
-    watch: Watch | None = None,
-) -> Outcome:
-    """Step until each problem's mismatch is at most ``target``, or for ``limit`` steps.
-
-    A problem that has arrived keeps its result, so none depends on the rest of its batch.
-    """
-
-    def unfinished(carry: tuple[Array, Outcome]) -> Array:
-        wanted = watch(carry[0]) if watch else True
-        return (carry[0] < limit) & (carry[1].mismatch > target).any() & wanted
-
-    def block(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
-        done, old = carry
-        size = jnp.minimum(_BLOCK, limit - done)
-        state = lax.fori_loop(1, size, lambda _, s: step(problem, s)[0], old.state)
-        new, active = _last_step(problem, transform, state), old.mismatch > target
-        kept = jax.tree.map(lambda a, b: jnp.where(transform.spread(active, a), a, b), new, old)
-        return done + size, kept
-
-    far = jnp.full(state.v.shape[transform.batch_axis], jnp.inf, state.v.dtype)
-    state = state._replace(steps=state.steps + transform.spread(jnp.zeros_like(far, "i4"), state.v))
-    start = Outcome(state, state.v, far)
-    return lax.while_loop(unfinished, block, (jnp.zeros((), jnp.int32), start))[1]
+    zeros = method.layout.spread(jnp.zeros_like(start.drift, jnp.int32), start.x)
+    start = start._replace(state=start.state._replace(steps=start.state.steps + zeros))
+    return lax.while_loop(unfinished, block, start)
 
 
-def _last_step(problem: Splitting, transform: Transform, state: State) -> Outcome:
-    problem = problem._replace(slack=slack_at(problem, state.v))
-    new, x, z = step(problem, state)
-
-    def square(x: Array, v: Array, y: Array, seen: Array) -> Array:
-        # z once more, a block at a time, so that it is never held whole.
-        part = problem._replace(y=y, seen=seen, prox=lambda _: x)
-        return (x - step(part, State(v, state.steps))[2]) ** 2
-
-    squares = transform.total(square, x, state.v, problem.y, problem.seen)
-    return Outcome(new, _estimate(problem, x, z), squares / float(math.prod(transform.shape)))
+_implicit = jax.custom_jvp(_until, nondiff_argnums=(3,))
 
 
-def _estimate(problem: Splitting, x: Array, z: Array) -> Array:
-    """On observed cells z meets the data term long before x does. The paper's method returns x."""
-    return x if problem.relaxation == 1 else jnp.where(problem.seen, z, x)
+@_implicit.defjvp
+def _derivative(schedule: Schedule, primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
+    """Differentiate the condition of optimality, not the steps: a linear solve in the same loop."""
+    method, end = primals[0], _implicit(*primals, schedule)
+    v, layout = end.state.v, method.layout
+    pushed, direct = jax.jvp(lambda m: m.optimality(end.state, v), (method,), tangents[:1])[1]
+    jacobian = jax.linearize(partial(method.optimality, end.state), v)[1]
+
+    def solve(product: Callable[[Array], Array], b: Array) -> Array:
+        unit = layout.largest(b)
+        unit = layout.spread(jnp.where(unit > 0, unit, 1), b)
+        linear, state = method.linearised(product, b / unit)
+        plain = schedule._replace(history=False)
+        target = (schedule.tol or 0) * linear.step(state)[2]
+        return unit * _until(linear, Outcome.start(linear, state, plain), target, plain).x
+
+    moved = lax.custom_linear_solve(lambda u: jacobian(u)[0], -pushed, solve, solve)
+    still = jax.tree.map(jax.custom_derivatives.zero_from_primal, end)
+    return end, still._replace(x=direct + jacobian(moved)[1], state=still.state._replace(v=moved))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Richardson(Method):
+    """The steps of a fixed-point iteration, linearised. They converge as fast as it does."""
+
+    where: Layout
+    jacobian: Callable[[Array], Array]
+    b: Array
+
+    @property
+    def layout(self) -> Layout:
+        return self.where
+
+    def step(self, state: State) -> tuple[State, Array, Array]:
+        change = self.b - self.jacobian(state.v)
+        v = state.v + change
+        return State(v, state.steps + 1), v, self.layout.rms(change)
+
+
+def _record(method: Method, old: Outcome, state: Any, x: Array) -> Outcome:
+    history = None if old.history is None else old.history.at[old.taken].set(method.value(x))
+    return old._replace(state=state, taken=old.taken + 1, history=history)

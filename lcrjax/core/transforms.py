@@ -9,11 +9,48 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lcrjax.core.blocks import reduce
 from lcrjax.core.kernels import response
+from lcrjax.core.proximal import magnitude
 
 
-class Transform(ABC):
+class Layout:
+    """Where the problems of a batch lie in an array. Layouts are static, and compare by value."""
+
+    def __init__(self, shape: Sequence[int], batch_axis: int = 0) -> None:
+        self.shape, self.batch_axis = tuple(shape), batch_axis
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash(self.shape)
+
+    def spread(self, values: Array, like: Array) -> Array:
+        """Shape one value per problem so that it broadcasts against ``like``."""
+        batch = self.batch_axis % like.ndim
+        return lax.expand_dims(values, [i for i in range(like.ndim) if i != batch])
+
+    def reduce(self, a: Array, keep: int = 0, *, largest: bool = False) -> Array:
+        """Sum over all axes but ``keep``, or take the largest value."""
+        axes = [i for i in range(a.ndim) if i != keep % a.ndim]
+        if a.shape[keep] == 1:  # XLA sums slowly above a last axis of length 1
+            a, axes = a.reshape(1, -1), [1]
+        return a.max(axes) if largest else a.sum(axes)
+
+    def total(self, a: Array) -> Array:
+        """Sum each problem's cells, or its coefficients."""
+        return self.reduce(a, self.batch_axis)
+
+    def largest(self, a: Array) -> Array:
+        """Return each problem's largest magnitude."""
+        return self.reduce(abs(a), self.batch_axis, largest=True)
+
+    def rms(self, a: Array) -> Array:
+        """Return each problem's root mean square."""
+        return magnitude(self.total(a**2) / float(math.prod(self.shape)))
+
+
+class Transform(Layout, ABC):
     """The unitary DFT of a batch of arrays, each mirrored first along its flipped axes.
 
     No mirrored array is built: along a flipped axis, its DFT is a DCT-II up to a phase, and the
@@ -21,13 +58,8 @@ class Transform(ABC):
     coefficients. Everything else in ADMM is pointwise, so data is packed once, outside the loop.
     """
 
-    #: Where the batch lies in packed arrays and coefficients: 0 or -1.
-    batch_axis = 0
-    #: The cells to work on at a time, or None for all.
-    block: int | None = None
-
     def __init__(self, shape: Sequence[int], flip: Sequence[bool] | None = None) -> None:
-        self.shape = tuple(shape)
+        super().__init__(shape)
         self.flip = (False,) * len(shape) if flip is None else tuple(flip)
         #: The length of each axis after mirroring.
         self.periods = tuple(n * (1 + f) for n, f in zip(self.shape, self.flip, strict=True))
@@ -58,14 +90,10 @@ class Transform(ABC):
     def multiplicity(self) -> Array:
         """Return how many coefficients of the full DFT each stored one stands for."""
 
-    def filter(self, a: Array, gain: Callable[..., Array], *tables: Array) -> Array:
-        """Scale each coefficient by the pointwise ``gain(c, *tables)``, and transform back."""
+    def filter(self, a: Array, gain: Callable[[Array], Array]) -> Array:
+        """Scale each coefficient c by ``gain(c)``, and transform back."""
         c = self.forward(a)
-        return self.inverse(times(c, gain(c, *tables)))
-
-    def measure(self, a: Array, function: Callable[..., Array], *tables: Array) -> Array:
-        """Sum ``function(c, *tables)`` over each problem's coefficients."""
-        return self.total(function, self.forward(a), *tables)
+        return self.inverse(times(c, gain(c)))
 
     def power(self, c: Array) -> Array:
         """Return the squared magnitudes, in a shape that broadcasts against ``c``."""
@@ -76,21 +104,13 @@ class Transform(ABC):
         k = self.frequency(axis)
         return response(jax.vmap(self.spread, (1, None))(taps, k), k, self.periods[axis])
 
-    def spread(self, values: Array, like: Array) -> Array:
-        """Shape one value per problem so that it broadcasts against ``like``."""
-        shape = [1] * like.ndim
-        shape[self.batch_axis] = -1
-        return jnp.reshape(values, shape)
-
-    def total(self, function: Callable[..., Array], *arrays: Array) -> Array:
-        """Sum a pointwise function of packed arrays, or of coefficients, over each problem."""
-        return self.reduce(function, *arrays, keep=self.batch_axis)
-
-    def reduce(
-        self, function: Callable[..., Array], *arrays: Array, keep: int = 0, largest: bool = False
-    ) -> Array:
-        """As ``total`` with the batch on the axis ``keep``, or the largest value in its place."""
-        return reduce(function, *arrays, keep=keep, largest=largest, cells=self.block)
+    def arrange(self, table: Array) -> Array:
+        """Return a table ``(batch or 1, *frequencies)`` at each coefficient."""
+        index = []
+        for axis, (n, period) in enumerate(zip(table.shape[1:], self.periods, strict=True)):
+            k = self.frequency(axis)
+            index.append(jnp.minimum(k, period - k) if n > 1 else 0 * k[(slice(1),) * k.ndim])
+        return table[self.spread(jnp.arange(table.shape[0]), index[0]), *index]
 
 
 class Fourier(Transform):
@@ -158,6 +178,27 @@ class Fourier(Transform):
         return jnp.fft.irfftn(c, [self.shape[i - 1] for i in axes[-3:]], axes[-3:])
 
 
+class Orthonormal(Fourier):
+    """A user's own transform of one problem. Its transpose is its inverse."""
+
+    def __init__(self, shape: Sequence[int], function: Callable[[Array], Array]) -> None:
+        super().__init__(shape)
+        self._function = function
+
+    def forward(self, a: Array) -> Array:
+        return jax.vmap(self._function)(a)
+
+    def inverse(self, c: Array) -> Array:
+        zeros = jnp.zeros((c.shape[0], *self.shape), c.real.dtype)
+        return jax.vjp(self.forward, zeros)[1](c.conj())[0]
+
+    def multiplicity(self) -> Array:
+        return jnp.ones((), jnp.int8)
+
+    def arrange(self, table: Array) -> Array:
+        return table
+
+
 def times(c: Array, gain: Array | float) -> Array:
     """Scale coefficients by real numbers, without the cost of a complex product."""
     return lax.complex(c.real * gain, c.imag * gain) if jnp.iscomplexobj(c) else c * gain
@@ -179,7 +220,7 @@ def halves_to_interleaved(a: Array, axis: int) -> Array:
     """Undo ``interleaved_to_halves``."""
     n = a.shape[axis]
     t = lax.iota(jnp.int32, n)
-    return jnp.take(a, jnp.where(t % 2, n - 1 - t // 2, t // 2), axis, mode="clip")
+    return jnp.take(a, jnp.where(t % 2 == 1, n - 1 - t // 2, t // 2), axis, mode="clip")
 
 
 def _phase(a: Array, n: int) -> Array:

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lcrjax.execution.groups import Runner
 from lcrjax.imputation.estimators import Fitted, Learner, Named
 from lcrjax.imputation.grouping import canonical_order
 from lcrjax.imputation.matching import place
+from lcrjax.imputation.runner import Runner
+from lcrjax.imputation.season import SAMPLE, find_period
 from lcrjax.imputation.series import standardise
 from lcrjax.imputation.trial import Plan
-from lcrjax.learning.season import SAMPLE, find_period
 from lcrjax.model.fitted import Model, given_groups
 from lcrjax.model.settings import check_keywords
 from lcrjax.model.solver import adaptive

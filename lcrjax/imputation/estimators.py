@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from lcrjax.execution.groups import Runner
-from lcrjax.execution.spreading import gather, parallel
+from lcrjax.backends.mesh import gather
 from lcrjax.imputation.grouping import similar_groups
+from lcrjax.imputation.importance import importance
+from lcrjax.imputation.runner import Runner
 from lcrjax.imputation.running import Placed, fill_bank, fit_bank
 from lcrjax.imputation.series import standardise
-from lcrjax.learning.holdout import hold_out, importance
-from lcrjax.learning.tuning import compact, tune
+from lcrjax.imputation.trial import hide
 from lcrjax.model.group import padded_length
 from lcrjax.model.settings import Weights, read_weights
 from lcrjax.model.solver import adaptive
 from lcrjax.solvers.solution import Solution
+from lcrjax.spreading import parallel
+from lcrjax.tuning.search import compact, tune
 
 # The default weights are close, so few steps will do.
 _TUNING_STEPS = 12
@@ -70,7 +72,7 @@ class Learner:
         """Learn the weights on the group with the most gaps."""
         y = y[max(self.groups, key=lambda rows: np.isnan(y[rows]).sum())]
         gap, period = np.isnan(y), self.params.get("period")
-        hidden = [hold_out(gap, "gaps", period, seed) for seed in range(1, _CHECKS + 1)]
+        hidden = [hide(gap, "gaps", period, seed) for seed in range(1, _CHECKS + 1)]
         # So that no series counts for more because of its unit.
         z = np.full(y.shape, np.nan, np.float32)
         z[~gap.all(1)] = standardise(y[~gap.all(1)])[0]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from lcrjax.imputation.gaps import blocks, runs
 from lcrjax.imputation.results import Flag
-from lcrjax.learning.gaps import blocks, runs
 
 
 def flag_cells(

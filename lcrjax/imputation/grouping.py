@@ -4,8 +4,8 @@ import hashlib
 
 import numpy as np
 
+from lcrjax.imputation.gaps import blocks
 from lcrjax.imputation.series import standardise
-from lcrjax.learning.gaps import blocks
 from lcrjax.model.fitted import group_shape
 
 _SKETCH, _NEIGHBOURS = 2048, 4

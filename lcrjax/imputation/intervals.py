@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from lcrjax.imputation.gaps import blocks, depths, octave
 from lcrjax.imputation.series import standardise
 from lcrjax.imputation.trial import Trial
-from lcrjax.learning.gaps import blocks, depths, octave
-from lcrjax.learning.holdout import blackout_steps
 from lcrjax.model.partners import LEAST_READINGS
 from lcrjax.model.stuck import stuck_length
+from lcrjax.tuning.holdout import blackout_steps
 
 _LEVELS = np.array([-2, -1.2, -0.6, 0, 0.6, 1.2, 2])
 _DEPTHS = 32

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lcrjax.execution.groups import Runner
-from lcrjax.execution.spreading import check_mesh
+from lcrjax.backends.mesh import check_mesh
 from lcrjax.imputation import baselines
 from lcrjax.imputation.choosing import choose
 from lcrjax.imputation.diagnosis import diagnose
@@ -17,6 +16,7 @@ from lcrjax.imputation.flagging import flag_cells
 from lcrjax.imputation.intervals import intervals, unbounded
 from lcrjax.imputation.matching import complete, habits, labels_of
 from lcrjax.imputation.results import Cells, Evaluation, Flag, Imputation
+from lcrjax.imputation.runner import Runner
 from lcrjax.imputation.running import Placed, bound_bank, fill_bank
 from lcrjax.imputation.scoring import tabulate
 from lcrjax.imputation.trial import Fill, try_out

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lcrjax.execution.groups import Run, Runner
-from lcrjax.learning.gaps import blocks
+from lcrjax.backends.groups import Run
+from lcrjax.imputation.gaps import blocks
+from lcrjax.imputation.runner import Runner
 from lcrjax.model.estimation import bound_group, fill_group
 from lcrjax.model.fitted import Model, as_members, last_clock, window_clock
 from lcrjax.model.group import padded, padded_length, with_context

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from lcrjax.imputation.gaps import octave
 from lcrjax.imputation.results import Evaluation, by_series
 from lcrjax.imputation.trial import Trial
-from lcrjax.learning.gaps import octave
 
 METHODS = ("lcrjax", "linear", "seasonal", "weekly")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lcrjax.learning.gaps import runs
+from lcrjax.imputation.gaps import runs
 from lcrjax.model.scaling import REACH, TAIL
 
 

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from lcrjax.learning.gaps import blocks, depths, distances
-from lcrjax.learning.holdout import blackout_steps, hold_out, importance
+from lcrjax.imputation.gaps import blocks, depths, distances
+from lcrjax.imputation.importance import importance
+from lcrjax.tuning.holdout import blackout_steps, check_pattern, draw
 
 Fill = Callable[[np.ndarray], np.ndarray]
 
@@ -56,6 +58,19 @@ class Trial(NamedTuple):
     estimates: np.ndarray
 
 
+def hide(
+    gap: np.ndarray, pattern: str, period: int | None, seed: int, phase: int = 0
+) -> np.ndarray:
+    """Return ``hold_out`` of a bank with these gaps, whose first step lies at ``phase`` of a day."""
+    check_pattern(pattern, period)
+    if (~gap).sum(1).max() < 2:
+        raise ValueError("No series has two observations, so none can be hidden to test a fill.")
+    hidden = np.asarray(draw(jax.random.key(seed), gap, pattern, period, phase))
+    if not hidden.any():
+        raise ValueError(f"The series are too short for pattern={pattern!r}. Use 'points'.")
+    return hidden
+
+
 def try_out(
     y: np.ndarray,
     methods: list[Fill],
@@ -74,7 +89,7 @@ def try_out(
     most = 1 if pattern == "latest" else _MOST_TRIALS  # there is only one end
     for attempt in range(min(max(_BUDGET // y.size, 1), most)):
         hidden, own_seed = np.empty_like(gap), seed * _MOST_TRIALS + attempt
-        hidden[plan.order] = hold_out(gap[plan.order], pattern, plan.period, own_seed, plan.phase)
+        hidden[plan.order] = hide(gap[plan.order], pattern, plan.period, own_seed, plan.phase)
         row, step = (index.astype(np.int32) for index in np.nonzero(hidden))
         reach = []
         for rows in blocks(y.shape):

@@ -1,6 +1,6 @@
 """Fill a stretch of data with what a group has learned, bound the fills, and take the data in."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,11 @@ from jax.scipy.special import ndtri
 
 from lcrjax.core import State, init, kernel_spectrum
 from lcrjax.core.interpolation import fade
-from lcrjax.core.proximal import magnitude
+from lcrjax.core.loop import Outcome, Schedule, run
 from lcrjax.model.calendar import WEEK, Days, extend_calendar, lit_steps, trust
 from lcrjax.model.group import Group, context_steps, padded, remember
 from lcrjax.model.partners import borrow
-from lcrjax.model.posterior import Prior, condition
+from lcrjax.model.posterior import Posterior, Prior, condition
 from lcrjax.model.settings import BLEND, Settings, Weights
 from lcrjax.model.stuck import find_stuck
 
@@ -34,8 +34,7 @@ class Estimate(NamedTuple):
         doubt: The standard deviation of the fills that are borrowed, and NaN for the others.
         used: The readings that the Gaussian process was given.
         prior: That process.
-        state: Where its solve stands.
-        residual: How far that is from convergence.
+        end: Where its solve stands, if that was tested for convergence.
         objective: The objective at z.
     """
 
@@ -45,8 +44,7 @@ class Estimate(NamedTuple):
     doubt: Array
     used: Array
     prior: Prior
-    state: State
-    residual: Array
+    end: Outcome | None
     objective: Array
 
 
@@ -57,11 +55,13 @@ def estimate(
     clock: Array,
     settings: Settings,
     context: bool,
-    state: State | None = None,
+    confidence: Array | None = None,
+    state: State | Literal["new"] | None = None,
 ) -> Estimate:
     """Return the conditional mean of every cell. It is differentiable in ``y`` and ``weights``.
 
     ``context`` says whether ``y`` begins with the readings that the group has kept.
+    ``confidence`` weighs each reading. With a ``state``, the solve is tested for convergence.
     """
     warp, length, period = group.warp, y.shape[1], settings.period
     seen = jnp.isfinite(y)
@@ -82,28 +82,32 @@ def estimate(
     power = 1 / (jnp.exp(-weights.sharpness * jnp.log(power)) + roughness)
     prior = Prior(group.spectrum.bases, power, group.learned.sum(dtype=y.dtype))
     mask = used[:, None]
-    state, r, square = condition(
-        prior,
-        data,
-        mask,
-        weights.eta,
-        init(data) if state is None else state,
-        *settings.steps(y.size),
-        settings.tol,
-    )
-    misfit = (jnp.where(mask, r - data, 0) ** 2).sum()
-    objective = (
-        prior.energy(r[:, 0]) + jnp.where(jnp.isinf(weights.eta), 0, weights.eta) * misfit / 2
-    )
+    noise = 1 / weights.eta
+    if confidence is not None:
+        noise = noise / jnp.where(used, confidence, 1)[:, None]
+    sweep, steps = settings.steps(y.size)
+    posterior = Posterior.of(prior, data, mask, noise, sweep)
+    if state is None and settings.tol is None:
+        r, end = posterior.mean(init(data), steps), None
+    else:
+        schedule, target = Schedule(steps, settings.tol), jnp.full(1, settings.tol or 0, y.dtype)
+        start = Outcome.start(
+            posterior, state if isinstance(state, State) else init(data), schedule
+        )
+        end = run(posterior, start, schedule, target)
+        r = end.x
+    misfit = jnp.where(mask & (noise > 0), r - data, 0) ** 2 / jnp.where(noise > 0, noise, 1)
+    objective = prior.energy(r[:, 0]) + misfit.sum() / 2
 
     z = mean + r[:, 0]
     fills = jnp.where(group.learned[:, None], warp.undo(z), 0)
     x = jnp.where(group.learned[:, None], warp.restore(fills), group.level[:, None])
-    x, doubt = _borrow(group, x, y, sound, jnp.where(used, u, fills), clock, period)
+    partners = jnp.where(used, u, fills) if confidence is None else fills
+    x, doubt = _borrow(group, x, y, sound, partners, clock, period)
     # A reading keeps what the cap took from it, and moves only as far as the data term allows.
     x = jnp.where(seen, y + jnp.where(used, (fills - u) * warp.span, 0), x)
     x = jnp.where(stuck.flat, stuck.level, x)
-    return Estimate(x, z, mean, doubt, used, prior, state, magnitude(square), objective)
+    return Estimate(x, z, mean, doubt, used, prior, end, objective)
 
 
 def _borrow(
@@ -132,10 +136,16 @@ def _borrow(
 
 
 def fill_group(
-    group: Group, weights: Weights, y: Array, clock: Array, settings: Settings, context: bool
+    group: Group,
+    weights: Weights,
+    y: Array,
+    clock: Array,
+    settings: Settings,
+    context: bool,
+    confidence: Array | None = None,
 ) -> Array:
     """Return the estimate, with NaN for a sensor that never had a reading."""
-    x = estimate(group, weights, y, clock, settings, context).x
+    x = estimate(group, weights, y, clock, settings, context, confidence).x
     return jnp.where((group.known | jnp.isfinite(y).any(1))[:, None], x, jnp.nan)
 
 
@@ -165,13 +175,13 @@ def bound_group(
 
 
 def _posterior_std(found: Estimate, settings: Settings) -> Array:
-    mask, hard = found.used[:, None], jnp.full((), jnp.inf, found.x.dtype)
+    mask = found.used[:, None]
     sweep = settings.steps(mask.size)[0]
 
     def add(index: Array, total: Array) -> Array:
         draw = found.prior.draw(index + _DRAWS, 1, mask.shape[2])
         data = jnp.where(mask, draw, 0)
-        fill = condition(found.prior, data, mask, hard, init(data), sweep, sweep)[1]
+        fill = condition(found.prior, data, mask, data, sweep)
         return total + (draw - fill)[:, 0] ** 2
 
     return jnp.sqrt(lax.fori_loop(0, _DRAWS, add, jnp.zeros_like(found.z)) / _DRAWS)

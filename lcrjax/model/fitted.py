@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from lcrjax.backends.batch import Cells
 from lcrjax.model.estimation import extend, fill_group
 from lcrjax.model.group import (
     Group,
@@ -25,6 +26,7 @@ from lcrjax.model.learning import learn
 from lcrjax.model.scaling import Units
 from lcrjax.model.settings import Settings, Weights, check_keywords, read_settings, read_weights
 from lcrjax.solvers import arguments as check
+from lcrjax.solvers.scaling import mark_gaps
 
 #: The most sensors that share a basis. Its cost per cell grows with their number.
 GROUP = 256
@@ -134,7 +136,8 @@ def fit_array(y: Array, groups: Any, options: dict[str, Any]) -> Model:
     y = _rows(check.data(y, 1))
     settings = read_settings(y.shape[1], **options)
     weights = read_weights(options, padded_length(y.shape[1], settings.period), (), y.dtype)
-    return _fit(y, as_members(given_groups(groups, len(y)), len(y)), weights, settings)
+    members = as_members(given_groups(groups, len(y)), len(y))
+    return _fit(y, *_on_device((members, weights)), settings)
 
 
 @partial(jax.jit, static_argnums=3)
@@ -155,7 +158,9 @@ def _fit(y: Array, members: Array, weights: Weights, settings: Settings) -> Mode
     )
 
 
-def fill(model: Model, y: ArrayLike, *, start: ArrayLike | None = None) -> Array:
+def fill(
+    model: Model, y: ArrayLike, *, start: ArrayLike | None = None, weights: ArrayLike | None = None
+) -> Array:
     """Return ``y`` with its gaps filled by a fitted model. Nothing is learned.
 
     It works under ``jit``, ``vmap`` and ``grad``, and its gradient in ``y`` is exact. Steps without
@@ -167,6 +172,9 @@ def fill(model: Model, y: ArrayLike, *, start: ArrayLike | None = None) -> Array
         y: An array of the model's series in their order, with time last and NaN in its gaps.
         start: How many steps after the history's first ``y`` begins; it may be traced. By default
             ``y`` follows all that the model has seen.
+        weights: The confidence in each reading; by default 1, at which a reading is taken to be
+            nearly exact. One with weight 0 is a gap. The others are kept, and inform the fills in
+            proportion.
 
     >>> import lcrjax
     >>> day = np.array([1.0, 5.0, 9.0, 3.0])
@@ -175,17 +183,20 @@ def fill(model: Model, y: ArrayLike, *, start: ArrayLike | None = None) -> Array
     [1.0, 5.0, 9.0, 3.0]
     """
     y = _new_data(model, y)
+    cells = check.cells(y, None, weights)
     if start is None:
-        return _fill(model, y, model.steps, True)
+        return _fill(model, _on_device(cells), model.steps, True)
     start = check.real_array("start", start)
     if start.ndim or start.dtype.kind not in "iu":
         raise TypeError(f"start must be one whole number of steps, got {start!r}.")
     # Nothing lies before the history, so the context can then be left out.
-    return _fill(model, y, start.astype(np.int32), isinstance(start, jax.Array) or bool(start > 0))
+    context = isinstance(start, jax.Array) or bool(start > 0)
+    return _fill(model, *_on_device((cells, start.astype(np.int32))), context)
 
 
 @partial(jax.jit, static_argnums=3)
-def _fill(model: Model, y: Array, start: Array, context: bool) -> Array:
+def _fill(model: Model, cells: Cells, start: Array, context: bool) -> Array:
+    y = mark_gaps(cells)
     rows, lag = _rows(y), start - model.steps
     data, steps = _in_units(model, rows), rows.shape[1]
     clock = window_clock(model, lag, steps)[0 if context else -steps :]
@@ -193,20 +204,24 @@ def _fill(model: Model, y: Array, start: Array, context: bool) -> Array:
     def one(part: tuple[Group, Array]) -> Array:
         group, own = part[0], _take(data, part[1])
         own = with_context(group, own, lag) if context else own
-        x = fill_group(
-            group, model._weights, *padded(own, clock, model.period), model._settings, context
-        )
+        (own, times), confidence = padded(own, clock, model.period), None
+        if cells.weights is not None:
+            confidence = _take(_rows(jnp.broadcast_to(cells.weights, y.shape)), part[1])
+            around = [(0, 0), (len(clock) - steps, len(times) - len(clock))]
+            confidence = jnp.pad(confidence, around, constant_values=1)
+        x = fill_group(group, model._weights, own, times, model._settings, context, confidence)
         return x[:, len(clock) - steps : len(clock)]
 
     parts = lax.map(one, (model._groups, model._members))
     x = model._units.undo(jnp.zeros_like(data).at[model._members].set(parts, mode="drop"))
     x = jnp.where(model._signed | (rows < 0).any(1, keepdims=True), x, jnp.maximum(x, 0))
-    return jnp.where(jnp.isnan(rows), x.astype(y.dtype), rows).reshape(y.shape)
+    x = jnp.where(jnp.isnan(rows), x.astype(y.dtype), rows).reshape(y.shape)
+    return jnp.where(jnp.isinf(y) & jnp.isfinite(cells.y), jnp.nan, x)  # a bad traced weight
 
 
 def update_array(model: Model, y: Any) -> Model:
     """Take in an array that follows all that the model has seen."""
-    return _update(model, _new_data(model, y))
+    return _update(model, _on_device(_new_data(model, y)))
 
 
 @jax.jit
@@ -275,6 +290,11 @@ def _new_data(model: Model, y: Any) -> Any:
     y = check.data(y, 1)
     check_series(model, y.shape)
     return y
+
+
+def _on_device(arrays: Any) -> Any:
+    """Move NumPy arrays explicitly, as ``jax.transfer_guard`` wants it."""
+    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), arrays)
 
 
 def _in_units(model: Model, y: Array) -> Array:

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcrjax.core import init
 from lcrjax.core.interpolation import fade
 from lcrjax.model.basis import BANDS, dft, inverse_dft
 from lcrjax.model.calendar import Days, fit_calendar, lit_steps, look_up, weekday_means
@@ -150,9 +149,9 @@ def one_round(data: _Data, old: _Progress, period: int | None) -> _Progress:
             given -= jax.vmap(lambda a: look_up(shrink(a), data.clock), 0, 1)(means)
         seen = data.seen[:, None]
         y = jnp.where(seen, jnp.hstack([(data.z - mean)[:, None], given]), 0)
-        count, hard = int(_STEPS * min(effort(sensors * length), 2)), jnp.full((), jnp.inf, y.dtype)
-        start = init(y.at[:, 0].set(jnp.where(seen[:, 0], y[:, 0], fill)))
-        x = condition(prior, y, seen, hard, start, count, count)[1]
+        count = int(_STEPS * min(effort(sensors * length), 2))
+        start = y.at[:, 0].set(jnp.where(seen[:, 0], y[:, 0], fill))
+        x = condition(prior, y, seen, start, count)
         x = jnp.where(group.learned[:, None, None], x, 0)
         return new._replace(fill=x[:, 0], recovered=x[:, 1:], lost=draws - x[:, 1:])
 

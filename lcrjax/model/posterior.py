@@ -1,20 +1,23 @@
 """The mean of a Gaussian process given the observed cells, by ADMM, and draws from its prior."""
 
+import dataclasses
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lcrjax.core import Splitting, State, iterate, step
+from lcrjax.core import Splitting, State, init, iterate, step
+from lcrjax.core.admm import RELAXATION
+from lcrjax.core.loop import Method, static
+from lcrjax.core.transforms import Layout
 from lcrjax.model.basis import dft, filtered, inverse_dft, rotate
-from lcrjax.solvers.solve import RELAXATION
 
 # A step settles the coefficients whose power is near 1/λ. So λ rises from _FIRST over the largest
 # power to _LAST over the typical one. It rises fastest at first, by the exponent _CURVE.
 _FIRST, _LAST, _CURVE = 5.0, 1.5, 0.8
-# Steps between two tests of convergence.
-_BLOCK = 10
 
 
 class Prior(NamedTuple):
@@ -44,62 +47,70 @@ class Prior(NamedTuple):
         return jnp.where((k == 0) | (2 * k == x.shape[-1]), power / 2, power).sum()
 
 
-def condition(
-    prior: Prior,
-    y: Array,
-    seen: Array,
-    eta: Array,
-    state: State,
-    sweep: int,
-    steps: int,
-    tol: float | None = None,
-) -> tuple[State, Array, Array]:
-    """Minimise ``prior.energy(x) + η/2·‖P(x - y)‖²`` for ``(sensors, batch, time)``.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Posterior(Method):
+    """ADMM for ``prior.energy(x) + ½·Σ (x - y)²/noise`` on ``(sensors, batch, time)``.
 
-    λ reaches its last value once ``state`` has taken ``sweep`` steps. Return the state, x, and the
-    root mean square of the last ``x - z``.
+    λ reaches its last value once the state has taken ``sweep`` steps.
     """
-    logs, dtype = jnp.log(prior.power), y.dtype
-    used = lax.iota(dtype, len(logs)) < prior.rank
-    last = jnp.log(_LAST) - jnp.where(used, logs.mean(1), 0).sum() / jnp.maximum(prior.rank, 1)
-    first = jnp.minimum(jnp.log(_FIRST) - logs.max(), last)
 
-    def penalty(done: Array) -> Array:
-        progress = jnp.minimum(done.astype(dtype) / max(sweep - 1, 1), 1)
-        return jnp.exp(first + (last - first) * progress**_CURVE)
+    prior: Prior
+    y: Array
+    seen: Array
+    noise: Array
+    # The logarithms of the first and the last λ.
+    first: Array
+    last: Array
+    sweep: int = static()
 
-    def advance(state: State) -> tuple[State, Array]:
-        lam, following = penalty(state.steps), penalty(state.steps + 1)
-        gain = lam * prior.power / (1 + lam * prior.power)
+    @classmethod
+    def of(cls, prior: Prior, y: Array, seen: Array, noise: Array, sweep: int) -> "Posterior":
+        """Choose the penalties."""
+        logs = jnp.log(prior.power)
+        used = lax.iota(y.dtype, len(logs)) < prior.rank
+        last = jnp.log(_LAST) - jnp.where(used, logs.mean(1), 0).sum() / jnp.maximum(prior.rank, 1)
+        first = jnp.minimum(jnp.log(_FIRST) - logs.max(), last)
+        return cls(prior, y, seen, noise, first, last, sweep)
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.y.shape[::2], batch_axis=1)
+
+    def mean(self, state: State, steps: int) -> Array:
+        """Return the estimate after so many steps, with no test on the way."""
+        return self.estimate(iterate(lambda old: (self.step(old)[0], None), state, steps)[0])
+
+    def estimate(self, state: State) -> Array:
+        share = self._slack(self._penalty(state.steps))
+        return jnp.where(self.seen, self.y + (state.v - self.y) * share, state.v)
+
+    def step(self, state: State) -> tuple[State, Array, Array]:
+        prior, y, done = self.prior, self.y, state.steps.reshape(())
+        lam, following = self._penalty(done), self._penalty(done + 1)
+        prox = partial(filtered, prior.bases, lam * prior.power / (1 + lam * prior.power))
         # The sweep's last step is a plain one, since over-relaxation overshoots.
-        relaxation = jnp.where(state.steps == sweep - 1, 1, RELAXATION).astype(dtype)
-        problem = Splitting(
-            y, seen, lambda u: filtered(prior.bases, gain, u), lam / (lam + eta), relaxation
-        )
-        new, x, z = step(problem, state)
-        # v - y is the multiplier times (1/λ + 1/η), so it follows a change of λ.
-        ratio = (1 / following + 1 / eta) / (1 / lam + 1 / eta)
-        return new._replace(v=jnp.where(seen, y + (new.v - y) * ratio, new.v)), (
-            (x - z) ** 2
-        ).mean()
+        relaxation = jnp.where(done == self.sweep - 1, 1, RELAXATION).astype(y.dtype)
+        new, x, z = step(Splitting(y, self.seen, prox, self._slack(lam), relaxation), state)
+        # v - y is the multiplier times (1/λ + noise), so it follows a change of λ.
+        ratio = (1 / following + self.noise) / (1 / lam + self.noise)
+        new = new._replace(v=jnp.where(self.seen, y + (new.v - y) * ratio, new.v))
+        return new, self.estimate(new), self.layout.rms(x - z)
 
-    if tol is None:
-        state, squares = iterate(advance, state, steps)
-        square = squares[-1]
-    else:
-        limit = state.steps + steps
+    def optimality(self, state: State, v: Array) -> tuple[Array, Array]:
+        return super().optimality(state._replace(steps=jnp.maximum(state.steps, self.sweep)), v)
 
-        def block(carry: tuple[State, Array]) -> tuple[State, Array]:
-            size = jnp.minimum(_BLOCK, limit - carry[0].steps)
-            return lax.fori_loop(0, size, lambda _, c: advance(c[0]), carry)
+    def _penalty(self, done: Array) -> Array:
+        progress = jnp.minimum(done.astype(self.y.dtype) / max(self.sweep - 1, 1), 1)
+        return jnp.exp(self.first + (self.last - self.first) * progress**_CURVE)
 
-        def unfinished(carry: tuple[State, Array]) -> Array:
-            done = carry[0].steps
-            return (done < limit) & ((carry[1] > tol**2) | (done < sweep))
+    def _slack(self, lam: Array) -> Array:
+        return lam * self.noise / (lam * self.noise + 1)
 
-        state, square = lax.while_loop(unfinished, block, (state, jnp.full((), jnp.inf, dtype)))
-    lam = penalty(state.steps)
-    return state, jnp.where(seen, y + (state.v - y) * (lam / (lam + eta)), state.v), square
+
+def condition(prior: Prior, y: Array, seen: Array, start: Array, steps: int) -> Array:
+    """Return the mean, given exact readings."""
+    return Posterior.of(prior, y, seen, jnp.zeros((), y.dtype), steps).mean(init(start), steps)
 
 
 def _signs(seed: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:

@@ -1,33 +1,42 @@
 """The default model as a solver: fit and fill in one call, for a batch of banks."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
-from jax.typing import ArrayLike, DTypeLike
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
-from lcrjax.core import State, loop
-from lcrjax.model.estimation import estimate
+from lcrjax.backends.batch import Cells, Tick
 from lcrjax.model.fitted import group_shape
-from lcrjax.model.group import blank, padded, padded_length
-from lcrjax.model.learning import learn
-from lcrjax.model.scaling import Units
-from lcrjax.model.settings import Settings, Weights, read_settings, read_weights
-from lcrjax.model.state import Learned, join_groups, split_groups
+from lcrjax.model.group import padded_length
+from lcrjax.model.problem import Adaptive, Learned, memory_like
+from lcrjax.model.settings import read_settings, read_weights
 from lcrjax.solvers import arguments as check
-from lcrjax.solvers.dispatch import Inputs, executor
-from lcrjax.solvers.scaling import sanitise
-from lcrjax.solvers.solution import TOLERANCE, Solution
+from lcrjax.solvers.solution import Solution
+from lcrjax.solvers.solver import P, Solver
 
 
+class _Grouped(Solver[P]):
+    """Solves a large bank's groups as separate problems."""
+
+    def run(self, batch: Any, mesh: Mesh | None = None, tick: Tick = lambda _: None) -> Solution:
+        sensors = batch.cells.y.shape[-2] if batch.ndim == 2 else 1
+        if group_shape(sensors)[0] == 1:
+            return super().run(batch, mesh, tick)
+        return _join(super().run(_split(jax.device_put(batch)), mesh, tick), sensors)
+
+
+@_Grouped
 def adaptive(
     y: ArrayLike,
     *,
     observed: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     gamma: ArrayLike | None = None,
     eta: ArrayLike | None = None,
     tau: int | None = None,
@@ -38,18 +47,20 @@ def adaptive(
     iterations: int | None = None,
     tol: float | None = None,
     state: Any = None,
-) -> Solution:
+) -> Adaptive:
     """Fit the default model to ``y`` and fill it: ``fit`` and ``fill`` as a solver.
 
     Around each sensor's calendar, on its warped scale, the problem is
-    ``min ½·Σ|c|²/p + γ/2·‖ℓ ⋆ x‖² + η/2·‖P(x - y)‖²`` with ``c = UᵀFx``. The scale, the calendar,
-    the basis U and the power p are learned from ``y`` first; gradients treat them as constants.
+    ``min ½·Σ|c|²/p + γ/2·‖ℓ ⋆ x‖² + η/2·Σ w·(x - y)²`` with ``c = UᵀFx``. The scale, the
+    calendar, the basis U and the power p are learned from ``y`` first. Gradients treat them as
+    constants, so that in ``y`` is exact only with a ``state``.
     More than 256 sensors are solved in groups of consecutive rows, so put related sensors next to
     each other, as ``impute`` does.
 
     Args:
         y: The data, ``(..., sensors, time)`` or one series, with NaN in its gaps.
         observed: Booleans; False marks more gaps.
+        weights: The confidence in each cell; 0 is a gap. The learning counts all others fully.
         gamma: The weight of smoothness; by default 0.003.
         eta: The weight of the data; by default 1000.
         tau: The size of the Laplacian kernel; by default 1.
@@ -60,7 +71,7 @@ def adaptive(
         period: The steps in a day, or in another cycle. It adds the calendar.
         iterations: The steps after the learning; by default 24 to 72, more for less data. With
             ``tol``, their limit; by default 2000.
-        tol: Stop at this residual. Reverse-mode gradients need it left out.
+        tol: Stop at this residual. Derivatives are then those of the minimiser.
         state: An earlier solution's ``state``: skip the learning, and go on from there.
 
     >>> import numpy as np
@@ -70,86 +81,58 @@ def adaptive(
     >>> bool(abs(x - y).max() < 0.2)
     True
     """
-    y = check.data(y, 1)
-    ndim = min(y.ndim, 2)
-    settings = read_settings(y.shape[-1], period=period, iterations=iterations, tol=tol)
-    lead, length = y.shape[:-ndim], padded_length(y.shape[-1], settings.period)
+    data = check.data(y, 1)
+    ndim, steps = min(data.ndim, 2), data.shape[-1]
+    settings = read_settings(steps, period=period, iterations=iterations, tol=tol)
+    lead, length = data.shape[:-ndim], padded_length(steps, settings.period)
     given = {"gamma": gamma, "eta": eta, "sharpness": sharpness, "blend": blend}
-    weights = read_weights(given | {"tau": tau, "kernel": kernel}, length, lead, y.dtype)
-    inputs: Inputs = {"y": y, **weights._asdict()}
-    if observed is not None:
-        inputs["observed"] = check.mask("observed", observed, y.shape)
-    groups, size = group_shape(y.shape[-2] if ndim == 2 else 1)
+    numbers = read_weights(given | {"tau": tau, "kernel": kernel}, length, lead, data.dtype)
     if state is not None:
-        held = jax.tree.leaves(_memory(size, length, settings.period, y.dtype))
+        groups, size = group_shape(data.shape[-2] if ndim == 2 else 1)
+        held = jax.tree.leaves(memory_like(size, length, settings.period, data.dtype))
         expected = (*lead, groups * sum(a.size for a in held))
         if not isinstance(state, Learned) or state.memory.shape != expected:
             raise ValueError(
                 "state must come from adaptive, on data of the same shape and period. "
                 "Leave it out to learn afresh."
             )
-        inputs |= {"memory": state.memory.astype(y.dtype), "count": state.steps}
-    job = Adaptive(ndim, settings)
-    if groups == 1:
-        return executor.get()(job, inputs)
-    return join_groups(executor.get()(job, split_groups(inputs)), y.shape[-2])
+        state = state._replace(memory=state.memory.astype(data.dtype))
+    return Adaptive(check.cells(data, observed, weights), numbers, state, ndim, settings)
 
 
-def _memory(sensors: int, length: int, period: int | None, dtype: DTypeLike) -> tuple:
-    """Return a pattern of what a state holds: the units, the group and the iterate."""
-    column = np.zeros((sensors, 1), dtype)
-    v = np.broadcast_to(column[..., None], (sensors, 1, length))
-    return Units(column.astype(np.int32), column), blank(sensors, period, dtype), v
+@jax.jit
+def _split(batch: Adaptive) -> Adaptive:
+    """Give every array one more leading axis, for the groups."""
+    *lead, sensors, steps = shape = batch.cells.y.shape
+    groups, size = group_shape(sensors)
+    padding = [(0, 0)] * len(lead) + [(0, groups * size - sensors), (0, 0)]
+
+    def split(a: Array) -> Array:
+        empty = False if a.dtype == bool else np.nan
+        a = jnp.pad(jnp.broadcast_to(a, shape), padding, constant_values=empty)
+        return a.reshape(*lead, groups, size, steps)
+
+    cells: Cells = jax.tree.map(split, batch.cells)
+    weights, state = jax.tree.map(
+        lambda a: jnp.expand_dims(a, len(lead)), (batch.weights, batch.state)
+    )
+    state = state and state._replace(memory=state.memory.reshape(*lead, groups, -1))
+    return dataclasses.replace(batch, cells=cells, weights=weights, state=state)
 
 
-@dataclasses.dataclass(frozen=True)
-class Adaptive:
-    """The static choices of a solve with the default model."""
-
-    ndim: int
-    settings: Settings
-    #: It tells a watch of no steps.
-    steps = 1
-
-    def chunk(self, shape: tuple[int, ...], dtype: DTypeLike, threaded: bool) -> int:
-        """Take one problem at a time: each already fills the cache."""
-        return 1
-
-    def solve(self, inputs: Inputs, cpu: bool, watch: loop.Watch | None = None) -> Solution:
-        """Solve a flat batch on one device."""
-        inputs, valid = sanitise(inputs)
-        batch = {k: jnp.broadcast_to(a, (len(valid), *a.shape[1:])) for k, a in inputs.items()}
-        if not cpu:
-            return jax.vmap(self._solve_problem)(batch, valid)
-        return lax.map(lambda problem: self._solve_problem(*problem), (batch, valid))
-
-    def _solve_problem(self, inputs: Inputs, valid: Array) -> Solution:
-        shape, period = inputs["y"].shape, self.settings.period
-        y = jnp.where(inputs.get("observed", True), inputs["y"], jnp.nan).reshape(-1, shape[-1])
-        valid &= ~jnp.isinf(y).any()
-        clock, state = lax.iota(jnp.int32, shape[-1]), None
-        if "memory" in inputs:
-            pattern = _memory(len(y), padded_length(shape[-1], period), period, y.dtype)
-            with jax.numpy_dtype_promotion("standard"):
-                units, group, v = ravel_pytree(pattern)[1](lax.stop_gradient(inputs["memory"]))
-            state = State(v, inputs["count"])
-        else:
-            units = Units.of(lax.stop_gradient(y), y.dtype)
-            group = learn(units.apply(y), clock, jnp.array(False), period)
-        weights = Weights(*(inputs[name] for name in Weights._fields))
-        found = estimate(
-            group, weights, *padded(units.apply(y), clock, period), self.settings, False, state
-        )
-        with jax.numpy_dtype_promotion("standard"):
-            memory = ravel_pytree((units, group, found.state.v))[0]
-        residual, tol = jnp.where(valid, found.residual, jnp.nan), self.settings.tol
-        return Solution(
-            x=jnp.where(valid, units.undo(found.x[:, : len(clock)]).reshape(shape), jnp.nan),
-            iterations=found.state.steps,
-            residual=residual,
-            converged=residual <= (TOLERANCE if tol is None else tol),
-            objective=jnp.where(valid, found.objective, jnp.nan),
-            history=None,
-            state=Learned(memory, found.state.steps),
-            params=weights._asdict(),
-        )
+@functools.partial(jax.jit, static_argnums=1)
+def _join(parts: Solution, sensors: int) -> Solution:
+    """Return one solution for each bank."""
+    *lead, _, _, steps = parts.x.shape
+    x, count = parts.x.reshape(*lead, -1, steps)[..., :sensors, :], parts.iterations.max(-1)
+    failed = jnp.isnan(parts.residual).any(-1)
+    return Solution(
+        x=jnp.where(failed[..., None, None], jnp.nan, x),
+        iterations=count,
+        residual=jnp.where(failed, jnp.nan, parts.residual.max(-1)),
+        converged=parts.converged.all(-1),
+        objective=parts.objective.sum(-1),
+        history=None,
+        state=Learned(parts.state.memory.reshape(*lead, -1), count),
+        params={name: jnp.take(a, 0, len(lead)) for name, a in parts.params.items()},
+    )

@@ -2,35 +2,34 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
+from lcrjax.backends.batch import Cells
 from lcrjax.core import State, laplacian_kernel
 
-_NOT_NEGATIVE = ("finite and 0 or more", lambda a: (a >= 0) & (a < np.inf))
-_POSITIVE = ("finite and above 0", lambda a: (a > 0) & (a < np.inf))
-_FINITE = ("finite", lambda a: abs(a) < np.inf)
 
-#: What each traced argument must be. The tests serve concrete and traced values alike.
-RULES: dict[str, tuple[str, Callable[[Any], Any]]] = {
-    "gamma": _NOT_NEGATIVE,
-    "epsilon": _NOT_NEGATIVE,
-    "eta": ("above 0 (inf is the hard constraint)", lambda a: a > 0),
-    "lam": _POSITIVE,
-    "kernel": _FINITE,
-    "spatial_kernel": _FINITE,
-    "sharpness": ("above 0 and at most 4", lambda a: (a > 0) & (a <= 4)),
-    "blend": _NOT_NEGATIVE,
-}
+class Rule(NamedTuple):
+    """What a traced argument must be. The test serves concrete and traced values alike."""
+
+    words: str
+    holds: Callable[[Any], Any]
+
+
+NOT_NEGATIVE = Rule("finite and 0 or more", lambda a: (a >= 0) & (a < np.inf))
+POSITIVE = Rule("finite and above 0", lambda a: (a > 0) & (a < np.inf))
+HARD_OR_POSITIVE = Rule("above 0 (inf is the hard constraint)", lambda a: a > 0)
+FINITE = Rule("finite", lambda a: abs(a) < np.inf)
 
 
 def real_array(name: str, value: Any) -> Any:
     """Return ``value`` as a NumPy or JAX array of real numbers, without moving it to a device."""
     if isinstance(value, list | tuple) and any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
+        isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value)
     ):
         value = jnp.asarray(value)
     if np.ma.isMaskedArray(value) and value.dtype.kind in "biuf":
@@ -57,7 +56,7 @@ def data(y: Any, ndim: int) -> Any:
             f"y has shape {y.shape}, but this model needs at least {ndim} "
             f"{'axis' if ndim == 1 else 'axes'}, with time last. Use lcr for a single series."
         )
-    if y.size == 0:
+    if 0 in y.shape:
         raise ValueError(f"y has shape {y.shape}, with no cells. Pass at least one step.")
     dtype = jax.dtypes.canonicalize_dtype(np.float64) if y.dtype == np.float64 else np.float32
     return y if y.dtype == dtype else y.astype(dtype)
@@ -68,32 +67,53 @@ def mask(name: str, value: Any, shape: Sequence[int]) -> Any:
     array = real_array(name, value)
     if array.dtype != bool:
         raise TypeError(f"{name} must be boolean, got {array.dtype}. Pass {name}.astype(bool).")
-    if not _fits(array.shape, shape):
-        raise ValueError(
-            f"{name} has shape {array.shape}, but y has shape {tuple(shape)}. "
-            "Pass one boolean per cell of y."
-        )
+    return _per_cell(name, array, shape)
+
+
+def confidence(value: Any, y: Any) -> Any:
+    """Return the weights of the cells, which broadcast to the data's shape."""
+    array = _per_cell("weights", _typed("weights", value, y.dtype), y.shape)
+    if not isinstance(array, Tracer):
+        known = np.asarray(jax.device_get(array))
+        # NaN is what a formula gives in the gaps, where no weight is read.
+        bad = (known < 0) | (known == np.inf)
+        if not isinstance(y, Tracer) and np.isnan(known).any():
+            bad = bad | (np.isnan(known) & ~np.isnan(jax.device_get(y)))
+        if bad.any():
+            raise ValueError(
+                "weights must be finite and 0 or more, got "
+                f"{np.broadcast_to(known, bad.shape)[bad][0]:g}. Use 0 for a gap."
+            )
     return array
 
 
-def weight(name: str, value: Any, lead: Sequence[int], dtype: Any, *, taps: bool = False) -> Any:
-    """Return a traced argument that broadcasts against the leading axes."""
-    array = real_array(name, value)
-    array = array if array.dtype == dtype else array.astype(dtype)
-    if taps and (array.ndim == 0 or array.shape[-1] == 0):
-        raise ValueError(f"{name} has shape {array.shape}. Pass a list of taps, such as [1, -1].")
-    if not _fits(array.shape[: array.ndim - taps], lead):
+def cells(y: Any, observed: Any, weights: Any) -> Cells:
+    """Check the arguments that have a value for each cell of checked data."""
+    return Cells(
+        y,
+        None if observed is None else mask("observed", observed, y.shape),
+        None if weights is None else confidence(weights, y),
+    )
+
+
+def weight(name: str, value: Any, rule: Rule, lead: Sequence[int], dtype: Any, own: int = 0) -> Any:
+    """Return a traced argument with the batch's axes, and then ``own`` more. None stays None."""
+    if value is None:
+        return None
+    array = _typed(name, value, dtype)
+    if not fits(array.shape[: array.ndim - own], lead):
         raise ValueError(
             f"{name} has shape {array.shape}, which does not broadcast to the problems' shape "
             f"{tuple(lead)}. Pass one for all problems, or one for each."
         )
-    rule, holds = RULES[name]
-    if not isinstance(array, jax.core.Tracer) and not (good := holds(np.asarray(array))).all():
-        raise ValueError(
-            f"{name} must be {rule}, got {np.asarray(array)[~good].flat[0]:g}. "
-            "Leave it out for a default that suits the data."
-        )
-    return array
+    if not isinstance(array, Tracer):
+        known = np.asarray(jax.device_get(array))
+        if not (good := rule.holds(known)).all():
+            raise ValueError(
+                f"{name} must be {rule.words}, got {known[~good].flat[0]:g}. "
+                "Leave it out for a default that suits the data."
+            )
+    return _with_rank(array, len(lead) + own)
 
 
 def count(name: str, value: Any, least: int) -> int:
@@ -120,7 +140,12 @@ def kernel(prefix: str, tau: Any, taps: Any, period: int, lead: Sequence[int], d
                 f"Use {prefix}tau={most} or less."
             )
         taps = laplacian_kernel(tau)
-    taps = weight(f"{prefix}kernel", taps, lead, dtype, taps=True)
+    taps = real_array(f"{prefix}kernel", taps)
+    if taps.ndim == 0 or taps.shape[-1] == 0:
+        raise ValueError(
+            f"{prefix}kernel has shape {taps.shape}. Pass a list of taps, such as [1, -1]."
+        )
+    taps = weight(f"{prefix}kernel", taps, FINITE, lead, dtype, own=1)
     if taps.shape[-1] > period:
         raise ValueError(
             f"{prefix}kernel has {taps.shape[-1]} taps, but its axis has {period} steps. "
@@ -167,6 +192,25 @@ def state(value: Any, shape: Sequence[int]) -> State:
     return value
 
 
-def _fits(shape: Sequence[int], target: Sequence[int]) -> bool:
+def _typed(name: str, value: Any, dtype: Any) -> Any:
+    array = real_array(name, value)
+    return array if array.dtype == dtype else array.astype(dtype)
+
+
+def _per_cell(name: str, array: Any, shape: Sequence[int]) -> Any:
+    if not fits(array.shape, shape):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but y has shape {tuple(shape)}. "
+            "Pass one value per cell of y."
+        )
+    return _with_rank(array, len(shape))
+
+
+def _with_rank(array: Any, rank: int) -> Any:
+    return array if array.ndim == rank else array.reshape((1,) * (rank - array.ndim) + array.shape)
+
+
+def fits(shape: Sequence[int], target: Sequence[int]) -> bool:
+    """Say whether a shape broadcasts to the target."""
     pairs = zip(shape[::-1], target[::-1], strict=False)
     return len(shape) <= len(target) and all(a in (1, b) for a, b in pairs)

@@ -1,24 +1,28 @@
 """Make a flat batch safe for arithmetic: no NaN, no bad weight, and values near 1."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcrjax.solvers.arguments import RULES
-from lcrjax.solvers.dispatch import Inputs
+from lcrjax.backends.batch import Cells
+from lcrjax.core.transforms import Layout
+from lcrjax.solvers.arguments import Rule
 
 
 class Scaled(NamedTuple):
-    """The data in units of ``unit``, with zero in its gaps, and one summary per problem."""
+    """The data in units of ``unit``, with zero in its gaps, and one summary per problem.
+
+    ``weights`` is 1 in the gaps. A problem with infinite data or a bad weight is not ``valid``.
+    """
 
     y: Array
     seen: Array
+    weights: Array | None
     unit: Array
     mean: Array
     std: Array
-    finite: Array
+    valid: Array
 
 
 def per_cell(values: Array, like: Array) -> Array:
@@ -26,36 +30,44 @@ def per_cell(values: Array, like: Array) -> Array:
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
-def sanitise(inputs: Inputs) -> tuple[Inputs, Array]:
-    """Replace each bad traced argument by 1, and say which problems had none.
+def sanitise(a: Array, rule: Rule) -> tuple[Array, Array]:
+    """Replace bad traced values by 1, and say which problems had none.
 
     The bad problem is then solved like any other, so that no NaN reaches a shared gradient.
     """
-    inputs, valid = dict(inputs), jnp.ones(len(inputs["y"]), bool)
-    for name in sorted(inputs.keys() & RULES.keys()):
-        good = RULES[name][1](inputs[name])
-        inputs[name] = jnp.where(good, inputs[name], 1)
-        valid = valid & good.reshape(len(good), -1).all(1)
-    return inputs, valid
+    good = rule.holds(a)
+    return jnp.where(good, a, 1), good.all(range(1, a.ndim))
 
 
-def scale_data(inputs: Inputs, shape: tuple[int, ...], reduce: Callable[..., Array]) -> Scaled:
-    """Divide each problem by a power of two, which is exact, so that its squares cannot overflow.
+def mark_gaps(cells: Cells) -> Array:
+    """Return the data with NaN in every kind of gap, and infinity where its weight is bad."""
+    y = cells.y if cells.observed is None else jnp.where(cells.observed, cells.y, jnp.nan)
+    if (w := cells.weights) is None:
+        return y
+    y = jnp.where(w == 0, jnp.nan, y)
+    return jnp.where(jnp.isnan(y) | ((w > 0) & (w < jnp.inf)), y, jnp.inf)
 
-    ``reduce`` takes a sum or a maximum over each problem, as ``Transform.reduce`` does.
-    """
-    y = inputs["y"].reshape(shape)
-    y = jnp.where(inputs["observed"].reshape(shape), y, jnp.nan) if "observed" in inputs else y
-    peak = reduce(lambda y: jnp.where(jnp.isnan(y), 0, abs(y)), lax.stop_gradient(y), largest=True)
-    finite = peak < jnp.inf
-    seen = ~jnp.isnan(y) & per_cell(finite, y)
-    unit = power_of_two(jnp.where(finite, peak, 0))
+
+def scale_data(cells: Cells, layout: Layout) -> Scaled:
+    """Divide each problem by a power of two, which is exact, so that no square overflows."""
+    y, reduce = mark_gaps(cells), layout.reduce
+    peak = reduce(jnp.where(jnp.isnan(y), 0, abs(lax.stop_gradient(y))), largest=True)
+    valid = peak < jnp.inf
+    seen = ~jnp.isnan(y) & per_cell(valid, y)
+    unit = power_of_two(jnp.where(valid, peak, 0))
     y = jnp.where(seen, y, 0) / per_cell(unit, y)
-    count = jnp.maximum(reduce(lambda y, seen: seen.astype(y.dtype), y, seen), 1)
-    mean = reduce(lambda y: y, y) / count
-    squares = reduce(lambda y, seen: jnp.where(seen, y - per_cell(mean, y), 0) ** 2, y, seen)
-    variance = squares / count + 1e-6 * mean**2  # a constant series still has a scale
-    return Scaled(y, seen, unit, mean, jnp.sqrt(jnp.where(variance > 0, variance, 1)), finite)
+    weights = None if cells.weights is None else jnp.where(seen, cells.weights, 1)
+
+    def total(a: Array) -> Array:
+        return reduce(jnp.where(seen, a if weights is None else a * weights, 0))
+
+    count = total(jnp.ones_like(y))
+    count = jnp.where(count > 0, count, 1)
+    mean = total(y) / count
+    # A constant series still has a scale.
+    variance = total((y - per_cell(mean, y)) ** 2) / count + 1e-6 * mean**2
+    std = jnp.sqrt(jnp.where(variance > 0, variance, 1))
+    return Scaled(y, seen, weights, unit, mean, std, valid)
 
 
 def power_of_two(peak: Array) -> Array:

@@ -2,7 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
+
+from lcrjax.core import State
 
 #: A solve of fixed length counts as converged at this residual.
 TOLERANCE = 1e-3
@@ -15,7 +18,8 @@ class Solution(NamedTuple):
         x: The whole reconstruction, in the shape of ``y``. NaN for a problem with infinite data
             or a bad traced argument.
         iterations: The steps taken, those before a resumed ``state`` included.
-        residual: The root mean square of ``x - z``, over the data's standard deviation.
+        residual: In standard deviations of the data, the larger of two: the root mean square of
+            ``x - z``, and a twentieth of the worst cell's estimated distance from the minimiser.
         converged: Whether the residual is at most ``tol``, or 0.001 without ``tol``. If not, raise
             ``iterations`` or pass ``state`` to go on.
         objective: The model's objective at ``x``.
@@ -32,3 +36,7 @@ class Solution(NamedTuple):
     history: Array | None
     state: Any
     params: dict[str, Array]
+
+
+jax.export.register_namedtuple_serialization(Solution, serialized_name="lcrjax.Solution")
+jax.export.register_namedtuple_serialization(State, serialized_name="lcrjax.State")

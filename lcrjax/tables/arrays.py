@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcrjax.execution.spreading import gather
+from lcrjax.backends.mesh import gather
 from lcrjax.tables.bank import Bank, sentinels
 
 

@@ -206,3 +206,18 @@ def test_a_holiday_in_the_context_is_not_carried_into_a_forecast(model, table):
     filled = lcrjax.impute(tuesday * np.nan, model=lcrjax.update(model, holiday)).filled
     usual = lcrjax.impute(tuesday * np.nan, model=model).filled
     close(filled, usual, 0.06)
+
+
+def test_fill_trusts_each_reading_as_far_as_its_weight_says(model, counts):
+    truth = counts[:, 5 * WEEK :]
+    y, weights, wrong = truth.copy(), np.ones(truth.shape), np.s_[1:3, 30:45]
+    y[0, 30:45], y[wrong] = np.nan, 3 * y[wrong]
+
+    def error(weight):
+        x = lcrjax.fill(model, y, weights=jax.numpy.asarray(weights).at[wrong].set(weight))
+        return lcrjax.rmse(truth, x, np.isnan(y))
+
+    assert error(1e-5) < 0.5 * error(1.0)
+    assert error(1e-7) == pytest.approx(error(0.0), rel=0.02)
+    assert jax.grad(error)(1e-2) > 0
+    np.testing.assert_array_equal(lcrjax.fill(model, y, weights=0.5)[wrong], y[wrong])

@@ -1,1 +1,0 @@
-"""Spread a solver over cores, devices and processes."""

@@ -1,1 +1,0 @@
-"""Learn from the data itself: its season, hold-outs like its gaps, errors, and weights."""

@@ -1,0 +1,98 @@
+"""The problem that ``adaptive`` poses: learn each group, and fill it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
+
+from lcrjax.backends.batch import Cells
+from lcrjax.core import State
+from lcrjax.core.loop import static
+from lcrjax.core.transforms import Transform
+from lcrjax.model.estimation import estimate
+from lcrjax.model.group import blank, padded, padded_length
+from lcrjax.model.learning import learn
+from lcrjax.model.scaling import Units
+from lcrjax.model.settings import RULES, Settings, Weights
+from lcrjax.solvers.scaling import mark_gaps, sanitise
+from lcrjax.solvers.solution import TOLERANCE, Solution
+
+
+class Learned(NamedTuple):
+    """What each group has learned, and its iterate, in one vector."""
+
+    memory: Array
+    steps: Array
+
+
+jax.export.register_namedtuple_serialization(Learned, serialized_name="lcrjax.Learned")
+
+
+def memory_like(sensors: int, length: int, period: int | None, dtype: DTypeLike) -> tuple:
+    """Return a pattern of what a state holds: the units, the group and the iterate."""
+    column = np.zeros((sensors, 1), dtype)
+    v = np.broadcast_to(column[..., None], (sensors, 1, length))
+    return Units(column.astype(np.int32), column), blank(sensors, period, dtype), v
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Adaptive:
+    """A batch of groups, with what they have learned if a solve is resumed."""
+
+    cells: Cells
+    weights: Weights
+    state: Learned | None
+    ndim: int = static()
+    settings: Settings = static()
+    grid = None
+
+    def solve(self, transform: Transform | None) -> Solution:
+        """Solve a flat batch one group at a time: each already keeps a device busy."""
+        count = self.cells.y.shape[0]
+        weights, good = zip(*map(sanitise, self.weights, RULES), strict=True)
+        batch = dataclasses.replace(self, weights=Weights(*weights)), good
+        batch = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape[1:])), batch)
+        return lax.map(lambda own: own[0]._solve_group(jnp.stack(own[1]).all()), batch)
+
+    def _solve_group(self, valid: Array) -> Solution:
+        shape, period = self.cells.y.shape, self.settings.period
+        y, length = mark_gaps(self.cells).reshape(-1, shape[-1]), padded_length(shape[-1], period)
+        valid &= ~jnp.isinf(y).any()
+        clock, state, confidence = lax.iota(jnp.int32, shape[-1]), None, self.cells.weights
+        if self.state is not None:
+            with jax.numpy_dtype_promotion("standard"):
+                unravel = ravel_pytree(memory_like(len(y), length, period, y.dtype))[1]
+                units, group, v = unravel(lax.stop_gradient(self.state.memory))
+            state = State(v, self.state.steps)
+        else:
+            units = Units.of(lax.stop_gradient(y), y.dtype)
+            group = learn(units.apply(y), clock, jnp.array(False), period)
+        if confidence is not None:
+            confidence = padded(
+                jnp.broadcast_to(confidence, shape).reshape(y.shape), clock, period
+            )[0]
+        data = padded(units.apply(y), clock, period)
+        found = estimate(
+            group, self.weights, *data, self.settings, False, confidence, state or "new"
+        )
+        assert found.end
+        with jax.numpy_dtype_promotion("standard"):
+            memory = ravel_pytree((units, group, found.end.state.v))[0]
+        residual, tol = jnp.where(valid, found.end.residual[0], jnp.nan), self.settings.tol
+        steps = found.end.state.steps.reshape(())
+        return Solution(
+            x=jnp.where(valid, units.undo(found.x[:, : len(clock)]).reshape(shape), jnp.nan),
+            iterations=steps,
+            residual=residual,
+            converged=residual <= (TOLERANCE if tol is None else tol),
+            objective=jnp.where(valid, found.objective, jnp.nan),
+            history=None,
+            state=Learned(memory, steps),
+            params=self.weights._asdict(),
+        )

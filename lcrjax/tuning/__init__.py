@@ -1,0 +1,1 @@
+"""Hold-outs, metrics, and learning a solver's weights by gradient."""

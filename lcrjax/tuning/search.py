@@ -1,0 +1,162 @@
+"""Learn a solver's weights by gradient, through its iterations."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.core import Tracer
+from jax.typing import ArrayLike
+
+from lcrjax.progress import progress_bar
+from lcrjax.solvers import arguments as check
+from lcrjax.solvers.recipes import lcr
+from lcrjax.solvers.solution import Solution
+from lcrjax.tuning.binding import Bound
+from lcrjax.tuning.coordinates import RATES, TAPS, Params
+from lcrjax.tuning.descent import Dataset, Descent, Progress
+from lcrjax.tuning.portions import join, portions
+
+
+class Tuned(NamedTuple):
+    """The result of ``tune``.
+
+    Attributes:
+        params: Keywords for the model: the best that were seen, the start included.
+        losses: The validation loss at the start, and then before each step.
+    """
+
+    params: dict[str, Any]
+    losses: Any
+
+
+def tune(
+    y: ArrayLike | Sequence[ArrayLike],
+    *,
+    model: Callable[..., Solution] = lcr,
+    start: Mapping[str, Any] | None = None,
+    hidden: ArrayLike | Sequence[ArrayLike] | None = None,
+    per_sensor: bool = False,
+    loss: Callable[[Array, Array], Array] | None = None,
+    optimizer: Any = None,
+    steps: int = 40,
+    seed: int | Array = 0,
+    progress: bool | None = None,
+) -> Tuned:
+    """Hide observed cells, and learn the weights and taps that fill them best.
+
+    It learns whatever the model reports in ``Solution.params``, except infinities and weights of
+    zero. Each step descends on fresh hold-outs, and other ones decide which step was best. It works
+    under ``jit`` and ``vmap``.
+
+    Args:
+        y: The data, with time last and NaN in its gaps. A list of such arrays, of different
+            shapes, gets one setting for all.
+        model: Any solver. Bind its other keywords with ``functools.partial``.
+        start: Keywords to start from, in place of the model's defaults.
+        hidden: The cells to descend and to validate on, in place of those that ``hold_out`` draws.
+        per_sensor: Learn one set for each problem (each series, for ``lcr``), drawn towards what
+            all share.
+        loss: A function of ``(estimate, truth)`` with one value per cell, such as
+            ``optax.huber_loss``. By default, the squared error.
+        optimizer: An optax optimiser, which works on the weights' logarithms. By default, Adam.
+        steps: The number of gradient steps.
+        seed: Picks the held-out cells.
+        progress: Show a bar. By default, on a terminal.
+    """
+    start, steps = dict(start or {}), check.count("steps", steps, 1)
+    several = isinstance(y, list | tuple) and len({np.shape(a) for a in y}) > 1
+    if several and per_sensor:
+        raise ValueError("per_sensor needs one data set. Tune each of them alone.")
+    masks: Any = hidden if several else [hidden]
+    arrays: Any = y if several else [y]
+    if masks is not None and (not isinstance(masks, list | tuple) or len(masks) != len(arrays)):
+        raise ValueError("hidden must be a list with one mask for each data set.")
+    parts = [
+        _datasets(model, start, a, masks and masks[i], per_sensor) for i, a in enumerate(arrays)
+    ]
+    key = seed if getattr(seed, "ndim", 0) or _is_key(seed) else jax.random.key(seed)
+    descents = [
+        Descent(list(datasets), key, loss, optimizer, steps, per_sensor)  # type: ignore[arg-type]
+        for datasets in zip(*parts, strict=True)
+    ]
+    with progress_bar("tuning", progress) as tick:
+        found = [_descend(d, partial(tick, 1 / steps / len(descents))) for d in descents]
+    chosen, curves, counts = zip(*found, strict=True)
+    params, shares = join(chosen), jnp.stack(counts)[:, None]
+    losses = (shares / jnp.maximum(shares.sum(), 1) * jnp.stack(curves)).sum(0)
+    if not isinstance(losses, Tracer):
+        params, losses = {k: compact(k, a) for k, a in params.items()}, np.asarray(losses)
+    return Tuned(start | params, losses)
+
+
+def compact(name: str, value: ArrayLike) -> Any:
+    """Return one weight, or one kernel, if every problem has the same. A number is Python's."""
+    array = np.asarray(value)
+    if name in (*RATES, *TAPS):
+        each = array.reshape(-1, *array.shape[array.ndim - (name in TAPS) :])
+        array = each[0] if (each == each[:1]).all() else array
+    return array if array.ndim else array.item()
+
+
+def _is_key(seed: Any) -> bool:
+    return isinstance(seed, Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key)
+
+
+def _datasets(
+    model: Callable[..., Solution], start: Params, y: Any, hidden: Any, per_sensor: bool
+) -> list[Dataset]:
+    """Check one data set, and return the portions of it to learn on."""
+    y, bound = check.data(y, 1), partial(model, **start).keywords
+    xp = jnp if any(isinstance(a, Array) for a in jax.tree.leaves((y, bound))) else np
+    if not isinstance(y, Tracer) and (infinite := np.isinf(np.asarray(y))).any():
+        raise ValueError(
+            f"y is infinite at {np.argwhere(infinite)[0].tolist()}. Use NaN for a gap."
+        )
+    cells = check.cells(y, bound.get("observed"), bound.get("weights"))
+    if cells.observed is not None:
+        y = xp.where(cells.observed, y, np.nan)
+    if cells.weights is not None:
+        y = xp.where(cells.weights == 0, np.nan, y)
+    if hidden is not None:
+        hidden = check.mask("hidden", hidden, y.shape)
+        hidden = hidden.__array_namespace__().broadcast_to(hidden, y.shape)
+    if not any(isinstance(a, Tracer) for a in (y, hidden)):
+        seen = ~np.isnan(np.asarray(y))
+        if hidden is not None and not (np.asarray(hidden) & seen).any():
+            raise ValueError("hidden marks no observed cell. Mark the cells to learn from as True.")
+        if hidden is None and seen.sum(-1).max() < 2:
+            raise ValueError(
+                "No series has two observations, so none can be hidden to test a fill."
+            )
+    return [
+        Dataset(Bound.of(model, own), y[rows], None if hidden is None else hidden[rows], growth)
+        for rows, own, growth in portions(model, y, start, per_sensor)
+    ]
+
+
+def _descend(descent: Descent, tick: Callable[[], object]) -> tuple[Params, Array, Array]:
+    """Return the best keywords, the losses on the way, and the cells that they were taken on."""
+    descent = jax.device_put(descent)
+    found: Progress = descent.init()
+    first = found.first_loss()
+    if isinstance(first, Tracer):
+        found, shares = lax.scan(descent.step, found, lax.iota(jnp.int32, descent.steps))
+    elif not np.isfinite(first):
+        raise ValueError("The loss is not finite at the start. Check start and loss.")
+    else:  # from the host, for the bar and for Ctrl-C
+        curve = []
+        for index in range(descent.steps):
+            found, share = descent.step(found, np.int32(index))
+            curve.append(np.asarray(share))
+            tick()
+        shares = jnp.asarray(np.array(curve))
+    params = found.params(found.best)
+    # The defaults may differ between problems, and then beat every shared setting.
+    if not isinstance(first, Tracer) and len(descent.datasets) == 1 and found.least == 1:
+        params = found.first
+    losses = first + abs(first) * jnp.concatenate([jnp.zeros(1, first.dtype), shares - 1])
+    return params, losses, found.trials[0].hidden.sum(dtype=first.dtype)
