@@ -1,68 +1,63 @@
-"""``tune`` beside grid and random search, with the same held-out cells and the same seconds.
+"""What only a gradient can learn, beside the best grid search on γ and η.
 
-All times include compilation. The searches cover γ and η from 100 times below the start to 100
-times above it, and τ from 1 to 4. The grid is refined until the time is up.
+Each method learns on the gappy data of half of the sensors, and is scored on the truth of the other
+half. The grid gets the same kind of hold-out, and covers γ and η from 100 times below the default
+to 100 times above it.
 """
 
 import itertools
-import time
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import lcrjax
 from benchmarks import accuracy, common
-from lcrjax.core import laplacian_kernel
-from lcrjax.tuning.holdout import hold_out
 
-Point = tuple[float, float, int]
-
-
-def _grid() -> Iterator[Point]:
-    for size in itertools.count(2):
-        powers = np.linspace(-2, 2, size)
-        yield from itertools.product(powers, powers, range(1, 5))
+SENSORS, STEPS, ITERATIONS = 24, 1152, 30
+DAYS = {"los_angeles": 288, "guangzhou": 144, "portland_volume": 96}
+_LCR = partial(lcrjax.lcr, iterations=ITERATIONS)
 
 
-def _random() -> Iterator[Point]:
-    rng = np.random.default_rng(0)
-    while True:
-        yield rng.uniform(-2, 2), rng.uniform(-2, 2), int(rng.integers(1, 5))
+def _free(k: jax.Array, l1: jax.Array, stiffness: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Give each frequency its own two weights, as logarithms of factors on those of ``lcr``."""
+    roughness = lcrjax.core.kernel_spectrum(lcrjax.core.laplacian_kernel(2), STEPS)
+    return jnp.exp(l1), 2 * roughness * jnp.exp(stiffness)
 
 
-def _compare(truth: np.ndarray, y: np.ndarray, model: Any) -> list[str]:
-    hidden = hold_out(np.isnan(y).reshape(-1, y.shape[-1]), "gaps", None, 0).reshape(y.shape)
-    train = np.where(hidden, np.nan, y)
-    start = {k: float(np.median(a)) for k, a in model(y).params.items() if k != "kernel"}
-    seconds, tuned = common.timed(partial(lcrjax.tune, y, model=model, hidden=hidden, steps=25))
+_START = np.zeros(STEPS // 2 + 1)
+_FREE = partial(
+    lcrjax.make_solver(_free, {"l1": _START, "stiffness": _START}), iterations=ITERATIONS
+)
 
-    def keywords(point: Point) -> dict[str, Any]:
-        taps = np.pad(laplacian_kernel(point[2]), 4 - point[2])  # one shape, so one compilation
-        return {"kernel": taps} | {k: start[k] * 10**p for k, p in zip(start, point, strict=False)}
 
-    def rmse(params: dict[str, Any]) -> str:
-        return f"{common.errors(truth, y, model(y, **params).x)[1]:.4g}"
+def _grid(y: np.ndarray) -> dict[str, Any]:
+    hidden = np.array([lcrjax.hold_out(key, y) for key in jax.random.split(jax.random.key(0), 4)])
+    train, start = np.where(hidden, np.nan, y), _LCR(y).params
+    gamma, eta = (float(np.median(start[name])) for name in ("gamma", "eta"))
+    factors = np.logspace(-2, 2, 13)
+    points = [{"gamma": gamma * a, "eta": eta * b} for a, b in itertools.product(factors, factors)]
+    truth = np.broadcast_to(y, train.shape)
+    return min(points, key=lambda point: common.errors(truth, train, _LCR(train, **point).x)[1])
 
-    cells = [f"{seconds:.0f}", rmse({}), rmse(tuned.params)]
-    for points in (_grid(), _random()):
-        end, losses = time.perf_counter() + seconds, {}
-        while time.perf_counter() < end:
-            point = next(points)
-            losses[point] = common.errors(y, train, model(train, **keywords(point)).x)[1]
-        cells.append(f"{rmse(keywords(min(losses, key=losses.get)))} ({len(losses)} tries)")
-    return cells
+
+def _compare(truth: np.ndarray, y: np.ndarray) -> list[str]:
+    learn, rest = y[::2], y[1::2]
+    settings = [(_LCR, {}), (_LCR, _grid(learn))]
+    settings += [(model, lcrjax.tune(learn, model=model).params) for model in (_LCR, _FREE)]
+    fills = (model(rest, **params).x for model, params in settings)
+    return [f"{common.errors(truth[1::2], rest, x)[1]:.4g}" for x in fills]
 
 
 def main() -> None:
-    print(common.table(["true RMSE", "seconds each", "defaults", "tune", "grid", "random"]))
-    truth, y = (lcrjax.datasets.load(name)[0] for name in ("highd", "highd_70"))
-    field = partial(lcrjax.lcr_2d, flip=True, iterations=30)
-    print(common.row(["lcr_2d, HighD 70%, one lane", *_compare(truth, y, field)]), flush=True)
-    truth = accuracy.load("guangzhou")[:40]
-    y, bank = accuracy.hide(truth, "30% points", 144), partial(lcrjax.lcr, iterations=30)
-    print(common.row(["lcr, 40 Guangzhou roads, 30% points", *_compare(truth, y, bank)]))
+    methods = ["defaults", "grid on γ and η", "tune: γ, η and taps", "tune: each frequency"]
+    print(common.table(["true RMSE on other sensors", *methods]))
+    for (name, day), pattern in itertools.product(DAYS.items(), ("30% points", "faults")):
+        truth = accuracy.load(name)[:SENSORS, :STEPS]
+        y = accuracy.hide(truth, pattern, day).astype(np.float32)
+        print(common.row([f"{name}, {pattern}", *_compare(truth, y)]), flush=True)
 
 
 if __name__ == "__main__":

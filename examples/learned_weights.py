@@ -8,17 +8,18 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
 import lcrjax
 
 
-def spoiled(seed):
+def spoiled(seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Return simulated speeds, and readings of which a tenth are far off."""
     (truth, y), rng = lcrjax.datasets.simulate(8, 288, seed=seed), np.random.default_rng(seed)
     return truth, y + 25 * rng.normal(size=y.shape) * (rng.random(y.shape) < 0.1)
 
 
-def confidence(network, y):
+def confidence(network: tuple, y: ArrayLike) -> jax.Array:
     """Judge each reading by its distance from the six around it."""
     steps = jnp.stack([y - jnp.roll(y, lag, -1) for lag in (-3, -2, -1, 1, 2, 3)], -1)
     features = jnp.log1p(abs(jnp.nan_to_num(steps, nan=3.0))) - 1.5
@@ -26,7 +27,7 @@ def confidence(network, y):
     return jnp.exp(-jax.nn.softplus(jnp.tanh(features @ inner + bias[None, None]) @ outer))
 
 
-def loss(network, key, y):
+def loss(network: tuple, key: jax.Array, y: ArrayLike) -> jax.Array:
     hidden = lcrjax.hold_out(key, y, "points")
     train = jnp.where(hidden, jnp.nan, y)
     x = lcrjax.lcr(train, weights=confidence(network, train), flip=True, tol=1e-2).x
@@ -34,7 +35,7 @@ def loss(network, key, y):
 
 
 @jax.jit
-def update(network, state, key, y):
+def update(network: tuple, state: tuple, key: jax.Array, y: ArrayLike) -> tuple:
     moves, state = optimiser.update(jax.grad(loss)(network, key, y), state)
     return optax.apply_updates(network, moves), state
 

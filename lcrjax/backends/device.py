@@ -43,7 +43,9 @@ def _in_chunks(batch: Batch) -> Any:
         return jnp.pad(a, padding).reshape(chunks, size, *a.shape[1:])
 
     def solve(own: dict[int, Array]) -> Any:
-        return solve_chunk(structure.unflatten(own.get(i, a) for i, a in enumerate(leaves)))
+        return solve_chunk(
+            jax.tree.unflatten(structure, [own.get(i, a) for i, a in enumerate(leaves)])
+        )
 
     parts = {i: split(a) for i, a in enumerate(leaves) if len(a) > 1}
     solved = lax.map(jax.checkpoint(solve, prevent_cse=False), parts)

@@ -111,7 +111,7 @@ class ADMM(Method):
 
         def gain(c: Array) -> Array:
             power, reach = f.transform.power(c), f.transform.spread(1 / self.lam, c)
-            kept = 1 if f.l1 is None else shrinkage(power, f.l1 * reach)
+            kept = jnp.ones_like(reach) if f.l1 is None else shrinkage(power, f.l1 * reach)
             return kept * (1 / (1 + math.prod(f.stiffness, start=reach)) if f.stiffness else 1)
 
         return f.transform.filter(u, gain)

@@ -61,7 +61,7 @@ class Trial(NamedTuple):
 def hide(
     gap: np.ndarray, pattern: str, period: int | None, seed: int, phase: int = 0
 ) -> np.ndarray:
-    """Return ``hold_out`` of a bank with these gaps, whose first step lies at ``phase`` of a day."""
+    """Return ``hold_out`` of a bank with these gaps, which begins at ``phase`` of a day."""
     check_pattern(pattern, period)
     if (~gap).sum(1).max() < 2:
         raise ValueError("No series has two observations, so none can be hidden to test a fill.")

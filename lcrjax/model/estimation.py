@@ -127,12 +127,23 @@ def _borrow(
             found, doubt = borrow(y, seen, fills, usable, slot, period)
             # Near its own readings, the Gaussian process knows a sensor better.
             near = jnp.where(learned, fade(jnp.ones_like(y), seen), 0)
-            return found + near * (x - found), doubt
+            return jnp.where(wanted, found + near * (x - found), x), jnp.where(
+                wanted, doubt, jnp.inf
+            )
 
-        return lax.cond(wanted, regress, lambda: (x, jnp.full_like(y, jnp.inf)))
+        return lax.cond(_anywhere(wanted), regress, lambda: (x, jnp.full_like(y, jnp.inf)))
 
     x, doubt = lax.map(one, (x, y, seen, group.learned, borrows))
     return x, jnp.where((group.learned & ~borrows)[:, None], jnp.nan, doubt)
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(condition: Array) -> Array:
+    """Under ``vmap``, say whether it holds for any member, so that a branch stays a branch."""
+    return condition
+
+
+_anywhere.def_vmap(lambda size, mapped, condition: (_anywhere(condition.any()), False))
 
 
 def fill_group(

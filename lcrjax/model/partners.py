@@ -26,7 +26,7 @@ def borrow(
     """Return an estimate of one series at every step, and its error's standard deviation.
 
     Args:
-        y: The series, with at least one reading.
+        y: The series.
         seen: Where its readings are.
         fills: All sensors without gaps, ``(sensors, time)``, on scales near 1.
         usable: Which of them may be partners.
@@ -34,7 +34,7 @@ def borrow(
         period: The steps in a day.
     """
     mask = seen.astype(y.dtype)
-    count = mask.sum()
+    count = jnp.maximum(mask.sum(), 1)
     peak = lax.stop_gradient(jnp.where(seen, abs(y), 0).max())
     peak = jnp.where(peak > 0, peak, 1)
     y = jnp.where(seen, y, 0) / peak

@@ -55,7 +55,7 @@ class Adaptive:
     def solve(self, transform: Transform | None) -> Solution:
         """Solve a flat batch one group at a time: each already keeps a device busy."""
         count = self.cells.y.shape[0]
-        weights, good = zip(*map(sanitise, self.weights, RULES), strict=True)
+        weights, good = zip(*map(sanitise, self.weights, RULES.values()), strict=True)
         batch = dataclasses.replace(self, weights=Weights(*weights)), good
         batch = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape[1:])), batch)
         return lax.map(lambda own: own[0]._solve_group(jnp.stack(own[1]).all()), batch)

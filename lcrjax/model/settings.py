@@ -26,11 +26,14 @@ class Weights(NamedTuple):
     kernel: Array
 
 
-_SHARP = check.Rule("above 0 and at most 4", lambda a: (a > 0) & (a <= 4))
-#: What each must be.
-RULES: Any = Weights(
-    check.NOT_NEGATIVE, check.HARD_OR_POSITIVE, _SHARP, check.NOT_NEGATIVE, check.FINITE
-)  # type: ignore[arg-type]
+#: What each must be, in the same order.
+RULES = {
+    "gamma": check.NOT_NEGATIVE,
+    "eta": check.HARD_OR_POSITIVE,
+    "sharpness": check.Rule("above 0 and at most 4", lambda a: (a > 0) & (a <= 4)),
+    "blend": check.NOT_NEGATIVE,
+    "kernel": check.FINITE,
+}
 
 
 class Settings(NamedTuple):
@@ -77,8 +80,7 @@ def read_weights(
     """Check the traced keywords for a DFT of this length, and add the defaults."""
     given = _DEFAULTS | {"tau": 1} | {k: a for k, a in options.items() if a is not None}
     numbers = {
-        name: check.weight(name, given[name], getattr(RULES, name), lead, dtype)
-        for name in _DEFAULTS
+        name: check.weight(name, given[name], RULES[name], lead, dtype) for name in _DEFAULTS
     }
     taps = check.kernel("", given["tau"], given.get("kernel"), length, lead, dtype)
     return Weights(**numbers, kernel=taps)

@@ -18,14 +18,14 @@ from lcrjax.tuning.portions import rescale
 
 # Small data gets several hold-outs for each step and for the validation, up to these many cells.
 _STEP_CELLS, _MOST_DRAWS, _VALIDATION_CELLS, _MOST_VALIDATIONS = 2**15, 4, 2**17, 16
-# The rate stays high enough to travel from a far start, and falls over this many last steps. A
-# higher one follows each hold-out's chance errors.
-_RATE, _SETTLING = 0.25, 25
+# The rate stays high enough to travel from a far start, and falls over this many last steps.
+_RATE, _SETTLING = 0.5, 25
 # A problem's own moves count this share of the shared ones, and lose this share in each step.
 # More pull guards a sensor with few readings against chance, and hides real differences.
 _OWN, _PULL = 0.5, 0.1
-# Shared taps lose this share of their move in each step, since few gaps say little about them.
-_TAP_PULL = 0.03
+# Hold-outs of fewer cells are noisy. The rate is then halved, and shared taps lose this share of
+# their move in each step.
+_AMPLE, _TAP_PULL = 2**16, 0.03
 
 
 @jax.tree_util.register_dataclass
@@ -105,7 +105,8 @@ class Descent:
     @jax.jit
     def init(self) -> Progress:
         """Draw the validation, and solve it with the first keywords."""
-        trials, firsts, found = [], [], []
+        trials, firsts = [], []
+        found: list[Params] = []
         for i, data in enumerate(self.datasets):
             shapes = jax.eval_shape(data.model, data.y)
             learns, lead = isinstance(shapes.state, Learned), shapes.converged.shape
@@ -113,7 +114,7 @@ class Descent:
                 2 if learns else min(max(_VALIDATION_CELLS // data.y.size, 1), _MOST_VALIDATIONS)
             )
             hidden = self._draw(i, 0, count)
-            first = jax.vmap(data.model)(jnp.where(hidden, jnp.nan, data.y[None]))
+            first = _solve_each(data.model, jnp.where(hidden, jnp.nan, data.y[None]), None)
             judged = slice(-1 if learns else 0, None)
             loss = self._error(data, first.x[judged], hidden[judged])
             trials.append(_Trials(hidden, first.state if learns else None, loss))
@@ -121,9 +122,7 @@ class Descent:
             found.append({k: _by_problem(data, k, a, lead) for k, a in firsts[-1].items()})
 
         base, shared, own = {}, {}, {}
-        shape = tuple(
-            map(min, zip(*(((1, 1) + d.y.shape)[-2:] for d in self.datasets), strict=True))
-        )
+        shape = tuple(map(min, zip(*((1, *d.y.shape)[-2:] for d in self.datasets), strict=True)))
         for name, each in found[0].items():
             if each is None or self.per_sensor:
                 base[name] = firsts[0][name]
@@ -156,7 +155,7 @@ class Descent:
                     hidden = trials.hidden[pick] if state else trials.hidden
                 solve = functools.partial(data.model, **rescale(old.params(moves), 1 / data.growth))
                 train = jnp.where(hidden, jnp.nan, data.y[None])
-                x = jax.vmap(solve)(train, **{"state": state} if state else {}).x
+                x = _solve_each(solve, train, state).x
                 first = jnp.where(trials.loss == 0, 1, abs(trials.loss))
                 shares.append(1 + (self._error(data, x, hidden) - trials.loss) / first)
             return jnp.stack(shares).mean()
@@ -169,7 +168,8 @@ class Descent:
             gradient, old.optimiser, old.moves, value=value, grad=gradient, value_fn=loss
         )
         shared, own = optax.apply_updates(old.moves, updates)
-        shared = {k: (1 - _TAP_PULL) * a if k in TAPS else a for k, a in shared.items()}
+        if self._scarce():
+            shared = {k: (1 - _TAP_PULL) * a if k in TAPS else a for k, a in shared.items()}
         moves = shared, jax.tree.map(lambda a: (1 - _PULL) * a, own)
         best = _where(share < old.least, old.moves, old.best)
         # Keywords that the model cannot take have no gradient to lead back.
@@ -194,12 +194,24 @@ class Descent:
         cells = (x - truth) ** 2 if self.loss is None else jax.vmap(self.loss)(x, truth)
         return (cells * weight).sum() / jnp.where(hidden.any(), weight.sum(), 1)
 
+    def _scarce(self) -> bool:
+        return sum(data.y.size for data in self.datasets) < _AMPLE
+
     def _optimiser(self) -> Any:
         import optax  # here, since it takes as long to load as JAX does
 
-        settle = optax.cosine_decay_schedule(_RATE, min(self.steps, _SETTLING), 0.05)
-        rate = optax.join_schedules([lambda _: _RATE, settle], [max(self.steps - _SETTLING, 0)])
+        first = _RATE / (1 + self._scarce())
+        settle = optax.cosine_decay_schedule(first, min(self.steps, _SETTLING), 0.05)
+        rate = optax.join_schedules([lambda _: first, settle], [max(self.steps - _SETTLING, 0)])
         return optax.with_extra_args_support(self.optimizer or optax.adam(rate, 0.7, 0.8, 1e-12))
+
+
+def _solve_each(model: Callable[..., Any], y: Array, state: Learned | None) -> Any:
+    keywords = {"state": state} if state else {}
+    if len(y) > 1:
+        return jax.vmap(model)(y, **keywords)
+    found = model(y[0], **jax.tree.map(lambda a: a[0], keywords))
+    return jax.tree.map(lambda a: a[None], found)
 
 
 def _draws(y: Array) -> int:

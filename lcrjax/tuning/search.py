@@ -87,7 +87,7 @@ def tune(
         found = [_descend(d, partial(tick, 1 / steps / len(descents))) for d in descents]
     chosen, curves, counts = zip(*found, strict=True)
     params, shares = join(chosen), jnp.stack(counts)[:, None]
-    losses = (shares / jnp.maximum(shares.sum(), 1) * jnp.stack(curves)).sum(0)
+    losses: Any = (shares / jnp.maximum(shares.sum(), 1) * jnp.stack(curves)).sum(0)
     if not isinstance(losses, Tracer):
         params, losses = {k: compact(k, a) for k, a in params.items()}, np.asarray(losses)
     return Tuned(start | params, losses)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import lcrjax
+from lcrjax.imputation import gaps
 from lcrjax.imputation.importance import importance
 from lcrjax.imputation.trial import hide
-from lcrjax.tuning import gaps
 from lcrjax.tuning.holdout import PATTERNS
 
 

@@ -209,7 +209,7 @@ def test_a_holiday_in_the_context_is_not_carried_into_a_forecast(model, table):
 
 
 def test_fill_trusts_each_reading_as_far_as_its_weight_says(model, counts):
-    truth = counts[:, 5 * WEEK :]
+    truth = counts[:, PAST:]
     y, weights, wrong = truth.copy(), np.ones(truth.shape), np.s_[1:3, 30:45]
     y[0, 30:45], y[wrong] = np.nan, 3 * y[wrong]
 
@@ -221,3 +221,9 @@ def test_fill_trusts_each_reading_as_far_as_its_weight_says(model, counts):
     assert error(1e-7) == pytest.approx(error(0.0), rel=0.02)
     assert jax.grad(error)(1e-2) > 0
     np.testing.assert_array_equal(lcrjax.fill(model, y, weights=0.5)[wrong], y[wrong])
+
+
+def test_a_gradient_passes_through_a_batch_of_adaptive_solves(waves):
+    y = waves(2, 3, 14)[1]
+    total = jax.grad(lambda y: jax.vmap(lambda y: lcrjax.adaptive(y).x)(y).sum())
+    np.testing.assert_array_equal(jax.jit(total)(y) != 0, ~np.isnan(y))

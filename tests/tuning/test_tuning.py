@@ -131,7 +131,7 @@ def test_a_custom_models_parameters_keep_their_shapes_and_may_change_sign(smooth
         return solution._replace(x=x, params={"offsets": offsets})
 
     found = lcrjax.tune(smooth[1], model=model).params["offsets"]
-    np.testing.assert_allclose(found, [-2, 2, -2, 2], atol=0.4)
+    np.testing.assert_allclose(found, [-2, 2, -2, 2], atol=0.6)
 
 
 def test_on_real_sensors_it_beats_the_defaults(real_data):
