@@ -9,10 +9,12 @@ from jax.sharding import Mesh
 
 from lcrjax.backends.batch import Batch, Tick
 from lcrjax.backends.device import on_device
+from lcrjax.backends.groups import plain_memory_errors
 from lcrjax.backends.host import on_host, suits_host
 from lcrjax.backends.mesh import mesh_of, on_mesh
 
 
+@plain_memory_errors()
 def solve(batch: Batch, mesh: Mesh | None = None, tick: Tick = lambda share: None) -> Any:
     """Solve on the mesh that is given or that the data lies on; else where the data lies."""
     y = batch.cells.y

@@ -1,26 +1,38 @@
-"""Compile a function for the host to call, with an effort that its data will repay."""
+"""Make a function of ``core.xp`` ready for the host to call, with an effort that will repay."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
-# Below this many cells, optimised machine code saves less time than it takes to make.
-_SMALL = 2**16
+#: Up to this many cells, NumPy is done long before XLA has compiled, and not much later than its
+#: program would be.
+SMALL = 2**18
+# Each program keeps hundreds of memory maps, and Linux aborts a process that has 65,530.
+_KEPT = 32
 
 
-def program(function: Callable[..., Any], cells: int, **static: Any) -> Callable[..., Any]:
-    """Return ``function`` with these keywords bound, compiled for a problem of this size."""
-    return _program(function, tuple(static.items()), cells <= _SMALL, jax.default_backend())
+def run(function: Callable[..., Any], cells: float, /, *arrays: Any, **static: Any) -> Any:
+    """Return ``function(*arrays, **static)``, as a part of a job of this many cells."""
+    if cells <= SMALL:
+        with np.errstate(all="ignore"):
+            return function(*arrays, **static)
+    leaves, structure = jax.tree.flatten(arrays)
+    shapes = structure, *(np.shape(a) for a in leaves)
+    return _program(function, tuple(static.items()), shapes, jax.default_backend())(*arrays)
 
 
-@functools.lru_cache(256)
-def _program(function: Callable[..., Any], static: tuple, small: bool, backend: str) -> Any:
+@functools.lru_cache(_KEPT)
+def _program(function: Callable[..., Any], static: tuple, shapes: tuple, backend: str) -> Any:
+    """Each shape gets a function of its own, so that dropping it frees its program."""
     options: dict[str, Any] = {}
     if backend == "cpu":
-        options["xla_backend_optimization_level"] = 0 if small else 1
+        options["xla_backend_optimization_level"] = 1
         if jax.__version_info__ < (0, 11):  # XLA's older code generator takes half the time
             options["xla_cpu_use_fusion_emitters"] = False
+    elif backend == "gpu":  # trying out each product's kernels takes most of a first call
+        options["xla_gpu_autotune_level"] = 0
     bound = functools.update_wrapper(functools.partial(function, **dict(static)), function)
     return jax.jit(bound, compiler_options=options)

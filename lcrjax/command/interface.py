@@ -125,10 +125,12 @@ def _plain_errors() -> Iterator[None]:
         os._exit(130)  # an ordinary exit would wait for the compiled program that is running
     except BrokenPipeError:
         raise  # click ends quietly, as a pipe expects
-    except MemoryError:
-        raise click.ClickException(
-            "Out of memory. Split the table by sensors or by time."
-        ) from None
+    except MemoryError as error:
+        on_device = isinstance(error.__cause__, RuntimeError)
+        advice = (
+            str(error) if on_device else "Out of memory. Split the table by sensors or by time."
+        )
+        raise click.ClickException(advice) from None
     except (ValueError, TypeError, OSError, ImportError) as error:
         raise click.ClickException(str(error)) from None
     finally:

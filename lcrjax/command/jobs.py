@@ -1,22 +1,20 @@
 """What the two commands do, from their settings."""
 
-import contextlib
 import dataclasses
 import functools
 import hashlib
-import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any
 
 import click
-import jax
 import numpy as np
 import pandas as pd
 
 import lcrjax
 from lcrjax.command import paths, telling
+from lcrjax.command.cache import keep_compiled_programs
 from lcrjax.extras import require
 from lcrjax.imputation.procedure import Procedure
 from lcrjax.imputation.results import Evaluation, Flag, Imputation
@@ -91,7 +89,7 @@ def run_evaluate(settings: Settings) -> None:
 def _prepare(settings: Settings) -> tuple[Bank, Procedure, str]:
     """Check every path, and then read the input."""
     _check(settings)
-    _cache_compiled_programs()
+    keep_compiled_programs()
     name, source = settings["model"], settings["source"]
     params = load_params(settings["params"], model=name) if settings["params"] else {}
     params |= {"flip": True} if settings["flip"] else {}
@@ -148,25 +146,6 @@ def _check(settings: Settings) -> None:
                 f"{path}: its name gives no picture format. End it in .png, .svg or .pdf."
             )
         require("matplotlib", "Plotting").use("Agg")
-
-
-def _cache_compiled_programs() -> None:
-    """Keep compiled programs between runs. For a small file, compiling is most of the time."""
-    if (
-        "JAX_COMPILATION_CACHE_DIR" in os.environ
-        or not jax.config.values["jax_enable_compilation_cache"]
-    ):
-        return
-    with contextlib.suppress(OSError, RuntimeError):
-        folder = (
-            Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lcrjax" / "compiled"
-        )
-        folder.mkdir(0o700, parents=True, exist_ok=True)
-        for old in sorted(folder.iterdir(), key=lambda file: file.stat().st_mtime)[:-200]:
-            old.unlink()
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
 def _table(path: str, table: pd.DataFrame | np.ndarray) -> tuple[str, paths.Writer]:

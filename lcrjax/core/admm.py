@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from lcrjax.core import xp
 from lcrjax.core.loop import Method, State, static
 from lcrjax.core.objective import Objective
 from lcrjax.core.proximal import ball_slack, ellipsoid_slack, shrinkage
@@ -57,13 +58,13 @@ def init(start: Array, multiplier: ArrayLike = 0.0) -> State:
 def step(problem: Splitting, state: State) -> tuple[State, Array, Array]:
     """Take one step. Return the new state, x, and the z that x was computed from."""
     (y, seen, prox, slack, relaxation), v = problem, state.v
-    share = slack(jnp.where(seen, v - y, 0)) if callable(slack) else slack
-    share = jnp.where(state.steps == 0, 0, share).astype(v.dtype)  # the first z is the data itself
+    share = slack(xp.where(seen, v - y, 0)) if callable(slack) else slack
+    share = xp.where(state.steps == 0, 0, share).astype(v.dtype)  # the first z is the data itself
 
     def blend(of_z: float | Array, of_v: float) -> Array:
         # Each use of z gets an expression of its own. A shared z would cost a pass over memory.
         observed = (of_z * share + of_v) * v + of_z * (1 - share) * y
-        return jnp.where(seen, observed, (of_z + of_v) * v)
+        return xp.where(seen, observed, (of_z + of_v) * v)
 
     x = prox(blend(2, -1))
     return State(relaxation * x + blend(-relaxation, 1), state.steps + 1), x, blend(1, 0)

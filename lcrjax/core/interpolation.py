@@ -1,7 +1,10 @@
 """Linear interpolation along the last axis, the start of the accelerated solvers."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from lcrjax.core import xp
 
 # The steps over which ``fade`` passes from the line to its default.
 _FADE = 8.0
@@ -9,39 +12,41 @@ _FADE = 8.0
 
 def interpolate(y: Array, seen: Array, default: Array | float = 0.0) -> Array:
     """Join the observed cells by lines, level at the ends. An empty series gets ``default``."""
-    return _between(y, *neighbours(seen), default)
-
-
-def _between(y: Array, before: Array, after: Array, default: Array | float) -> Array:
-    n = y.shape[-1]
-    before, after = jnp.where(before < 0, after, before), jnp.where(after == n, before, after)
-    left, right = (jnp.take_along_axis(y, i, -1, mode="clip") for i in (before, after))
-    t = lax.broadcasted_iota(jnp.int32, y.shape, y.ndim - 1)
-    share = (t - before).astype(y.dtype) / jnp.maximum(after - before, 1).astype(y.dtype)
-    return jnp.where(before == n, default, left + share * (right - left))
+    (before, after), n = neighbours(seen), y.shape[-1]
+    before, after = xp.where(before < 0, after, before), xp.where(after == n, before, after)
+    left, right = (xp.pick(y, i) for i in (before, after))
+    t = xp.iota(y.shape)
+    share = (t - before).astype(y.dtype) / xp.maximum(after - before, 1).astype(y.dtype)
+    return xp.where(before == n, default, left + share * (right - left))
 
 
 def fade(y: Array, seen: Array, default: Array | float = 0.0) -> Array:
     """Interpolate near the observed cells, and pass over to ``default`` deep in a gap."""
-    before, after = neighbours(seen)
-    t, far = lax.broadcasted_iota(jnp.int32, y.shape, y.ndim - 1), y.shape[-1]
-    depth = jnp.minimum(
-        jnp.where(before < 0, 2**30, t - before), jnp.where(after == far, 2**30, after - t)
-    )
-    share = jnp.exp(-jnp.maximum(depth - 2, 0).astype(y.dtype) / _FADE)
-    return default + share * (_between(y, before, after, 0.0) - default)
+    share = xp.exp(-xp.maximum(depth(seen) - 2, 0).astype(y.dtype) / _FADE)
+    return default + share * (interpolate(y, seen) - default)
+
+
+def depth(seen: Array) -> Array:
+    """Return each cell's steps to the nearest observed one."""
+    (before, after), t = neighbours(seen), xp.iota(seen.shape)
+    since = xp.where(before < 0, 2**30, t - before)
+    return xp.minimum(since, xp.where(after == seen.shape[-1], 2**30, after - t))
 
 
 def neighbours(seen: Array) -> tuple[Array, Array]:
     """Return the nearest observed step at or before each cell (or -1), and at or after (or n)."""
     n = seen.shape[-1]
-    t = lax.broadcasted_iota(jnp.int32, seen.shape, seen.ndim - 1)
-    before = running_max(jnp.where(seen, t, -1))
-    return before, -running_max(jnp.where(seen, -t, -n), reverse=True)
+    t = xp.iota(seen.shape)
+    before = running_max(xp.where(seen, t, -1))
+    return before, -running_max(xp.where(seen, -t, -n), reverse=True)
 
 
 def running_max(a: Array, *, reverse: bool = False) -> Array:
     """Return the largest value so far along the last axis."""
+
+    if not xp.is_jax(a):
+        order = np.s_[..., :: -1 if reverse else 1]
+        return np.maximum.accumulate(a[order], -1)[order]
 
     def in_turn(a: Array) -> Array:  # five times faster than cummax on a CPU
         a = jnp.moveaxis(a, -1, 0)

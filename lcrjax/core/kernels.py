@@ -4,12 +4,15 @@ The model sees a kernel only through ``‖ℓ ⋆ x‖``, which a circular shift
 So a kernel is its few non-zero taps, with no origin and no tie to the length of the series.
 """
 
+import functools
 import operator
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+from lcrjax.core import xp
 
 
 def laplacian_kernel(tau: int) -> np.ndarray:
@@ -58,13 +61,16 @@ def response(taps: Array, frequency: Array, period: int) -> Array:
 
     Horner's rule needs no FFT of the series' length, and serves bins in any order.
     """
-    angle = jnp.minimum(frequency, period - frequency).astype(taps.dtype) * (2 * np.pi / period)
-    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    angle = xp.minimum(frequency, period - frequency).astype(taps.dtype) * (2 * np.pi / period)
+    cos, sin = xp.cos(angle), xp.sin(angle)
 
-    def add(total: tuple[Array, Array], tap: Array) -> tuple[tuple[Array, Array], None]:
+    def add(total: tuple[Array, Array], tap: Array) -> tuple[Array, Array]:
         re, im = total
-        return (re * cos - im * sin + tap, re * sin + im * cos), None
+        return re * cos - im * sin + tap, re * sin + im * cos
 
-    zero = jnp.zeros_like(taps[0] * angle)
-    (re, im), _ = lax.scan(add, (zero, zero), taps, unroll=16)
+    zero = xp.zeros_like(taps[0] * angle)
+    if len(taps) <= 16 or not xp.is_jax(zero):
+        re, im = functools.reduce(add, taps, (zero, zero))
+    else:
+        re, im = lax.scan(lambda total, tap: (add(total, tap), None), (zero, zero), taps)[0]
     return re**2 + im**2

@@ -56,6 +56,8 @@ def _sentinels(values: np.ndarray) -> list[float]:
     """Return the extremes that stand apart from all others, and are usual codes or frequent."""
     found = []
     for extreme in (values.min(), values.max()):
+        if extreme not in _USUAL_SENTINELS and np.count_nonzero(values == extreme) < 3:
+            continue
         rest = values[values != extreme]
         low, high = rest.min(), rest.max()
         apart = max(low - extreme, extreme - high)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lcrjax.imputation.gaps import blocks, runs
+from lcrjax.imputation.gaps import each_block, runs
 from lcrjax.imputation.results import Flag
 
 
@@ -13,7 +13,8 @@ def flag_cells(
     flags, longest = np.zeros(y.shape, np.uint8), np.zeros(len(y), int)
     if merged is not None:
         flags[merged] = Flag.MERGED
-    for rows in blocks(y.shape):
+
+    def mark(rows: slice) -> list[np.ndarray]:
         gap = np.isnan(y[rows])
         row, start, length = runs(gap)
         kind = np.where(
@@ -24,5 +25,8 @@ def flag_cells(
         flags[rows][gap] = kind.repeat(length)
         flags[rows][gap & np.isnan(estimate[rows])] = Flag.NO_DATA
         np.maximum.at(longest[rows], row, length)
-    counts = {flag.name.lower(): (flags == flag.value).sum(1) for flag in Flag}
+        return [np.bincount(own, minlength=len(Flag)) for own in flags[rows]]
+
+    totals = np.vstack(each_block(mark, y.shape))
+    counts = {flag.name.lower(): totals[:, flag.value] for flag in Flag}
     return flags, counts | {"longest_gap": longest}

@@ -1,8 +1,13 @@
 """Describe the gaps of a mask ``(sensors, time)``, a block of rows at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
+
+from lcrjax.backends.threads import map_on_cores
+
+Result = TypeVar("Result")
 
 _BLOCK_CELLS = 2**20
 
@@ -11,6 +16,14 @@ def blocks(shape: tuple[int, ...]) -> Iterator[slice]:
     """Yield slices of rows, small enough that temporary arrays stay in bounds."""
     rows = max(_BLOCK_CELLS // shape[1], 1)
     return (slice(first, first + rows) for first in range(0, shape[0], rows))
+
+
+def each_block(function: Callable[[slice], Result], shape: tuple[int, ...]) -> list[Result]:
+    """Return ``function`` of each of the ``blocks``, on all cores."""
+    parts = list(blocks(shape))
+    if len(parts) <= 1:
+        return [function(rows) for rows in parts]
+    return list(map_on_cores(lambda rows, _: function(rows), parts, lambda _: None))
 
 
 def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,10 +1,11 @@
 """Put the sensors in an order of their own, and those that move together into the same group."""
 
 import hashlib
+import itertools
 
 import numpy as np
 
-from lcrjax.imputation.gaps import blocks
+from lcrjax.imputation.gaps import each_block
 from lcrjax.imputation.series import standardise
 from lcrjax.model.fitted import group_shape
 
@@ -26,16 +27,17 @@ def canonical_order(y: np.ndarray) -> np.ndarray:
         shape = round(float(((values - values.min()) / span).mean()), 5) if span else 0.0
         return hashlib.blake2b(rises.tobytes()).digest(), shape
 
-    return np.array(sorted(range(len(y)), key=lambda i: key(y[i])))
+    keys = list(itertools.chain(*each_block(lambda rows: list(map(key, y[rows])), y.shape)))
+    return np.array(sorted(range(len(y)), key=keys.__getitem__))
 
 
 def similar_groups(y: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
     """Split ``rows`` into groups that the adaptive model takes, cutting weak links."""
-    count, size = group_shape(len(rows))
+    count, size = group_shape(len(rows), related=True)
     if count == 1:
         return [rows]
     cluster = [[i] for i in range(len(rows))]
-    sketch = np.concatenate([_sketch(y[rows[part]]) for part in blocks((len(rows), y.shape[1]))])
+    sketch = np.vstack(each_block(lambda part: _sketch(y[rows[part]]), (len(rows), y.shape[1])))
     for a, b in _strongest_links(sketch):
         if cluster[a] is not cluster[b] and len(cluster[a]) + len(cluster[b]) <= size:
             small, large = sorted((cluster[a], cluster[b]), key=len)
@@ -68,11 +70,9 @@ def closest_rows(y: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 def _sketch(y: np.ndarray) -> np.ndarray:
     """Return unit vectors of each series' changes, which neighbours share and seasons do not."""
-    z, stride = standardise(y)[0], -(-y.shape[1] // _SKETCH)
-    t = np.arange(y.shape[1])
-    z = np.array(
-        [np.interp(t, t[seen], row[seen]) for row, seen in zip(z, ~np.isnan(z), strict=True)]
-    )
+    z, stride, t = standardise(y)[0], -(-y.shape[1] // _SKETCH), np.arange(y.shape[1])
+    for row, gap in zip(z, np.isnan(z), strict=True):
+        row[gap] = np.interp(t[gap], t[~gap], row[~gap])
     change = np.diff(np.add.reduceat(z, t[::stride], 1), prepend=0)
     return (change / (np.linalg.norm(change, axis=1, keepdims=True) + 1e-12)).astype(np.float32)
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from lcrjax.backends import programs
 from lcrjax.imputation.diagnosis import label
 from lcrjax.imputation.grouping import closest_rows
 from lcrjax.imputation.running import Placed, bank_rows, in_units
@@ -106,7 +107,12 @@ def update_with(model: Model, bank: Bank) -> Model:
     data = in_units(y, rows, model._units, np.arange(len(rows)))
     signed = np.append((y < 0).any(1), False)[rows, None]
     clock = None if placed.clock is None else placed.clock[new]
-    return advance(model, data, signed, np.int32(max(lag, 0)), clock)
+    cells = data.size + model._groups.recent.size if model._settings.tol is None else np.inf
+    # The labels would be a part of the program's key.
+    plain = dataclasses.replace(model, _labels=None)
+    moved = programs.run(advance, cells, plain, data, signed, np.int32(max(lag, 0)), clock)
+    moved = dataclasses.replace(moved, steps=moved.steps.astype(np.int32), _labels=model._labels)
+    return jax.device_put(moved)
 
 
 def _steps_since(labels: Labels, line: Timeline) -> int:

@@ -13,6 +13,7 @@ from lcrjax.imputation.choosing import choose
 from lcrjax.imputation.diagnosis import diagnose
 from lcrjax.imputation.estimators import Fitted, Learner
 from lcrjax.imputation.flagging import flag_cells
+from lcrjax.imputation.gaps import each_block
 from lcrjax.imputation.intervals import intervals, unbounded
 from lcrjax.imputation.matching import complete, habits, labels_of
 from lcrjax.imputation.results import Cells, Evaluation, Flag, Imputation
@@ -89,7 +90,7 @@ class Procedure:
         lower, upper = self._intervals(filled, placed, coverage) if coverage else (None, None)
         flags, counts = flag_cells(y, filled, bank.merged, max_gap)
         for array in (filled, lower, upper):
-            if array is not None:
+            if array is not None and (counts["gap_too_long"].any() or counts["no_data"].any()):
                 array[flags >= Flag.GAP_TOO_LONG.value] = np.nan
         # A fitted model's fills rest on its history, however little is observed here.
         fills = (counts["filled"] + counts["extrapolated"]) * (not isinstance(estimator, Fitted))
@@ -159,18 +160,27 @@ class Procedure:
         return self._restore(self._estimator(y), y)
 
     def _restore(self, estimate: np.ndarray, y: np.ndarray) -> np.ndarray:
-        if not np.isfinite(estimate).all(1)[~np.isnan(y).all(1)].all():
+        def sound(rows: slice) -> bool:
+            return bool((np.isfinite(estimate[rows]).all(1) | np.isnan(y[rows]).all(1)).all())
+
+        if not all(each_block(sound, y.shape)):
             raise ValueError("The model gave fills that are not finite. Check its weights.")
         return self._bound(estimate, y)
 
     def _bound(self, estimate: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Round and clip the fills in place, and put the observations back."""
-        for row, decimals in zip(estimate, self._bank.decimals, strict=True):
-            if not np.isnan(decimals):
-                row.round(int(decimals), out=row)
-        np.clip(estimate, self._low, self._high, out=estimate, casting="same_kind")
-        estimate += 0.0  # no negative zero
-        np.copyto(estimate, y, where=~np.isnan(y))
+
+        def bound(rows: slice) -> None:
+            part = estimate[rows]
+            for row, decimals in zip(part, self._bank.decimals[rows], strict=True):
+                if not np.isnan(decimals):
+                    row.round(int(decimals), out=row)
+            low, high = (end[rows].astype(part.dtype) for end in (self._low, self._high))
+            part.clip(low, high, out=part)
+            part += 0.0  # no negative zero
+            np.copyto(part, y[rows], where=~np.isnan(y[rows]))
+
+        each_block(bound, y.shape)
         return estimate
 
     def _steps(self, max_gap: Any) -> int | None:

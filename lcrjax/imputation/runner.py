@@ -1,11 +1,11 @@
 """Where a bank's groups run, and whether a bar shows it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from jax.sharding import Mesh
 
-from lcrjax.backends.groups import on_cores, on_devices
+from lcrjax.backends.groups import Groups
 from lcrjax.progress import progress_bar
 
 
@@ -15,25 +15,7 @@ class Runner(NamedTuple):
     mesh: Mesh | None = None
     progress: bool | None = None
 
-    def map(
-        self,
-        work: Callable[..., Any],
-        arguments: Callable[[int], tuple],
-        shape: tuple[int, int],
-        label: str,
-        stages: int = 1,
-    ) -> Iterator[Any]:
-        """Yield ``work(run, *arguments(i))`` for each group, as NumPy arrays.
-
-        ``shape`` is the number of groups and the cells in each. ``work`` calls ``run`` for each of
-        its ``stages``. After each one the bar moves, and Ctrl-C ends the work.
-        """
-        with progress_bar(label, self.progress) as bar:
-
-            def tick(share: float) -> None:
-                bar(share / stages)
-
-            if self.mesh is None:
-                yield from on_cores(work, arguments, *shape, tick)
-            else:
-                yield from on_devices(work, arguments, shape[0], self.mesh, tick)
+    def map(self, groups: Groups, label: str) -> Iterator[Any]:
+        """Yield each group's result."""
+        with progress_bar(label, self.progress) as tick:
+            yield from groups.run(self.mesh, tick)

@@ -1,13 +1,16 @@
 """Fit and fill a bank of NumPy arrays group by group, so that only those in flight are copied."""
 
 from collections.abc import Callable, Sequence
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from lcrjax.backends.groups import Run
-from lcrjax.imputation.gaps import blocks
+from lcrjax.backends.groups import Groups, Run
+from lcrjax.backends.mesh import gather
+from lcrjax.backends.programs import SMALL
+from lcrjax.imputation.gaps import each_block
 from lcrjax.imputation.runner import Runner
 from lcrjax.model.estimation import bound_group, fill_group
 from lcrjax.model.fitted import Model, as_members, last_clock, window_clock
@@ -45,8 +48,12 @@ def fit_bank(
     settings = read_settings(steps, **options)
     length = padded_length(steps, settings.period)
     weights = read_weights(options, length, (), dtype)
-    parts = [Units.of(y[rows], dtype) for rows in blocks(y.shape)]
-    units, members = Units(*map(np.vstack, zip(*parts, strict=True))), as_members(groups, len(y))
+    parts = each_block(lambda rows: Units.of(y[rows], dtype), y.shape)
+    size = max(map(len, groups))
+    if len(groups) * size * length > SMALL:  # so that a sensor more or less needs no new program
+        size += -size % 4 * (size > 16)
+    units = Units(*map(np.vstack, zip(*parts, strict=True)))
+    members = as_members(groups, len(y), size)
     dated = np.array(clock is not None and settings.period is not None)
     week = np.arange(steps, dtype=np.int32) if clock is None else clock
 
@@ -56,18 +63,18 @@ def fit_bank(
 
     def learn(run: Run, *arrays: Any) -> Any:
         data, progress = run(begin, *arrays, period=settings.period)
-        for _ in range(ROUNDS):
+        for _ in range(gather(data.rounds).max()):
             progress = run(one_round, data, progress, period=settings.period)
         return run(finish, progress)
 
-    shape = len(members), members.shape[1] * length
-    found = runner.map(learn, arguments, shape, "learning", ROUNDS + 2)
+    job = Groups(learn, arguments, len(members), members.shape[1] * length, ROUNDS + 2)
+    found = runner.map(job, "learning")
     model = Model(
         steps=np.array(steps, np.int32),
         _groups=jax.tree.map(lambda *a: np.stack(a), *found),
         _members=members,
         _units=units,
-        _signed=(y < 0).any(1, keepdims=True),
+        _signed=np.fmin.reduce(y, 1, keepdims=True) < 0,
         _clock=last_clock(week, settings.period),
         _dated=dated,
         _weights=weights,
@@ -85,8 +92,9 @@ def bound_bank(
     placed: Placed, y: np.ndarray, coverage: float, runner: Runner, *, draw: bool
 ) -> np.ndarray:
     """Return both ends of the model's own intervals; without ``draw``, only where it borrows."""
-    ends, share = np.full((2, *y.shape), np.nan, y.dtype), np.float32(coverage)
-    return _each_group(bound_group, placed, y, ends, runner, "intervals", share, draw=draw)
+    ends = np.full((2, *y.shape), np.nan, y.dtype)
+    quantiles = NormalDist().inv_cdf((1 + coverage) / 2) * np.array([-1, 1], np.float32)
+    return _each_group(bound_group, placed, y, ends, runner, "intervals", quantiles, draw=draw)
 
 
 def in_units(y: np.ndarray, rows: np.ndarray, units: Units, own: np.ndarray) -> np.ndarray:
@@ -129,7 +137,8 @@ def _each_group(
         return run(function, *arrays, settings=model._settings, context=context, **static)
 
     cells = members.shape[1] * padded_length(len(clock), model.period)
-    found = runner.map(work, arguments, (len(wanted), cells), label)
+    traced = model._settings.tol is not None
+    found = runner.map(Groups(work, arguments, len(wanted), cells, traced=traced), label)
     for x, i in zip(found, wanted, strict=True):
         present = rows[i] < len(y)
         units = Units(*(a[members[i, present]] for a in model._units))

@@ -5,26 +5,36 @@ import numpy as np
 from lcrjax.imputation.gaps import runs
 from lcrjax.model.scaling import REACH, TAIL
 
+# About this many readings of a series give its quantiles.
+_SAMPLE = 1024
+
 
 def standardise(y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return non-empty rows with spikes capped, mean 0 and variance 1; their means and scales."""
-    y = y.astype(float)
-    for row in y:
+    z, (means, scales) = y.astype(float), np.zeros((2, len(y), 1))
+    for row, mean, scale in zip(z, means, scales, strict=True):  # each stays in the cache
         values = row[~np.isnan(row)]
-        low, high = np.quantile(values, [TAIL, 1 - TAIL], method="nearest")
+        sample = np.sort(values[:: max(len(values) // _SAMPLE, 1) | 1])
+        low, high = (sample[round(share * (len(sample) - 1))] for share in (TAIL, 1 - TAIL))
         if high > low:
-            np.clip(row, low - REACH * (high - low), high + REACH * (high - low), out=row)
-    first = np.nanmin(y, 1, keepdims=True)
-    span = np.nanmax(y, 1, keepdims=True) - first
-    y = (y - first) / np.where(span > 0, span, 1)  # first, so that squares cannot overflow
-    mean, std = np.nanmean(y, 1, keepdims=True), np.nanstd(y, 1, keepdims=True)
-    return (y - mean) / np.where(std > 0, std, 1), first + span * mean, span * std
+            for a in (row, values):
+                a.clip(low - REACH * (high - low), high + REACH * (high - low), out=a)
+        least = values.min()
+        span = values.max() - least
+        values = (values - least) / (span or 1)  # first, so that squares cannot overflow
+        mean[0], scale[0] = least + span * values.mean(), span * values.std()
+        row -= mean[0]
+        row /= scale[0] or 1
+    return z, means, scales
 
 
 def stuck_runs(row: np.ndarray, least: int) -> list[tuple[int, int]]:
     """Return the first and last step of each run of at least ``least`` equal observations."""
     steps = np.flatnonzero(~np.isnan(row))
-    _, start, length = runs((np.diff(row[steps]) == 0)[None])
+    values = row[steps]
+    if not (values[least - 1 :] == values[: 1 - least]).any():
+        return []
+    _, start, length = runs((values[1:] == values[:-1])[None])
     long = length + 1 >= least
     return list(
         zip(steps[start[long]].tolist(), steps[(start + length)[long]].tolist(), strict=True)

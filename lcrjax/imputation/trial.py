@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from lcrjax.backends import programs
 from lcrjax.imputation.gaps import blocks, depths, distances
 from lcrjax.imputation.importance import importance
 from lcrjax.tuning.holdout import blackout_steps, check_pattern, draw
@@ -65,7 +65,17 @@ def hide(
     check_pattern(pattern, period)
     if (~gap).sum(1).max() < 2:
         raise ValueError("No series has two observations, so none can be hidden to test a fill.")
-    hidden = np.asarray(draw(jax.random.key(seed), gap, pattern, period, phase))
+    hidden = np.asarray(
+        programs.run(
+            draw,
+            gap.size,
+            np.uint32(seed % 2**32),
+            gap,
+            np.int32(phase),
+            pattern=pattern,
+            period=period,
+        )
+    )
     if not hidden.any():
         raise ValueError(f"The series are too short for pattern={pattern!r}. Use 'points'.")
     return hidden

@@ -1,10 +1,12 @@
 """The DFT along time, followed by one rotation across sensors for each band of frequencies."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
+
+from lcrjax.core import xp
+from lcrjax.core.xp import matmul
 
 BANDS = 2
 # The slow band's share of the frequencies. Slow and fast changes spread differently between
@@ -21,11 +23,6 @@ _OTHER_BAND = 0.2
 _LEAST_VARIANCE = 0.01
 
 
-def matmul(a: Array, b: Array) -> Array:
-    """Multiply at full precision, which accelerators do not do unasked."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-
 def mix(matrix: Array, c: Array) -> Array:
     """Multiply along the first axis."""
     return matmul(matrix, c.reshape(len(c), -1)).reshape(len(matrix), *c.shape[1:])
@@ -39,14 +36,14 @@ def gram(c: Array) -> Array:
 
 def dft(x: Array) -> Array:
     """Return the unitary DFT of ``(..., time)`` as ``(..., real and imaginary, bins)``."""
-    c = jnp.fft.rfft(x)
-    return jnp.stack([c.real, c.imag], -2) * x.shape[-1] ** -0.5
+    c = xp.rfft(x)
+    return xp.stack([c.real, c.imag], -2) * x.shape[-1] ** -0.5
 
 
 def inverse_dft(c: Array, steps: int) -> Array:
     """Undo ``dft``."""
     c = c * steps**0.5
-    return jnp.fft.irfft(lax.complex(c[..., 0, :], c[..., 1, :]), steps)
+    return xp.irfft(xp.as_complex(c[..., 0, :], c[..., 1, :]), steps)
 
 
 def bands(bins: int) -> Iterator[slice]:
@@ -58,17 +55,17 @@ def bands(bins: int) -> Iterator[slice]:
 def rotate(bases: Array, c: Array) -> Array:
     """Express a DFT ``(sensors, ..., bins)`` in each band's basis. ``bases.mT`` rotates it back."""
     parts = zip(bases, bands(c.shape[-1]), strict=True)
-    return jnp.concatenate([mix(u.T, c[..., band]) for u, band in parts], -1)
+    return xp.concatenate([mix(u.T, c[..., band]) for u, band in parts], -1)
 
 
 def filtered(bases: Array, gain: Array, x: Array) -> Array:
     """Scale the coefficients of ``(sensors, batch, time)`` by ``gain``, ``(components, bins)``."""
-    c, parts = jnp.fft.rfft(x), []
+    c, parts = xp.rfft(x), []
     for u, band in zip(bases, bands(c.shape[-1]), strict=True):
-        both = jnp.hstack([c[..., band].real, c[..., band].imag])
+        both = xp.hstack([c[..., band].real, c[..., band].imag])
         both = mix(u, mix(u.T, both) * gain[:, None, band])
-        parts.append(lax.complex(*jnp.split(both, 2, 1)))
-    return jnp.fft.irfft(jnp.concatenate(parts, -1), x.shape[-1])
+        parts.append(xp.as_complex(*xp.split(both, 2, 1)))
+    return xp.irfft(xp.concatenate(parts, -1), x.shape[-1])
 
 
 def fit_bases(whitened: Array, sensors: Array, bins: Array) -> tuple[Array, Array]:
@@ -80,43 +77,34 @@ def fit_bases(whitened: Array, sensors: Array, bins: Array) -> tuple[Array, Arra
         bins: How many of its bins a series without padding would have.
     """
     rows = len(whitened)
-    own = jnp.stack([gram(whitened[..., band]) for band in bands(whitened.shape[-1])])
-    own = own * sensors / (jnp.trace(own, axis1=1, axis2=2)[:, None, None] + 1e-20)
-    samples = 2 * bins * jnp.array([_SLOW, 1 - _SLOW], own.dtype)[:, None, None]
+    own = xp.stack([gram(whitened[..., band]) for band in bands(whitened.shape[-1])])
+    own = own * sensors / (xp.trace(own, axis1=1, axis2=2)[:, None, None] + 1e-20)
+    samples = 2 * bins * np.array([_SLOW, 1 - _SLOW], own.dtype)[:, None, None]
     pooled = (own * samples).sum(0, keepdims=True)
     share = _POOLING * sensors / (_POOLING * sensors + samples)
     covariance = (1 - share) * own + share * pooled / _scales(pooled) * _scales(own)
 
     rest = covariance - _strongest(covariance) if rows > 20 else covariance
     strength = (rest / _scales(rest)) ** 2
-    strength += _OTHER_BAND * (strength[::-1] - strength)
-    chance = _WEAK**2 * jnp.sqrt(sensors / samples)
-    faded = jnp.where(jnp.eye(rows, dtype=bool)[None], 0, rest * chance / (strength + chance))
-    variance, bases = (a[..., ::-1] for a in _in_turn(jnp.linalg.eigh, covariance - faded))
-    return bases, jnp.maximum(variance, _LEAST_VARIANCE)
-
-
-def _in_turn(decompose: Callable[[Array], Any], matrices: Array) -> Any:
-    """Decompose one matrix at a time.
-
-    On a CPU, a batched decomposition blocks a thread of XLA's pool while it waits for the others.
-    With a program running on every core, they all wait for ever.
-    """
-    return lax.map(decompose, matrices)
+    strength = strength + _OTHER_BAND * (strength[::-1] - strength)
+    chance = _WEAK**2 * xp.sqrt(sensors / samples)
+    faded = xp.where(np.eye(rows, dtype=bool)[None], 0, rest * chance / (strength + chance))
+    # One at a time: on a CPU, a batched decomposition blocks a thread of XLA's pool while it waits
+    # for the others. With a program running on every core, they all wait for ever.
+    variance, bases = (a[..., ::-1] for a in xp.in_turn(xp.eigh, covariance - faded))
+    return bases, xp.maximum(variance, _LEAST_VARIANCE)
 
 
 def _scales(covariance: Array) -> Array:
-    std = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance, axis1=1, axis2=2), 1e-12))
+    std = xp.sqrt(xp.maximum(xp.diagonal(covariance, axis1=1, axis2=2), 1e-12))
     return std[:, :, None] * std[:, None, :]
 
 
 def _strongest(covariance: Array) -> Array:
     """Return the top components' excess over the next, by subspace iteration."""
     sample = covariance[:, :, :: len(covariance[0]) // (2 * _SHARED)]
-    span = lax.fori_loop(
-        0, 6, lambda _, q: _in_turn(jnp.linalg.qr, matmul(covariance, q))[0], sample
-    )
-    variance, within = _in_turn(jnp.linalg.eigh, matmul(span.mT, matmul(covariance, span)))
+    span = xp.fori_loop(6, lambda _, q: xp.in_turn(xp.qr, matmul(covariance, q))[0], sample)
+    variance, within = xp.in_turn(xp.eigh, matmul(span.mT, matmul(covariance, span)))
     top = matmul(span, within[..., -_SHARED:])
     return matmul(
         top * (variance[:, None, -_SHARED:] - variance[:, None, -_SHARED - 1, None]), top.mT

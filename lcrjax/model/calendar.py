@@ -8,12 +8,13 @@ keeps a daily profile alone.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from lcrjax.core import xp
 from lcrjax.core.interpolation import neighbours
-from lcrjax.model.basis import dft, gram, inverse_dft, matmul, mix
+from lcrjax.core.xp import matmul
+from lcrjax.model.basis import dft, gram, inverse_dft, mix
 from lcrjax.model.windows import along_bins, along_ranks
 
 WEEK = 7
@@ -59,17 +60,19 @@ class Days(NamedTuple):
         """Cut up the steps whose places in the week are ``clock``."""
         steps, first = len(clock), clock[0] // period
         count = steps // period + 2
-        index = jnp.full(count * period, steps, jnp.int32)
-        index = index.at[clock - first * period].min(lax.iota(jnp.int32, steps), mode="drop")
-        index = index.reshape(count, period)
-        weekday = (first + lax.iota(jnp.int32, count)) % WEEK
-        match = weekday[None] == lax.iota(jnp.int32, WEEK)[:, None]
+        place = xp.minimum(clock - first * period, count * period)
+        nowhere = np.full(count * period + 1, steps, np.int32)
+        index = xp.scatter(nowhere, place, np.arange(steps, dtype=np.int32), "min")
+        index = index[:-1].reshape(count, period)
+        weekday = (first + np.arange(count, dtype=np.int32)) % WEEK
+        match = weekday[None] == np.arange(WEEK, dtype=np.int32)[:, None]
         days = cls(index, match.astype(lit.dtype), lit)
         return days._replace(lit=days.fold(lit))
 
     def fold(self, x: Array) -> Array:
         """Turn ``(..., time)`` into ``(..., day, slot)``."""
-        return jnp.take(x, self.steps, -1, mode="fill", fill_value=0)
+        present = (self.steps < x.shape[-1]).reshape((1,) * (x.ndim - 1) + self.steps.shape)
+        return xp.where(present, xp.take(x, self.steps, -1), 0)
 
 
 class Calendar(NamedTuple):
@@ -113,13 +116,13 @@ class Shrinkage(NamedTuple):
 def look_up(profile: Array, clock: Array) -> Array:
     """Return ``(sensors, weekday, slot)`` at these places in the week."""
     week = profile.reshape(len(profile), -1)
-    return jnp.take(week, clock % week.shape[1], 1, mode="clip")
+    return xp.take(week, clock % week.shape[1], 1)
 
 
 def lit_steps(seen: Array, period: int) -> Array:
     """Say of each step whether any sensor has a reading within a sixteenth of a day."""
     before, after = neighbours(seen.any(0))
-    step, reach = lax.iota(jnp.int32, len(before)), max(period // 16, 1)
+    step, reach = np.arange(len(before), dtype=np.int32), max(period // 16, 1)
     return (before >= 0) & (step - before <= reach) | (after < len(step)) & (after - step <= reach)
 
 
@@ -127,7 +130,7 @@ def weekday_means(x: Array, weight: Array, days: Days) -> Array:
     """Average ``(sensors, day, slot)`` over the days of each weekday."""
     weight = weight + _DARK * (days.steps < days.steps.max()).astype(x.dtype)
     total = matmul(days.weekdays, weight)
-    return _across_days(days.weekdays, x * weight[None]) / jnp.maximum(total, _DARK)[None]
+    return _across_days(days.weekdays, x * weight[None]) / xp.maximum(total, _DARK)[None]
 
 
 def fit_calendar(
@@ -139,15 +142,15 @@ def fit_calendar(
     the profile, and the weight of each ``(day, slot)``.
     """
     distance, lit = _distances(residual, days), days.lit.mean(1)
-    typical = jnp.exp(matmul(lit, jnp.log(distance + 1e-12)) / (lit.sum() + 1e-12))
+    typical = xp.exp(matmul(lit, xp.log(distance + 1e-12)) / (lit.sum() + 1e-12))
     weight = _weights(distance / typical, days, matmul(days.weekdays, lit))
     means, counts = weekday_means(x, weight, days), matmul(days.weekdays, weight)
 
     mean = (x * weight[None]).sum(1, keepdims=True) / (weight.sum(0) + _DARK)[None, None]
-    root = jnp.sqrt(weight)[None]
+    root = xp.sqrt(weight)[None]
     noise = (dft((x - mean) * root) ** 2).sum((0, 1, 2)) + 1e-12
     whitened = dft(x * root) * (noise / noise.max())[None, None, None] ** (-_WHITENING / 2)
-    basis = jnp.linalg.eigh(gram(whitened))[1][:, ::-1]
+    basis = xp.eigh(gram(whitened))[1][:, ::-1]
     scatter = _power((x - _across_days(days.weekdays.T, means)) * root, basis).sum(1)
     calendar = Calendar(means, means, counts, scatter, basis, typical)
     shrink = _shrinkage(calendar, dated, doubt)
@@ -161,12 +164,12 @@ def extend_calendar(old: Calendar, x: Array, residual: Array, days: Days, dated:
     added = matmul(days.weekdays, weight)
     means, kept = weekday_means(x, weight, days), 0.5 ** (days.lit.mean(1).sum() / _HALF_LIFE)
     share = added / (kept * old.counts + added + 1e-12)
-    within = (x - _across_days(days.weekdays.T, means)) * jnp.sqrt(weight)[None]
+    within = (x - _across_days(days.weekdays.T, means)) * xp.sqrt(weight)[None]
     between = (means - old.means) * _root(share * kept * old.counts)[None]
     new = old._replace(
         means=old.means + share[None] * (means - old.means),
         counts=kept * old.counts + added,
-        scatter=kept * old.scatter + _power(jnp.hstack([within, between]), old.basis).sum(1),
+        scatter=kept * old.scatter + _power(xp.hstack([within, between]), old.basis).sum(1),
     )
     return new._replace(profile=_shrinkage(new, dated)(new.means))
 
@@ -176,23 +179,23 @@ def trust(calendar: Calendar, residual: Array, seen: Array) -> Array:
     squares, count = (
         a.reshape(len(a), WEEK, -1).sum((0, 2), residual.dtype) for a in (residual**2, seen)
     )
-    distance = lax.stop_gradient(squares) / jnp.maximum(count, 1)
-    usual = jnp.maximum(jnp.median(distance), calendar.typical) + 1e-12
+    distance = xp.stop_gradient(squares) / xp.maximum(count, 1)
+    usual = xp.maximum(xp.median(distance), calendar.typical) + 1e-12
     return _robust(distance / usual).repeat(residual.shape[1] // WEEK)
 
 
 def _robust(distance: Array) -> Array:
-    return jnp.minimum((_DEGREES + 1) / (_DEGREES + distance), 1)
+    return xp.minimum((_DEGREES + 1) / (_DEGREES + distance), 1)
 
 
 def _distances(residual: Array, days: Days) -> Array:
     squares = ((residual**2).mean(0) * days.lit).sum(1)
-    return squares / jnp.maximum(days.lit.sum(1), 1)
+    return squares / xp.maximum(days.lit.sum(1), 1)
 
 
 def _weights(distance: Array, days: Days, counts: Array) -> Array:
     """Weigh odd days down, but only where others of their weekday show what is usual."""
-    comparable = matmul(jnp.clip(counts - 1.5, 0, 1), days.weekdays)
+    comparable = matmul(xp.clip(counts - 1.5, 0, 1), days.weekdays)
     return days.lit * (1 + comparable * (_robust(distance) - 1))[:, None]
 
 
@@ -201,54 +204,56 @@ def _shrinkage(calendar: Calendar, dated: Array, doubt: Array | float = 1.0) -> 
     n, dtype = counts.mean(1), means.dtype
     total = n.sum() + 1e-12
     # After this, every contrast between weekdays has the noise of one day.
-    centred = _root(n)[:, None] * (jnp.eye(WEEK, dtype=dtype) - n[None] / total)
+    centred = _root(n)[:, None] * (np.eye(WEEK, dtype=dtype) - n[None] / total)
     c = dft(_across_days(centred, means))
     power = (c**2).sum((0, 1, 2)) + scatter.sum(0) + 1e-12
     alike = gram((c * (power / power.max())[None, None, None] ** -0.25).swapaxes(0, 1))
-    contrasts = jnp.linalg.eigh(alike)[1][:, :0:-1]
-    analysis = jnp.vstack([n[None] / jnp.sqrt(total), matmul(contrasts.T, centred)])
+    contrasts = xp.eigh(alike)[1][:, :0:-1]
+    analysis = xp.vstack([n[None] / xp.sqrt(total), matmul(contrasts.T, centred)])
     found = _power(_across_days(analysis, means), basis)
 
     # With few weeks, all but the two strongest contrasts must stand in for the noise.
-    rank = lax.iota(dtype, WEEK)
-    weak = jnp.clip(rank - jnp.clip(total - 3, 0, 2), 0, 1)
-    degrees = jnp.maximum(counts - 1, 0).mean(1).sum()
-    degrees += (weak * jnp.clip(jnp.minimum(counts, 1).mean(1).sum() - rank, 0, 1)).sum()
-    noise = (scatter + (found * weak[None, :, None]).sum(1))[:, None] / jnp.maximum(degrees, 0.5)
+    rank = np.arange(WEEK, dtype=dtype)
+    weak = xp.clip(rank - xp.clip(total - 3, 0, 2), 0, 1)
+    degrees = xp.maximum(counts - 1, 0).mean(1).sum()
+    degrees = degrees + (weak * xp.clip(xp.minimum(counts, 1).mean(1).sum() - rank, 0, 1)).sum()
+    noise = (scatter + (found * weak[None, :, None]).sum(1))[:, None] / xp.maximum(degrees, 0.5)
     ranks = along_ranks(len(found), _RANK_WIDTH, dtype)
     harmonics = along_bins(found.shape[2], _HARMONIC_WIDTH, dtype)
 
     def smooth(a: Array) -> Array:
         return ranks.smooth(harmonics.smooth(a).T).T
 
-    noise += (smooth(noise) - noise) * _NOISE_PRIOR / (total + _NOISE_PRIOR)
+    noise = noise + (smooth(noise) - noise) * _NOISE_PRIOR / (total + _NOISE_PRIOR)
     ratio = smooth(found / (doubt * noise + 1e-6 * found.mean() + 1e-12))
-    least = _THRESHOLD + _CHANCE * lax.rsqrt(jnp.outer(ranks.size(), harmonics.size()))[:, None]
-    gain = jnp.where(degrees > 0.5, 1 - least / jnp.maximum(ratio, least), 0)
+    least = _THRESHOLD + _CHANCE * xp.rsqrt(xp.outer(ranks.size(), harmonics.size()))[:, None]
+    gain = xp.where(degrees > 0.5, 1 - least / xp.maximum(ratio, least), 0)
 
-    inverse = jnp.where(n > 1e-3, lax.rsqrt(jnp.maximum(n, 1e-3)), 0)[:, None]
-    synthesis = jnp.hstack([jnp.full((WEEK, 1), lax.rsqrt(total)), inverse * contrasts])
+    inverse = xp.where(n > 1e-3, xp.rsqrt(xp.maximum(n, 1e-3)), 0)[:, None]
+    synthesis = xp.hstack([xp.broadcast_to(xp.rsqrt(total), (WEEK, 1)), inverse * contrasts])
     score = _weekend_scores(alike, n)
     lean = (_KIN / (_KIN + n**2))[:, None]
-    synthesis += lean * (matmul(_kin(score, n), synthesis) - synthesis)
+    synthesis = synthesis + lean * (matmul(_kin(score, n), synthesis) - synthesis)
     # Where a weekday was never seen, the data may not show its kind, and dates then decide.
-    score += jnp.where(dated & (lax.iota(jnp.int32, WEEK) == 5), _SATURDAY * score.max() + 1e-9, 0)
+    score = score + xp.where(
+        dated & (np.arange(WEEK, dtype=np.int32) == 5), _SATURDAY * score.max() + 1e-09, 0
+    )
     unseen = (counts < _SEEN).mean(1, dtype, keepdims=True)
-    synthesis += unseen * (matmul(_kin(score, n), synthesis) - synthesis)
+    synthesis = synthesis + unseen * (matmul(_kin(score, n), synthesis) - synthesis)
     return Shrinkage(basis, analysis, gain, synthesis)
 
 
 def _weekend_scores(alike: Array, n: Array) -> Array:
     """Return how far each weekday and the next stand out from the other five."""
-    pairs = jnp.asarray(_PAIRS, n.dtype)
+    pairs = _PAIRS.astype(n.dtype)
     v = _root(n)[None] * (pairs - matmul(pairs, n)[:, None] / (n.sum() + 1e-12))
     return (matmul(v, alike) * v).sum(1) / ((v**2).sum(1) + 1e-3)
 
 
 def _kin(score: Array, n: Array) -> Array:
     """Return the mean over each weekday's kind: the best pair, or the rest."""
-    weekend = jnp.asarray(_PAIRS)[jnp.argmax(score)]
-    same = jnp.where(weekend[:, None] == weekend[None], n[None], 1e-3 * n[None])
+    weekend = xp.take(_PAIRS, xp.argmax(score), 0)
+    same = xp.where(weekend[:, None] == weekend[None], n[None], 1e-3 * n[None])
     return same / (same.sum(1, keepdims=True) + 1e-20)
 
 
@@ -257,8 +262,8 @@ def _power(x: Array, basis: Array) -> Array:
 
 
 def _across_days(matrix: Array, x: Array) -> Array:
-    return jnp.einsum("wd,nds->nws", matrix, x, precision=lax.Precision.HIGHEST)
+    return xp.einsum("wd,nds->nws", matrix, x)
 
 
 def _root(a: Array) -> Array:
-    return jnp.sqrt(jnp.maximum(a, 0))
+    return xp.sqrt(xp.maximum(a, 0))

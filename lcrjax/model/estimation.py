@@ -2,14 +2,13 @@
 
 from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.special import ndtri
+from jax import Array
 
-from lcrjax.core import State, init, kernel_spectrum
+from lcrjax.core import State, init, xp
 from lcrjax.core.interpolation import fade
+from lcrjax.core.kernels import response
 from lcrjax.core.loop import Outcome, Schedule, run
 from lcrjax.model.calendar import WEEK, Days, extend_calendar, lit_steps, trust
 from lcrjax.model.group import Group, context_steps, padded, remember
@@ -64,49 +63,54 @@ def estimate(
     ``confidence`` weighs each reading. With a ``state``, the solve is tested for convergence.
     """
     warp, length, period = group.warp, y.shape[1], settings.period
-    seen = jnp.isfinite(y)
-    y = jnp.where(seen, y, 0)
+    seen = xp.isfinite(y)
+    y = xp.where(seen, y, 0)
     stuck = find_stuck(y, seen, period)
     sound = seen & ~stuck.hidden
     used, u = sound & group.learned[:, None], warp.normalise(y)
-    mean = group.calendar.at(clock, weights.blend / BLEND) if group.calendar else jnp.zeros_like(y)
-    data = jnp.where(used, warp.apply(u) - mean, 0)
+    mean = group.calendar.at(clock, weights.blend / BLEND) if group.calendar else xp.zeros_like(y)
+    data = xp.where(used, warp.apply(u) - mean, 0)
     if context and group.calendar:
         past = np.s_[:, : context_steps(period)]
         kept = data[past] * trust(group.calendar, data[past], used[past])[None]
-        data = data.at[past].set(kept)
+        data = xp.scatter(data, past, kept)
     data = data[:, None]
 
     power = group.spectrum.for_length(length).power(length)
-    roughness = weights.gamma * kernel_spectrum(weights.kernel, length)[None]
-    power = 1 / (jnp.exp(-weights.sharpness * jnp.log(power)) + roughness)
+    roughness = (
+        weights.gamma
+        * response(weights.kernel[:, None], np.arange(length // 2 + 1, dtype=np.int32), length)[
+            None
+        ]
+    )
+    power = 1 / (xp.exp(-weights.sharpness * xp.log(power)) + roughness)
     prior = Prior(group.spectrum.bases, power, group.learned.sum(dtype=y.dtype))
     mask = used[:, None]
     noise = 1 / weights.eta
     if confidence is not None:
-        noise = noise / jnp.where(used, confidence, 1)[:, None]
+        noise = noise / xp.where(used, confidence, 1)[:, None]
     sweep, steps = settings.steps(y.size)
     posterior = Posterior.of(prior, data, mask, noise, sweep)
     if state is None and settings.tol is None:
-        r, end = posterior.mean(init(data), steps), None
+        r, end = posterior.mean(data, steps), None
     else:
-        schedule, target = Schedule(steps, settings.tol), jnp.full(1, settings.tol or 0, y.dtype)
+        schedule, target = Schedule(steps, settings.tol), np.full(1, settings.tol or 0, y.dtype)
         start = Outcome.start(
             posterior, state if isinstance(state, State) else init(data), schedule
         )
-        end = run(posterior, start, schedule, target)
+        end = run(posterior, start, schedule, jnp.asarray(target))
         r = end.x
-    misfit = jnp.where(mask & (noise > 0), r - data, 0) ** 2 / jnp.where(noise > 0, noise, 1)
+    misfit = xp.where(mask & (noise > 0), r - data, 0) ** 2 / xp.where(noise > 0, noise, 1)
     objective = prior.energy(r[:, 0]) + misfit.sum() / 2
 
     z = mean + r[:, 0]
-    fills = jnp.where(group.learned[:, None], warp.undo(z), 0)
-    x = jnp.where(group.learned[:, None], warp.restore(fills), group.level[:, None])
-    partners = jnp.where(used, u, fills) if confidence is None else fills
+    fills = xp.where(group.learned[:, None], warp.undo(z), 0)
+    x = xp.where(group.learned[:, None], warp.restore(fills), group.level[:, None])
+    partners = xp.where(used, u, fills) if confidence is None else fills
     x, doubt = _borrow(group, x, y, sound, partners, clock, period)
     # A reading keeps what the cap took from it, and moves only as far as the data term allows.
-    x = jnp.where(seen, y + jnp.where(used, (fills - u) * warp.span, 0), x)
-    x = jnp.where(stuck.flat, stuck.level, x)
+    x = xp.where(seen, y + xp.where(used, (fills - u) * warp.span, 0), x)
+    x = xp.where(stuck.flat, stuck.level, x)
     return Estimate(x, z, mean, doubt, used, prior, end, objective)
 
 
@@ -115,7 +119,7 @@ def _borrow(
 ) -> tuple[Array, Array]:
     """Replace the rows of ``x`` that borrow. Also return their ``doubt``."""
     slot, usable = clock % (period or 1), group.mature
-    enough = seen.sum(1, jnp.int32) >= jnp.where(
+    enough = seen.sum(1, np.int32) >= xp.where(
         group.learned, _LEAST_DAYS * context_steps(period) // WEEK, 1
     )
     borrows = ~group.mature & enough
@@ -126,24 +130,13 @@ def _borrow(
         def regress() -> tuple[Array, Array]:
             found, doubt = borrow(y, seen, fills, usable, slot, period)
             # Near its own readings, the Gaussian process knows a sensor better.
-            near = jnp.where(learned, fade(jnp.ones_like(y), seen), 0)
-            return jnp.where(wanted, found + near * (x - found), x), jnp.where(
-                wanted, doubt, jnp.inf
-            )
+            near = xp.where(learned, fade(xp.ones_like(y), seen), 0)
+            return xp.where(wanted, found + near * (x - found), x), xp.where(wanted, doubt, np.inf)
 
-        return lax.cond(_anywhere(wanted), regress, lambda: (x, jnp.full_like(y, jnp.inf)))
+        return xp.cond(xp.anywhere(wanted), regress, lambda: (x, xp.full_like(y, np.inf)))
 
-    x, doubt = lax.map(one, (x, y, seen, group.learned, borrows))
-    return x, jnp.where((group.learned & ~borrows)[:, None], jnp.nan, doubt)
-
-
-@jax.custom_batching.custom_vmap
-def _anywhere(condition: Array) -> Array:
-    """Under ``vmap``, say whether it holds for any member, so that a branch stays a branch."""
-    return condition
-
-
-_anywhere.def_vmap(lambda size, mapped, condition: (_anywhere(condition.any()), False))
+    x, doubt = xp.in_turn(one, (x, y, seen, group.learned, borrows))
+    return x, xp.where((group.learned & ~borrows)[:, None], np.nan, doubt)
 
 
 def fill_group(
@@ -157,7 +150,7 @@ def fill_group(
 ) -> Array:
     """Return the estimate, with NaN for a sensor that never had a reading."""
     x = estimate(group, weights, y, clock, settings, context, confidence).x
-    return jnp.where((group.known | jnp.isfinite(y).any(1))[:, None], x, jnp.nan)
+    return xp.where((group.known | xp.isfinite(y).any(1))[:, None], x, np.nan)
 
 
 def bound_group(
@@ -165,24 +158,24 @@ def bound_group(
     weights: Weights,
     y: Array,
     clock: Array,
-    coverage: Array,
+    quantiles: Array,
     settings: Settings,
     context: bool,
     draw: bool,
 ) -> Array:
-    """Return the two ends of each cell's interval.
+    """Return each cell's value at these quantiles of the standard normal.
 
     Those of the Gaussian process come from what fills of the model's own draws lose. Without
     ``draw`` they are NaN.
     """
     found = estimate(group, weights, y, clock, settings, context)
-    std = _CALIBRATION * _posterior_std(found, settings) if draw else jnp.nan
+    std = _CALIBRATION * _posterior_std(found, settings) if draw else np.nan
 
     def end(quantile: Array) -> Array:
         own = group.warp.restore(group.warp.undo(found.z + quantile * std))
-        return jnp.where(jnp.isnan(found.doubt), own, found.x + quantile * found.doubt)
+        return xp.where(xp.isnan(found.doubt), own, found.x + quantile * found.doubt)
 
-    return jax.vmap(end)(ndtri(jnp.stack([1 - coverage, 1 + coverage]) / 2).astype(y.dtype))
+    return xp.together(end, quantiles.astype(y.dtype))
 
 
 def _posterior_std(found: Estimate, settings: Settings) -> Array:
@@ -191,11 +184,11 @@ def _posterior_std(found: Estimate, settings: Settings) -> Array:
 
     def add(index: Array, total: Array) -> Array:
         draw = found.prior.draw(index + _DRAWS, 1, mask.shape[2])
-        data = jnp.where(mask, draw, 0)
+        data = xp.where(mask, draw, 0)
         fill = condition(found.prior, data, mask, data, sweep)
         return total + (draw - fill)[:, 0] ** 2
 
-    return jnp.sqrt(lax.fori_loop(0, _DRAWS, add, jnp.zeros_like(found.z)) / _DRAWS)
+    return xp.sqrt(xp.fori_loop(_DRAWS, add, xp.zeros_like(found.z)) / _DRAWS)
 
 
 def extend(
@@ -207,7 +200,7 @@ def extend(
         found = estimate(group, weights, *padded(y, clock, settings.period), settings, True)
         lit = lit_steps(found.used[new], settings.period).astype(y.dtype)
         days, z = Days.of(clock[new], lit, settings.period), found.z[new]
-        z = jnp.where(group.learned[:, None], z, 0)
+        z = xp.where(group.learned[:, None], z, 0)
         x, residual = days.fold(z), days.fold(z - found.mean[new])
         calendar = extend_calendar(group.calendar, x, residual, days, dated)
         group = group._replace(calendar=calendar)

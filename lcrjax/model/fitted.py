@@ -13,6 +13,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lcrjax.backends.batch import Cells
+from lcrjax.backends.groups import map_groups
+from lcrjax.core import xp
 from lcrjax.model.estimation import extend, fill_group
 from lcrjax.model.group import (
     Group,
@@ -30,6 +32,8 @@ from lcrjax.solvers.scaling import mark_gaps
 
 #: The most sensors that share a basis. Its cost per cell grows with their number.
 GROUP = 256
+#: The same where related sensors have been put together first, so that few partners are parted.
+SORTED_GROUP = 128
 
 
 class Labels(NamedTuple):
@@ -87,9 +91,9 @@ class Model:
         return f"Model(series={shape[-2]}, period={self.period}, steps={self.steps})"
 
 
-def group_shape(sensors: int) -> tuple[int, int]:
+def group_shape(sensors: int, related: bool = False) -> tuple[int, int]:
     """Return the number and the size of equal groups that hold this many sensors."""
-    groups = -(-sensors // GROUP)
+    groups = -(-sensors // (min(GROUP, SORTED_GROUP) if related else GROUP))
     return groups, -(-sensors // groups)
 
 
@@ -116,17 +120,17 @@ def given_groups(labels: Any, sensors: int) -> list[np.ndarray]:
 
 def last_clock(clock: Any, period: int | None) -> Any:
     """Return the context's places in the week, counted back where the history was shorter."""
-    size, xp = context_steps(period), clock.__array_namespace__()
+    size = context_steps(period)
     before = clock[0] + xp.arange(min(len(clock) - size, 0), 0, dtype=np.int32)
     return xp.concatenate([before, clock[-size:]]) % size
 
 
 def window_clock(model: Model, lag: Any, steps: int, own: Any = None) -> Any:
     """Return the clock of the context and of the data, which begins ``lag`` steps after it ends."""
-    kept, xp = model._clock, model._clock.__array_namespace__()
+    kept = model._clock
     index = xp.arange(-len(kept), steps, dtype=np.int32) + lag
     inside = xp.clip(index, -len(kept), -1)
-    clock = kept[inside] + index - inside
+    clock = xp.take(kept, inside + len(kept)) + index - inside
     return clock if own is None else xp.concatenate([clock[: len(kept)], own])
 
 
@@ -147,7 +151,11 @@ def _fit(y: Array, members: Array, weights: Weights, settings: Settings) -> Mode
     data = units.apply(y)
     return Model(
         steps=jnp.int32(y.shape[1]),
-        _groups=lax.map(lambda i: learn(_take(data, i), clock, dated, settings.period), members),
+        _groups=map_groups(
+            lambda i: learn(_take(data, i), clock, dated, settings.period),
+            members,
+            members.shape[1] * y.shape[1],
+        ),
         _members=members,
         _units=units,
         _signed=(y < 0).any(1, keepdims=True),
@@ -212,7 +220,7 @@ def _fill(model: Model, cells: Cells, start: Array, context: bool) -> Array:
         x = fill_group(group, model._weights, own, times, model._settings, context, confidence)
         return x[:, len(clock) - steps : len(clock)]
 
-    parts = lax.map(one, (model._groups, model._members))
+    parts = map_groups(one, (model._groups, model._members), model._members.shape[1] * len(clock))
     x = model._units.undo(jnp.zeros_like(data).at[model._members].set(parts, mode="drop"))
     x = jnp.where(model._signed | (rows < 0).any(1, keepdims=True), x, jnp.maximum(x, 0))
     x = jnp.where(jnp.isnan(rows), x.astype(y.dtype), rows).reshape(y.shape)
@@ -230,7 +238,6 @@ def _update(model: Model, y: Array) -> Model:
     return advance(model, _in_units(model, y), (y < 0).any(1, keepdims=True), 0, None)
 
 
-@jax.jit
 def advance(model: Model, data: Array, signed: Array, lag: Array, clock: Array | None) -> Model:
     """Take in data in the model's units, which begins ``lag`` steps after all that it has seen."""
     steps = data.shape[1]
@@ -243,7 +250,7 @@ def advance(model: Model, data: Array, signed: Array, lag: Array, clock: Array |
     return dataclasses.replace(
         model,
         steps=model.steps + lag + steps,
-        _groups=lax.map(one, (model._groups, model._members)),
+        _groups=xp.in_turn(one, (model._groups, model._members)),
         _signed=model._signed | signed,
         _clock=last_clock(clock, model.period),
     )
@@ -306,4 +313,4 @@ def _rows(y: Array) -> Array:
 
 
 def _take(y: Array, rows: Array) -> Array:
-    return jnp.take(y, rows, 0, mode="fill", fill_value=np.nan)
+    return xp.where((rows < len(y))[:, None], xp.take(y, rows, 0), np.nan)

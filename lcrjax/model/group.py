@@ -6,11 +6,11 @@ gives each step's place in the week. Both are ``padded`` before they are fitted 
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
+from lcrjax.core import xp
 from lcrjax.model.basis import BANDS
 from lcrjax.model.calendar import WEEK, Calendar
 from lcrjax.model.scaling import KNOTS, Warp
@@ -99,26 +99,26 @@ def _round_up(n: int, bits: int) -> int:
 
 def padded(y: Any, clock: Any, period: int | None) -> tuple[Any, Any]:
     """Append gaps up to the DFT's length, and let the clock run on."""
-    xp, extra = y.__array_namespace__(), padded_length(len(clock), period) - len(clock)
+    extra = padded_length(len(clock), period) - len(clock)
     later = clock[-1] + xp.arange(1, extra + 1, dtype=np.int32)
     return xp.pad(y, [(0, 0), (0, extra)], constant_values=np.nan), xp.concatenate([clock, later])
 
 
 def with_context(group: Group, y: Any, lag: Any) -> Any:
     """Put the kept readings before ``y``, which begins ``lag`` steps after they end."""
-    xp, size = y.__array_namespace__(), group.recent.shape[1]
+    size = group.recent.shape[1]
     index = xp.arange(size, dtype=np.int32) + lag
     inside = xp.clip(index, 0, size - 1)
-    seen = group.seen[:, inside] & (index == inside)[None]
-    return xp.concatenate([xp.where(seen, group.recent[:, inside], np.nan), y], axis=1)
+    seen = xp.take(group.seen, inside, 1) & (index == inside)[None]
+    return xp.concatenate([xp.where(seen, xp.take(group.recent, inside, 1), np.nan), y], axis=1)
 
 
 def remember(group: Group, y: Array, end: Array | int) -> Group:
     """Keep the steps of ``y`` before ``end`` as the context."""
-    size, seen = group.recent.shape[1], jnp.isfinite(y)
-    y, count = jnp.where(seen, y, 0), seen.sum(1, y.dtype)
-    level = jnp.where(count > 0, y.sum(1) / jnp.maximum(count, 1), group.level)
-    recent, seen = (
-        lax.dynamic_slice_in_dim(jnp.pad(a, [(0, 0), (size, 0)]), end, size, 1) for a in (y, seen)
-    )
+    size, seen = group.recent.shape[1], xp.isfinite(y)
+    y, count = xp.where(seen, y, 0), seen.sum(1, y.dtype)
+    level = xp.where(count > 0, y.sum(1) / xp.maximum(count, 1), group.level)
+    index = end - np.arange(size, 0, -1, dtype=np.int32)
+    seen = xp.take(seen, index, 1) & (index >= 0)[None]
+    recent = xp.where(seen, xp.take(y, index, 1), 0)
     return group._replace(known=group.known | (count > 0), level=level, recent=recent, seen=seen)

@@ -5,13 +5,15 @@ therefore also draws series from the model, hides the same cells in them, and so
 probes lose is what the real fill is taken to have lost.
 """
 
+import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from lcrjax.core.interpolation import fade
+from lcrjax.core import xp
+from lcrjax.core.interpolation import depth, fade
+from lcrjax.core.xp import matmul
 from lcrjax.model.basis import BANDS, dft, inverse_dft
 from lcrjax.model.calendar import Days, fit_calendar, lit_steps, look_up, weekday_means
 from lcrjax.model.group import Group, blank, padded, remember
@@ -21,11 +23,14 @@ from lcrjax.model.settings import effort
 from lcrjax.model.spectrum import Evidence, fit_spectrum
 from lcrjax.model.stuck import find_stuck, pack
 
-#: Each round refits, and all but the last then solve.
-ROUNDS = 5
-_STEPS = 8
+#: Each round refits, and all but the last then solve. This many are the most.
+ROUNDS = 7
+# Long gaps need more rounds, in which the fill and the covariance teach each other. Short ones gain
+# nothing from them. So the rounds grow with the share of the cells that lie deep in a gap.
+_LEAST_ROUNDS, _ROUNDS_PER_SHARE, _DEEP = 2, 30, 4.0
+_STEPS = 5
 # Small problems can afford several probes, and need them most.
-_PROBE_CELLS, _MOST_PROBES = 2**18, 16
+_PROBE_CELLS, _MOST_PROBES = 2**18, 8
 # A sensor with readings on this many days is learned, even if the others have far more.
 _LEAST_DAYS = 7
 # 1 would give what the daily profile leaves the same variance in all sensors.
@@ -33,13 +38,16 @@ _EVENNESS = 0.7
 
 
 class _Data(NamedTuple):
-    """The readings on the model's scale, and the steps at which the network was not dark."""
+    """The readings on the model's scale, the steps at which the network was not dark, and the
+    rounds that they need.
+    """
 
     z: Array
     seen: Array
     lit: Array
     clock: Array
     dated: Array
+    rounds: Array
 
 
 class _Progress(NamedTuple):
@@ -55,8 +63,9 @@ class _Progress(NamedTuple):
 
 def learn(y: Array, clock: Array, dated: Array, period: int | None) -> Group:
     """Fit ``(sensors, time)``. A host that reports progress runs the three stages itself."""
-    data, progress = begin(*padded(lax.stop_gradient(y), clock, period), len(clock), dated, period)
-    return finish(lax.fori_loop(0, ROUNDS, lambda _, p: one_round(data, p, period), progress))
+    data, progress = begin(*padded(xp.stop_gradient(y), clock, period), len(clock), dated, period)
+    advance = functools.partial(_round, data, period=period)
+    return finish(xp.while_loop(lambda old: old.rounds < data.rounds, advance, progress))
 
 
 def begin(
@@ -64,57 +73,65 @@ def begin(
 ) -> tuple[_Data, _Progress]:
     """Scale padded data of so many steps, and fill it by lines that fade into the daily profile."""
     (sensors, length), dtype = y.shape, y.dtype
-    group = remember(jax.tree.map(jnp.asarray, blank(sensors, period, dtype)), y, steps)
-    seen = jnp.isfinite(y)
-    y = jnp.where(seen, y, 0)
-    seen &= ~find_stuck(y, seen, period).hidden
+    group = remember(blank(sensors, period, dtype), y, steps)
+    seen = xp.isfinite(y)
+    y = xp.where(seen, y, 0)
+    seen = seen & ~find_stuck(y, seen, period).hidden
     readings, rank = pack(y, seen)
     warp = fit_warp(readings, rank[:, -1:])
     learned, mature = _history(seen, warp.span[:, 0] > 0, period or max(length // 40, 1))
-    seen &= learned[:, None]
-    z = jnp.where(seen, warp.apply(warp.normalise(y)), 0)
+    seen = seen & learned[:, None]
+    z = xp.where(seen, warp.apply(warp.normalise(y)), 0)
 
-    mean, lit = jnp.zeros_like(z), (lax.iota(jnp.int32, length) < steps).astype(dtype)
+    mean, lit = xp.zeros_like(z), (np.arange(length, dtype=np.int32) < steps).astype(dtype)
     if period:
-        lit *= lit_steps(seen, period).astype(dtype)
-        mean = _daily(z, seen, Days.of(clock, lit, period))[:, clock % period]
-        count = jnp.maximum(rank[:, -1:], 1).astype(dtype)
-        left = (jnp.where(seen, z - mean, 0) ** 2).sum(1, keepdims=True) / count
-        scale = (jnp.sqrt(left) + 0.1) ** -_EVENNESS
+        lit = lit * lit_steps(seen, period).astype(dtype)
+        mean = xp.take(_daily(z, seen, Days.of(clock, lit, period)), clock % period, 1)
+        count = xp.maximum(rank[:, -1:], 1).astype(dtype)
+        left = (xp.where(seen, z - mean, 0) ** 2).sum(1, keepdims=True) / count
+        scale = (xp.sqrt(left) + 0.1) ** -_EVENNESS
         warp = warp._replace(slopes=warp.slopes * scale, first=warp.first * scale)
         z, mean = z * scale, mean * scale
 
     probes = min(max(round(_PROBE_CELLS / y.size), 1), _MOST_PROBES)
-    nothing = jnp.zeros((sensors, probes, length), dtype)
+    nothing = xp.zeros_like(z, shape=(sensors, probes, length))
     spectrum = group.spectrum._replace(
-        bases=jnp.tile(jnp.eye(sensors, dtype=dtype), (BANDS, 1, 1)),
-        common=jnp.zeros(length // 2 + 1, dtype),
+        bases=xp.tile(np.eye(sensors, dtype=dtype), (BANDS, 1, 1)),
+        common=np.zeros(length // 2 + 1, dtype),
     )
     group = group._replace(warp=warp, learned=learned, mature=mature, spectrum=spectrum)
     fill = fade(z, seen, mean) - mean
-    return _Data(z, seen, lit, clock, dated), _Progress(
-        jnp.int32(0), group, mean, fill, nothing, nothing
+    unknown = xp.where(learned[:, None], 1 - xp.exp(-depth(seen).astype(dtype) / _DEEP), 0)
+    share = matmul(unknown, lit).sum() / (learned.sum(dtype=dtype) * lit.sum() + 1)
+    rounds = xp.minimum(_LEAST_ROUNDS + xp.round(_ROUNDS_PER_SHARE * share), ROUNDS)
+    return _Data(z, seen, lit, clock, dated, rounds.astype(np.int32)), _Progress(
+        np.int32(0), group, mean, fill, nothing, nothing
     )
 
 
 def _history(seen: Array, varies: Array, day: int) -> tuple[Array, Array]:
     """Say which sensors can be learned, and which have half as many days as the average one."""
-    by_day = jnp.pad(seen, [(0, 0), (0, -seen.shape[1] % day)]).reshape(len(seen), -1, day)
-    days = jnp.where(varies, by_day.any(2).sum(1, jnp.int32), 0)
-    mature = varies & (2 * days * varies.sum(dtype=jnp.int32) >= days.sum(dtype=jnp.int32))
+    by_day = xp.pad(seen, [(0, 0), (0, -seen.shape[1] % day)]).reshape(len(seen), -1, day)
+    days = xp.where(varies, by_day.any(2).sum(1, np.int32), 0)
+    mature = varies & (2 * days * varies.sum(dtype=np.int32) >= days.sum(dtype=np.int32))
     return mature | (days >= _LEAST_DAYS), mature
 
 
 def _daily(z: Array, seen: Array, days: Days) -> Array:
     """Return a first daily profile, in which a slot with few readings leans on its neighbours."""
-    sums = days.fold(jnp.stack([z, seen.astype(z.dtype)])).sum(2)
+    sums = days.fold(xp.stack([z, seen.astype(z.dtype)])).sum(2)
     period = sums.shape[-1]
-    angle = lax.broadcasted_iota(z.dtype, (1, 1, 1, period // 2 + 1), 3) * (4 * jnp.pi / period)
-    total, count = inverse_dft(dft(sums) * jnp.exp(-(angle**2) / 2), period)
-    return (sums[0] + 0.5 * total / (jnp.maximum(count, 0) + 0.05)) / (sums[1] + 0.5)
+    angle = xp.iota((1, 1, 1, period // 2 + 1), dtype=z.dtype) * (4 * np.pi / period)
+    total, count = inverse_dft(dft(sums) * xp.exp(-(angle**2) / 2), period)
+    return (sums[0] + 0.5 * total / (xp.maximum(count, 0) + 0.05)) / (sums[1] + 0.5)
 
 
 def one_round(data: _Data, old: _Progress, period: int | None) -> _Progress:
+    """Take a round, if the data needs another."""
+    return xp.cond(old.rounds < data.rounds, lambda: _round(data, old, period), lambda: old)
+
+
+def _round(data: _Data, old: _Progress, period: int | None) -> _Progress:
     """Refit the calendar and the spectrum, and solve again with probes."""
     index, group, mean, fill, recovered, lost = old
     sensors, probes, length = lost.shape
@@ -125,37 +142,40 @@ def one_round(data: _Data, old: _Progress, period: int | None) -> _Progress:
         x = days.fold(mean) + residual
         # Before any probe has told, the first fill is taken to lack the noise of all its gaps.
         cells = group.learned.sum(dtype=x.dtype) * data.lit.sum()
-        doubt = jnp.where(index == 0, (cells + 1) / (data.seen.sum(dtype=x.dtype) + 1), 1)
+        doubt = xp.where(index == 0, (cells + 1) / (data.seen.sum(dtype=x.dtype) + 1), 1)
         calendar, shrink, weight = fit_calendar(x, residual, days, data.dated, doubt)
         group, mean = group._replace(calendar=calendar), calendar.at(data.clock)
-        fill += (old.mean - mean) * data.lit[None]
+        fill = fill + (old.mean - mean) * data.lit[None]
 
     rank = group.learned.sum(dtype=fill.dtype)
     evidence = Evidence(
         *map(dft, (fill[:, None], (mean * data.lit[None])[:, None], recovered, lost))
     )
     spectrum = fit_spectrum(
-        group.spectrum, evidence, index > 0, jnp.maximum(rank, 1), data.lit.sum(), length, period
+        group.spectrum, evidence, index > 0, xp.maximum(rank, 1), data.lit.sum(), length, period
     )
     new = _Progress(index + 1, group._replace(spectrum=spectrum), mean, fill, recovered, lost)
 
     def solve() -> _Progress:
         prior = Prior(spectrum.bases, spectrum.power(length), rank)
         draws = prior.draw(index, probes, length)
-        draws = jnp.where(group.learned[:, None, None], draws, 0)
+        draws = xp.where(group.learned[:, None, None], draws, 0)
         given = draws
         if period:  # a calendar takes up part of any series, and the probes must lose that too
-            means = jax.vmap(weekday_means, (1, None, None))(days.fold(given), weight, days)
-            given -= jax.vmap(lambda a: look_up(shrink(a), data.clock), 0, 1)(means)
+
+            def taken(draw: Array) -> Array:
+                return look_up(shrink(weekday_means(days.fold(draw), weight, days)), data.clock)
+
+            given = draws - xp.together(taken, draws.swapaxes(0, 1)).swapaxes(0, 1)
         seen = data.seen[:, None]
-        y = jnp.where(seen, jnp.hstack([(data.z - mean)[:, None], given]), 0)
-        count = int(_STEPS * min(effort(sensors * length), 2))
-        start = y.at[:, 0].set(jnp.where(seen[:, 0], y[:, 0], fill))
+        y = xp.where(seen, xp.hstack([(data.z - mean)[:, None], given]), 0)
+        count = int(_STEPS * effort(sensors * length))
+        start = xp.scatter(y, np.s_[:, 0], xp.where(seen[:, 0], y[:, 0], fill))
         x = condition(prior, y, seen, start, count)
-        x = jnp.where(group.learned[:, None, None], x, 0)
+        x = xp.where(group.learned[:, None, None], x, 0)
         return new._replace(fill=x[:, 0], recovered=x[:, 1:], lost=draws - x[:, 1:])
 
-    return lax.cond(index < ROUNDS - 1, solve, lambda: new)
+    return xp.cond(index + 1 < data.rounds, solve, lambda: new)
 
 
 def finish(progress: _Progress) -> Group:

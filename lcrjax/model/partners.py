@@ -1,10 +1,12 @@
 """Fill a sensor with little history by regression on the sensors that it resembles."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from lcrjax.core import xp
 from lcrjax.core.interpolation import fade
-from lcrjax.model.basis import gram, matmul
+from lcrjax.core.xp import matmul
+from lcrjax.model.basis import gram
 from lcrjax.model.stuck import stuck_length
 
 #: Fewer readings say nothing about how far a series strays, so its intervals are unbounded.
@@ -34,44 +36,44 @@ def borrow(
         period: The steps in a day.
     """
     mask = seen.astype(y.dtype)
-    count = jnp.maximum(mask.sum(), 1)
-    peak = lax.stop_gradient(jnp.where(seen, abs(y), 0).max())
-    peak = jnp.where(peak > 0, peak, 1)
-    y = jnp.where(seen, y, 0) / peak
+    count = xp.maximum(mask.sum(), 1)
+    peak = xp.stop_gradient(xp.where(seen, abs(y), 0).max())
+    peak = xp.where(peak > 0, peak, 1)
+    y = xp.where(seen, y, 0) / peak
     mean = y.sum() / count
     variance = (((y - mean) * mask) ** 2).sum() / count
-    std = jnp.sqrt(jnp.where(variance > 1e-12, variance, 1e-24))
-    z = jnp.where(variance > 1e-12, (y - mean) * mask / std, 0)
+    std = xp.sqrt(xp.where(variance > 1e-12, variance, 1e-24))
+    z = xp.where(variance > 1e-12, (y - mean) * mask / std, 0)
 
     centres = matmul(fills, mask) / count
-    spread = jnp.maximum(matmul(fills**2, mask) / count - centres**2, 1e-6)
+    spread = xp.maximum(matmul(fills**2, mask) / count - centres**2, 1e-6)
     slopes = matmul(fills, z) / count / spread
-    unexplained = jnp.maximum(1 - slopes**2 * spread, 0)
-    weight, rows = lax.top_k(
-        jnp.where(usable, (unexplained + _DOUBT) ** -2, 0), min(_PARTNERS, len(fills))
-    )
-    weight /= weight.sum() + 1e-20
+    unexplained = xp.maximum(1 - slopes**2 * spread, 0)
+    weight = xp.where(usable, (unexplained + _DOUBT) ** -2, 0)
+    rows = xp.argsort(-weight, stable=True)[:_PARTNERS]
+    weight = weight[rows]
+    weight = weight / (weight.sum() + 1e-20)
     partners = fills[rows] - centres[rows, None]
 
     # A weighted mean of one regression on each partner, corrected by ridge regression on all.
     estimate = matmul(weight * slopes[rows], partners)
     left = z - estimate * mask
-    scaled = partners * jnp.sqrt((weight + 1e-20) / (partners.var(1) + 1e-6))[:, None]
-    ridge = _RIDGE * ((left**2).sum() / count + 0.003) * jnp.sqrt(count)
-    normal = gram(scaled * mask[None]) + ridge * jnp.eye(len(rows), dtype=y.dtype)
-    estimate += matmul(jnp.linalg.solve(normal, matmul(scaled, left)), scaled)
+    scaled = partners * xp.sqrt((weight + 1e-20) / (partners.var(1) + 1e-6))[:, None]
+    ridge = _RIDGE * ((left**2).sum() / count + 0.003) * xp.sqrt(count)
+    normal = gram(scaled * mask[None]) + ridge * np.eye(len(rows), dtype=y.dtype)
+    estimate = estimate + matmul(xp.solve(normal, matmul(scaled, left)), scaled)
     left = z - estimate * mask
     error = _INFLATION * (left**2).sum() / count + (1 + _FEW / count) / count * (1 + estimate**2)
 
     if period:
-        sums = jnp.zeros((2, period), y.dtype).at[:, slot].add(jnp.stack([left, mask]))
-        angle = 2 * jnp.pi * _SMOOTHING * jnp.arange(period // 2 + 1, dtype=y.dtype)
-        smooth = jnp.fft.rfft(sums)
-        smooth *= jnp.exp(-(angle**2) / 2).astype(smooth.dtype)[None]
-        total, readings = jnp.fft.irfft(smooth, period)
-        estimate += (total / (readings + 1))[slot]
-    estimate += fade(z - estimate * mask, seen)
-    informed = count >= jnp.where(variance > 1e-12, LEAST_READINGS, stuck_length(period))
-    return (estimate * std + mean) * peak, jnp.where(
-        informed, jnp.sqrt(error) * std * peak, jnp.inf
-    )
+        sums = xp.scatter(
+            np.zeros((2, period), y.dtype), np.s_[:, slot], xp.stack([left, mask]), "add"
+        )
+        angle = 2 * np.pi * _SMOOTHING * np.arange(period // 2 + 1, dtype=y.dtype)
+        smooth = xp.rfft(sums)
+        smooth = smooth * xp.exp(-(angle**2) / 2).astype(smooth.dtype)[None]
+        total, readings = xp.irfft(smooth, period)
+        estimate = estimate + xp.take(total / (readings + 1), slot)
+    estimate = estimate + fade(z - estimate * mask, seen)
+    informed = xp.where(variance > 1e-12, count >= LEAST_READINGS, count >= stuck_length(period))
+    return (estimate * std + mean) * peak, xp.where(informed, xp.sqrt(error) * std * peak, np.inf)

@@ -1,15 +1,15 @@
 """The mean of a Gaussian process given the observed cells, by ADMM, and draws from its prior."""
 
 import dataclasses
+import math
 from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from lcrjax.core import Splitting, State, init, iterate, step
+from lcrjax.core import Splitting, State, iterate, step, xp
 from lcrjax.core.admm import RELAXATION
 from lcrjax.core.loop import Method, static
 from lcrjax.core.transforms import Layout
@@ -17,7 +17,7 @@ from lcrjax.model.basis import dft, filtered, inverse_dft, rotate
 
 # A step settles the coefficients whose power is near 1/λ. So λ rises from _FIRST over the largest
 # power to _LAST over the typical one. It rises fastest at first, by the exponent _CURVE.
-_FIRST, _LAST, _CURVE = 5.0, 1.5, 0.8
+_FIRST, _LAST, _CURVE = 20.0, 1.5, 0.8
 
 
 class Prior(NamedTuple):
@@ -37,14 +37,14 @@ class Prior(NamedTuple):
         arbitrary sign cannot change them.
         """
         signs = _signs(seed, (len(self.power), count, 2, length // 2 + 1), self.power.dtype)
-        c = rotate(self.bases, signs) * jnp.sqrt(self.power / 2)[:, None, None]
+        c = rotate(self.bases, signs) * xp.sqrt(self.power / 2)[:, None, None]
         return inverse_dft(rotate(self.bases.mT, c), length)
 
     def energy(self, x: Array) -> Array:
         """Return ``½·Σ|c|²/p`` over the full DFT of ``(sensors, time)``."""
         power = (rotate(self.bases, dft(x)) ** 2).sum(1) / self.power
-        k = lax.broadcasted_iota(jnp.int32, power.shape, 1)
-        return jnp.where((k == 0) | (2 * k == x.shape[-1]), power / 2, power).sum()
+        k = xp.iota(power.shape)
+        return xp.where((k == 0) | (2 * k == x.shape[-1]), power / 2, power).sum()
 
 
 @jax.tree_util.register_dataclass
@@ -67,42 +67,50 @@ class Posterior(Method):
     @classmethod
     def of(cls, prior: Prior, y: Array, seen: Array, noise: Array, sweep: int) -> "Posterior":
         """Choose the penalties."""
-        logs = jnp.log(prior.power)
-        used = lax.iota(y.dtype, len(logs)) < prior.rank
-        last = jnp.log(_LAST) - jnp.where(used, logs.mean(1), 0).sum() / jnp.maximum(prior.rank, 1)
-        first = jnp.minimum(jnp.log(_FIRST) - logs.max(), last)
+        logs = xp.log(prior.power)
+        used = np.arange(len(logs), dtype=y.dtype) < prior.rank
+        last = math.log(_LAST) - xp.where(used, logs.mean(1), 0).sum() / xp.maximum(prior.rank, 1)
+        first = xp.minimum(math.log(_FIRST) - logs.max(), last)
         return cls(prior, y, seen, noise, first, last, sweep)
 
     @property
     def layout(self) -> Layout:
         return Layout(self.y.shape[::2], batch_axis=1)
 
-    def mean(self, state: State, steps: int) -> Array:
+    def mean(self, start: Array, steps: int) -> Array:
         """Return the estimate after so many steps, with no test on the way."""
-        return self.estimate(iterate(lambda old: (self.step(old)[0], None), state, steps)[0])
+        state = State(start, np.int32(0))  # type: ignore[arg-type]
+        if xp.is_jax(start):
+            return self.estimate(
+                iterate(lambda old: (self._advance(old)[0], None), state, steps)[0]
+            )
+        return self.estimate(xp.fori_loop(steps, lambda _, old: self._advance(old)[0], state))
 
     def estimate(self, state: State) -> Array:
         share = self._slack(self._penalty(state.steps))
-        return jnp.where(self.seen, self.y + (state.v - self.y) * share, state.v)
+        return xp.where(self.seen, self.y + (state.v - self.y) * share, state.v)
 
     def step(self, state: State) -> tuple[State, Array, Array]:
+        new, x, z = self._advance(state)
+        return new, self.estimate(new), self.layout.rms(x - z)
+
+    def _advance(self, state: State) -> tuple[State, Array, Array]:
         prior, y, done = self.prior, self.y, state.steps.reshape(())
         lam, following = self._penalty(done), self._penalty(done + 1)
         prox = partial(filtered, prior.bases, lam * prior.power / (1 + lam * prior.power))
         # The sweep's last step is a plain one, since over-relaxation overshoots.
-        relaxation = jnp.where(done == self.sweep - 1, 1, RELAXATION).astype(y.dtype)
+        relaxation = xp.where(done == self.sweep - 1, 1, RELAXATION).astype(y.dtype)
         new, x, z = step(Splitting(y, self.seen, prox, self._slack(lam), relaxation), state)
         # v - y is the multiplier times (1/λ + noise), so it follows a change of λ.
         ratio = (1 / following + self.noise) / (1 / lam + self.noise)
-        new = new._replace(v=jnp.where(self.seen, y + (new.v - y) * ratio, new.v))
-        return new, self.estimate(new), self.layout.rms(x - z)
+        return new._replace(v=xp.where(self.seen, y + (new.v - y) * ratio, new.v)), x, z
 
     def optimality(self, state: State, v: Array) -> tuple[Array, Array]:
-        return super().optimality(state._replace(steps=jnp.maximum(state.steps, self.sweep)), v)
+        return super().optimality(state._replace(steps=xp.maximum(state.steps, self.sweep)), v)
 
     def _penalty(self, done: Array) -> Array:
-        progress = jnp.minimum(done.astype(self.y.dtype) / max(self.sweep - 1, 1), 1)
-        return jnp.exp(self.first + (self.last - self.first) * progress**_CURVE)
+        progress = xp.minimum(done.astype(self.y.dtype) / max(self.sweep - 1, 1), 1)
+        return xp.exp(self.first + (self.last - self.first) * progress**_CURVE)
 
     def _slack(self, lam: Array) -> Array:
         return lam * self.noise / (lam * self.noise + 1)
@@ -110,15 +118,14 @@ class Posterior(Method):
 
 def condition(prior: Prior, y: Array, seen: Array, start: Array, steps: int) -> Array:
     """Return the mean, given exact readings."""
-    return Posterior.of(prior, y, seen, jnp.zeros((), y.dtype), steps).mean(init(start), steps)
+    return Posterior.of(prior, y, seen, xp.zeros_like(y, shape=()), steps).mean(start, steps)
 
 
-def _signs(seed: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
+def _signs(seed: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Hash each entry's place to ±1. ``jax.random`` would take a tenth of the learning's time."""
-    word = (seed + 1).astype(jnp.uint32)
+    word = (seed + 1).astype(np.uint32)
     for axis in range(len(shape)):
-        sizes = [n if i == axis else 1 for i, n in enumerate(shape)]
-        word = word * np.uint32(0x9E3779B1) + lax.broadcasted_iota(jnp.uint32, sizes, axis)
+        word = word * np.uint32(0x9E3779B1) + xp.iota(shape, axis, np.uint32)
         for multiplier in (0x85EBCA6B, 0xC2B2AE35):
             word = (word ^ word >> 15) * np.uint32(multiplier)
     return 2 * (word >> 31).astype(dtype) - 1

@@ -1,6 +1,7 @@
 """The problem that ``adaptive`` poses: learn each group, and fill it."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 
 from lcrjax.backends.batch import Cells
+from lcrjax.backends.groups import map_groups
 from lcrjax.core import State
 from lcrjax.core.loop import static
 from lcrjax.core.transforms import Transform
@@ -53,12 +55,16 @@ class Adaptive:
     grid = None
 
     def solve(self, transform: Transform | None) -> Solution:
-        """Solve a flat batch one group at a time: each already keeps a device busy."""
+        """Solve a flat batch of groups."""
         count = self.cells.y.shape[0]
         weights, good = zip(*map(sanitise, self.weights, RULES.values()), strict=True)
         batch = dataclasses.replace(self, weights=Weights(*weights)), good
         batch = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape[1:])), batch)
-        return lax.map(lambda own: own[0]._solve_group(jnp.stack(own[1]).all()), batch)
+        return map_groups(
+            lambda own: own[0]._solve_group(jnp.stack(own[1]).all()),
+            batch,
+            math.prod(self.cells.y.shape[1:]),
+        )
 
     def _solve_group(self, valid: Array) -> Solution:
         shape, period = self.cells.y.shape, self.settings.period

@@ -2,9 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from lcrjax.core import xp
 
 # A series' largest value becomes about 2**60. Then neither ordinary values beside a wild sentinel,
 # nor far larger ones on a later day, leave float32's range.
@@ -33,7 +34,6 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, y: Any, dtype: Any) -> "Units":
         """Return the units of ``(sensors, time)``. A series without readings keeps its own."""
-        xp = y.__array_namespace__()
         size = xp.where(xp.isfinite(y), abs(y), 0).max(1, keepdims=True)
         exponent = xp.where(size > 0, xp.frexp(size)[1] - _HEADROOM, 0).astype(np.int32)
         nearest = xp.where(xp.isfinite(y), abs(y), np.inf).argmin(1, keepdims=True)
@@ -52,11 +52,10 @@ class Units(NamedTuple):
 
 def _shifted(a: Any, exponent: Any) -> Any:
     """Multiply by a power of two, in two halves that each lie within the type's range."""
-    xp = a.__array_namespace__()
-    one, half = xp.ones(exponent.shape, a.dtype), exponent // 2
+    one, half = np.ones(exponent.shape, a.dtype), exponent // 2
     a = a * xp.ldexp(one, half)
     # XLA would multiply the two halves first.
-    return (lax.optimization_barrier(a) if xp is jnp else a) * xp.ldexp(one, exponent - half)
+    return xp.barrier(a) * xp.ldexp(one, exponent - half)
 
 
 class Warp(NamedTuple):
@@ -76,7 +75,7 @@ class Warp(NamedTuple):
 
     def normalise(self, y: Array) -> Array:
         """Return u."""
-        return jnp.clip((y - self.low) / _nonzero(self.span), -self.reach, 1 + self.reach)
+        return xp.clip((y - self.low) / _nonzero(self.span), -self.reach, 1 + self.reach)
 
     def restore(self, u: Array) -> Array:
         """Undo ``normalise``."""
@@ -84,25 +83,25 @@ class Warp(NamedTuple):
 
     def apply(self, u: Array) -> Array:
         """Return the value that the model sees."""
-        z = self.first + jnp.minimum(u - self.knots[:, :1], 0) * self.slopes[:, :1]
+        z = self.first + xp.minimum(u - self.knots[:, :1], 0) * self.slopes[:, :1]
         for knot, width, slope, bend in self._pieces():
-            t = jnp.clip(u - knot, 0, width)
-            z += t * (slope + bend * t / 2)
-        return z + jnp.maximum(u - self.knots[:, -1:], 0) * self.slopes[:, -1:]
+            t = xp.clip(u - knot, 0, width)
+            z = z + t * (slope + bend * t / 2)
+        return z + xp.maximum(u - self.knots[:, -1:], 0) * self.slopes[:, -1:]
 
     def undo(self, z: Array) -> Array:
         """Undo ``apply``."""
         z = z - self.first
-        u = self.knots[:, :1] + jnp.minimum(z, 0) / _nonzero(self.slopes[:, :1])
+        u = self.knots[:, :1] + xp.minimum(z, 0) / _nonzero(self.slopes[:, :1])
         for _, width, slope, bend in self._pieces():
             height = width * (slope + bend * width / 2)
-            rise, z = jnp.clip(z, 0, height), z - height
-            u += 2 * rise / (slope + jnp.sqrt(_nonzero(slope**2 + 2 * bend * rise)))
-        return u + jnp.maximum(z, 0) / _nonzero(self.slopes[:, -1:])
+            rise, z = xp.clip(z, 0, height), z - height
+            u = u + 2 * rise / (slope + xp.sqrt(_nonzero(slope**2 + 2 * bend * rise)))
+        return u + xp.maximum(z, 0) / _nonzero(self.slopes[:, -1:])
 
     def _pieces(self) -> list[list[Array]]:
-        widths = jnp.diff(self.knots)
-        parts = self.knots, widths, self.slopes, jnp.diff(self.slopes) / _nonzero(widths)
+        widths = xp.diff(self.knots)
+        parts = self.knots, widths, self.slopes, xp.diff(self.slopes) / _nonzero(widths)
         return [[a[:, i, None] for a in parts] for i in range(widths.shape[1])]
 
 
@@ -110,29 +109,29 @@ def fit_warp(readings: Array, count: Array) -> Warp:
     """Fit rows whose first ``count`` entries are their readings, to mean 0 and variance 1."""
     dtype, size = readings.dtype, min(_SAMPLE, readings.shape[1])
     # Evenly spread, with a jitter so that the sample does not keep to one time of day.
-    k = jnp.arange(size, dtype=dtype)[None]
-    index = ((k + k * 0.618034 % 1) / size * count.astype(dtype)).astype(jnp.int32)
-    last = jnp.maximum(count - 1, 0)
-    sample, following = (
-        jnp.take_along_axis(readings, jnp.minimum(index + i, last), 1) for i in (0, 1)
-    )
+    k = np.arange(size, dtype=dtype)[None]
+    index = ((k + k * 0.618034 % 1) / size * count.astype(dtype)).astype(np.int32)
+    last = xp.maximum(count - 1, 0)
+    sample, following = (xp.pick(readings, xp.minimum(index + i, last)) for i in (0, 1))
     stride = 1 + (size == _SAMPLE)
     places = np.round(np.array([TAIL, *KNOTS, 1 - TAIL]) * (size // stride - 1)).astype(np.int32)
-    quantiles = jnp.sort(sample[:, ::stride], stable=False)[:, places]
+    quantiles = xp.sort(sample[:, ::stride], stable=False)[:, places]
     low, central = quantiles[:, :1], quantiles[:, -1:] - quantiles[:, :1]
-    filled = jnp.where(lax.broadcasted_iota(jnp.int32, readings.shape, 1) < count, readings, low)
-    span = jnp.where(central > 0, central, jnp.ptp(filled, 1, keepdims=True))
-    reach = jnp.where(central > 0, REACH, jnp.full_like(low, 1e3))
-    warp = Warp(low, span, reach, low, low, jnp.zeros_like(low))
+    filled = xp.where(xp.iota(readings.shape) < count, readings, low)
+    span = xp.where(central > 0, central, xp.ptp(filled, 1, keepdims=True))
+    reach = xp.where(central > 0, REACH, xp.full_like(low, 1e3))
+    warp = Warp(low, span, reach, low, low, xp.zeros_like(low))
     # The ramp parts equal knots.
-    ramp = 0.01 * (jnp.arange(len(KNOTS), dtype=dtype)[None] - len(KNOTS) // 2)
+    ramp = 0.01 * (np.arange(len(KNOTS), dtype=dtype)[None] - len(KNOTS) // 2)
     knots, u, v = map(warp.normalise, (quantiles[:, 1:-1], sample, following))
-    knots += ramp
+    knots = knots + ramp
 
     middle, change = (u + v)[:, None] / 2, abs(u - v)
-    beyond = jnp.clip((middle - knots[:, :-1, None]) / jnp.diff(knots)[..., None], 0, 1)
-    near = -jnp.diff(jnp.hstack([jnp.ones_like(middle), beyond, jnp.zeros_like(middle)]), axis=1)
-    near *= (jnp.minimum(count, size).astype(dtype) / size * (span > 0).astype(dtype))[..., None]
+    beyond = xp.clip((middle - knots[:, :-1, None]) / xp.diff(knots)[..., None], 0, 1)
+    near = -xp.diff(xp.hstack([xp.ones_like(middle), beyond, xp.zeros_like(middle)]), axis=1)
+    near = (
+        near * (xp.minimum(count, size).astype(dtype) / size * (span > 0).astype(dtype))[..., None]
+    )
     total = (near * (change / _nonzero(change.mean(1, keepdims=True)))[:, None]).sum(2)
     weight = near.sum(2)
     typical = (total.sum(0, keepdims=True) + _PRIOR) / (weight.sum(0, keepdims=True) + _PRIOR)
@@ -140,9 +139,9 @@ def fit_warp(readings: Array, count: Array) -> Warp:
     warp = warp._replace(knots=knots, slopes=slopes)
 
     z = warp.apply(u)
-    std = jnp.maximum(z.std(1, keepdims=True), 0.02)
+    std = xp.maximum(z.std(1, keepdims=True), 0.02)
     return warp._replace(slopes=slopes / std, first=-z.mean(1, keepdims=True) / std)
 
 
 def _nonzero(a: Array) -> Array:
-    return jnp.where(a > 0, a, 1)
+    return xp.where(a > 0, a, 1)

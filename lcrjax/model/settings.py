@@ -11,7 +11,7 @@ from lcrjax.solvers import arguments as check
 BLEND = 0.65
 _DEFAULTS = {"gamma": 0.003, "eta": 1000.0, "sharpness": 1.0, "blend": BLEND}
 _KEYWORDS = (*_DEFAULTS, "tau", "kernel", "period", "iterations", "tol")
-_STEPS = 24
+_STEPS = 12
 # Below this many cells, a problem can afford more steps, and its long gaps need them most.
 _SMALL, _MOST_EFFORT = 2**18, 3
 
@@ -52,7 +52,7 @@ class Settings(NamedTuple):
 
 def effort(cells: int) -> float:
     """Return the factor on the number of steps for a problem of this size."""
-    return float(np.clip((_SMALL / cells) ** 0.5, 1, _MOST_EFFORT))
+    return float(np.clip(_SMALL / cells, 1, _MOST_EFFORT))
 
 
 def check_keywords(options: dict[str, Any]) -> None:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from lcrjax.model.basis import bands, fit_bases, matmul, rotate
+from lcrjax.core import xp
+from lcrjax.core.xp import matmul
+from lcrjax.model.basis import bands, fit_bases, rotate
 from lcrjax.model.windows import Windows, along_bins, widening
 
 #: The cells of the stored common spectrum. They narrow towards frequency zero.
@@ -92,23 +92,23 @@ def fit_spectrum(
     """Refit to a fill of this many sensors and steps. If ``probed``, ``old`` gave the probes."""
     fill, profile, recovered, lost = evidence
     bins, dtype = fill.shape[-1], fill.dtype
-    completed = jnp.concatenate([fill, lost * lost.shape[1] ** -0.5], 1)
+    completed = xp.concatenate([fill, lost * lost.shape[1] ** -0.5], 1)
     pooled = (completed**2).sum((0, 1, 2)) / sensors + 1e-8
     common = along_bins(bins, _WIDTH, dtype).smooth(pooled)
-    lit = jnp.maximum(steps, 1) / length
-    bases, levels = old.bases, jnp.ones_like(old.levels)
+    lit = xp.maximum(steps, 1) / length
+    bases, levels = old.bases, xp.ones_like(old.levels)
     if len(fill) > 1:
         usual = (profile**2).sum((0, 1, 2)) / sensors + _PROFILE_POWER * pooled
-        prior = profile * jnp.sqrt(_PROFILE_SAMPLES * pooled / usual)[None, None, None]
+        prior = profile * xp.sqrt(_PROFILE_SAMPLES * pooled / usual)[None, None, None]
         slope = ((sensors * pooled + 2 * common) / (sensors + 2)) ** (-_WHITENING / 2)
-        whitened = jnp.concatenate([completed, prior], 1) * slope[None, None, None]
+        whitened = xp.concatenate([completed, prior], 1) * slope[None, None, None]
         bases, levels = fit_bases(whitened, sensors, steps / 2 + 1)
 
-    powers = (rotate(bases, jnp.concatenate([fill, recovered], 1)) ** 2).sum(2)
+    powers = (rotate(bases, xp.concatenate([fill, recovered], 1)) ** 2).sum(2)
     overlaps, before = matmul(bases.mT, old.bases) ** 2, old.power(length)
     drawn = [matmul(o, before[:, band]) for o, band in zip(overlaps, bands(bins), strict=True)]
-    has_data = (lax.iota(dtype, len(fill)) < sensors).astype(dtype)[:, None]
-    share = jnp.where(probed, powers[:, 1:].mean(1) / (jnp.hstack(drawn) + 1e-20), has_data * lit)
+    has_data = (np.arange(len(fill), dtype=dtype) < sensors).astype(dtype)[:, None]
+    share = xp.where(probed, powers[:, 1:].mean(1) / (xp.hstack(drawn) + 1e-20), has_data * lit)
     excess = powers[:, 0] / _by_bin(levels, length)
 
     common = _refine_common(common / lit, excess.sum(0), share.sum(0), sensors, lit, length, period)
@@ -116,7 +116,7 @@ def fit_spectrum(
     shapes = (matmul(excess / common[None], knots) + _PRIOR_COMPONENT) / (
         matmul(share, knots) + _PRIOR_COMPONENT
     )
-    return Spectrum(bases, levels, shapes if len(fill) > 1 else jnp.ones_like(shapes), common)
+    return Spectrum(bases, levels, shapes if len(fill) > 1 else xp.ones_like(shapes), common)
 
 
 def _refine_common(
@@ -138,27 +138,27 @@ def _refine_common(
         return (total(found / common) + prior) / (total(share) + prior)
 
     wide = along_bins(len(common), _WIDTH, common.dtype)
-    common *= matmul(ratio(lambda a: matmul(a, wide.gather), _PRIOR_SHAPE), wide.spread)
+    common = common * matmul(ratio(lambda a: matmul(a, wide.gather), _PRIOR_SHAPE), wide.spread)
     if period and length >= 3 * period:
         # A profile that drifts puts power beside every harmonic of the day.
         days = length // period
-        offset = lax.iota(jnp.int32, len(common)) % days
-        distance = jnp.minimum(offset, days - offset).astype(common.dtype)
+        offset = np.arange(len(common), dtype=np.int32) % days
+        distance = xp.minimum(offset, days - offset).astype(common.dtype)
         near = widening(distance, days // 2, 0.5, 2.0).spread
-        common *= matmul(ratio(lambda a: matmul(near, a), _PRIOR_DAILY), near)
+        common = common * matmul(ratio(lambda a: matmul(near, a), _PRIOR_DAILY), near)
     peak = ratio(lambda a: a, _PRIOR_PEAK * lit * sensors**0.6) - 1
     chance = (_PEAK if period else _PEAK_ALONE) ** 2 / sensors
-    return common * (1 + peak * jnp.where(peak > 0, peak**2 / (peak**2 + chance), _DIP))
+    return common * (1 + peak * xp.where(peak > 0, peak**2 / (peak**2 + chance), _DIP))
 
 
-def _knots(length: int, dtype: jnp.dtype) -> Windows:
-    return widening(jnp.arange(length // 2 + 1, dtype=dtype) / length, 0.5, _WIDTH, _LOWEST)
+def _knots(length: int, dtype: np.dtype) -> Windows:
+    return widening(np.arange(length // 2 + 1, dtype=dtype) / length, 0.5, _WIDTH, _LOWEST)
 
 
 def _by_bin(levels: Array, length: int) -> Array:
     bins = length // 2 + 1
-    slow = lax.iota(jnp.int32, bins) < next(bands(bins)).stop
-    return jnp.where(slow[None], levels[0, :, None], levels[1, :, None])
+    slow = np.arange(bins, dtype=np.int32) < next(bands(bins)).stop
+    return xp.where(slow[None], levels[0, :, None], levels[1, :, None])
 
 
 def _bin_edges(length: int) -> np.ndarray:
@@ -175,4 +175,4 @@ def _rebin(density: Array, edges: np.ndarray, wanted: np.ndarray) -> Array:
     source, target = (np.searchsorted(e, cuts[:-1], "right") - 1 for e in (edges, wanted))
     share = (np.diff(cuts) / np.diff(wanted)[target]).astype(density.dtype)
     parts = density[source.astype(np.int32)] * share
-    return jax.ops.segment_sum(parts, target.astype(np.int32), len(wanted) - 1, True)
+    return xp.scatter(np.zeros(len(wanted) - 1, parts.dtype), target.astype(np.int32), parts, "add")

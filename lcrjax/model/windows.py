@@ -3,10 +3,11 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from lcrjax.model.basis import matmul
+from lcrjax.core import xp
+from lcrjax.core.xp import matmul
 
 
 class Windows(NamedTuple):
@@ -17,26 +18,26 @@ class Windows(NamedTuple):
 
     def smooth(self, a: Array) -> Array:
         """Return local means along the last axis."""
-        weight = jnp.maximum(self.gather.sum(0, keepdims=True), 1e-6)
+        weight = xp.maximum(self.gather.sum(0, keepdims=True), 1e-6)
         return matmul(matmul(a, self.gather / weight), self.spread)
 
     def size(self) -> Array:
         """Return about how many entries each local mean is taken over."""
-        return matmul(jnp.maximum(self.gather.sum(0), 1), self.spread)
+        return matmul(xp.maximum(self.gather.sum(0), 1), self.spread)
 
 
 def widening(place: Array, most: float, width: float, offset: float) -> Windows:
     """Return windows of width ``width·(place + offset)``, for places from 0 to ``most``."""
-    knots = jnp.arange(int(math.log1p(most / offset) / width) + 2, dtype=place.dtype)
-    distance = abs(jnp.log1p(place / offset)[:, None] / width - knots[None])
-    return Windows(jnp.maximum(1 - distance / 2, 0), jnp.maximum(1 - distance, 0).T)
+    knots = np.arange(int(math.log1p(most / offset) / width) + 2, dtype=place.dtype)
+    distance = abs(xp.log1p(place / offset)[:, None] / width - knots[None])
+    return Windows(xp.maximum(1 - distance / 2, 0), xp.maximum(1 - distance, 0).T)
 
 
-def along_bins(bins: int, width: float, dtype: jnp.dtype) -> Windows:
+def along_bins(bins: int, width: float, dtype: np.dtype) -> Windows:
     """Return windows that are one bin apart at the low end."""
-    return widening(jnp.arange(bins, dtype=dtype), bins - 1, width, 1 / width)
+    return widening(np.arange(bins, dtype=dtype), bins - 1, width, 1 / width)
 
 
-def along_ranks(size: int, width: float, dtype: jnp.dtype) -> Windows:
+def along_ranks(size: int, width: float, dtype: np.dtype) -> Windows:
     """Return the windows of an eigenbasis, in which the first components stand alone."""
-    return widening(jnp.arange(size, dtype=dtype), size - 1, width, 0.5)
+    return widening(np.arange(size, dtype=dtype), size - 1, width, 0.5)

@@ -67,7 +67,7 @@ class Bank:
 
     def limits(self, bounds: Any, signed: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
         """Return each series' least and greatest fill. ``signed`` ones were negative earlier."""
-        low = np.where((self.values < 0).any(1) | signed, -np.inf, 0)
+        low = np.where((np.fmin.reduce(self.values, 1) < 0) | signed, -np.inf, 0)
         high = np.full(len(low), np.inf)
         if isinstance(bounds, Mapping):
             for name, pair in bounds.items():

@@ -4,11 +4,11 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from lcrjax.core import xp
 from lcrjax.core.interpolation import neighbours, running_max
 from lcrjax.solvers import arguments as check
 
@@ -46,8 +46,7 @@ def hold_out(
     data = check.data(y, 1)
     period = None if period is None else check.count("period", period, 2)
     check_pattern(pattern, period)
-    gap = jnp.isnan(data).reshape(-1, data.shape[-1])
-    return draw(key, gap, pattern, period).reshape(data.shape)
+    return _compiled(key, data, pattern, period)
 
 
 def check_pattern(pattern: str, period: int | None) -> None:
@@ -60,82 +59,93 @@ def check_pattern(pattern: str, period: int | None) -> None:
         )
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def draw(key: Array, gap: Array, pattern: str, period: int | None, phase: Any = 0) -> Array:
+def draw(seed: Array, gap: Array, phase: Any = 0, *, pattern: str, period: int | None) -> Array:
     """Return ``hold_out`` for the gaps ``(series, time)``, which begin at ``phase`` of a day."""
     rows, steps = gap.shape
     blocks = -(-rows * steps // max(_BLOCK, steps))
     size = -(-rows // blocks)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        seed = jax.random.bits(jax.random.fold_in(key, carry[0]), dtype=jnp.uint32)
+        own_seed = _hash(seed, 0, carry[0])
         if pattern == "gaps":
-            hide = _like_gaps(seed, gap, period, carry[0] < _PATIENCE)
+            hide = _like_gaps(own_seed, gap, period, carry[0] < _PATIENCE)
         else:
-            hide = partial(_named, seed, gap, pattern, period or 1, phase)
+            hide = partial(_named, own_seed, gap, pattern, period or 1, phase)
 
         def block(index: Array) -> Array:
-            own = jnp.take(gap, index, 0, mode="fill", fill_value=True)
+            own = xp.take(gap, index, 0)
             hidden = hide(index) & ~own
             return hidden & ~(hidden | own).all(1, keepdims=True)
 
-        hidden = lax.map(block, lax.iota(jnp.int32, blocks * size).reshape(blocks, size))
-        return carry[0] + 1, hidden.reshape(-1, steps)[:rows]
+        index = xp.zeros_like(seed, np.int32) + np.arange(blocks * size, dtype=np.int32)
+        return carry[0] + 1, xp.in_turn(block, index.reshape(blocks, size)).reshape(-1, steps)[
+            :rows
+        ]
 
-    start = jnp.int32(0), jnp.zeros_like(gap)
-    return lax.while_loop(lambda c: (c[0] < _ATTEMPTS) & ~c[1].any(), attempt, start)[1]
+    start = np.int32(0), xp.zeros_like(gap)
+    return xp.while_loop(lambda c: (c[0] < _ATTEMPTS) & ~c[1].any(), attempt, start)[1]
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _compiled(key: Array, y: Array, pattern: str, period: int | None) -> Array:
+    seed, gap = jax.random.bits(key, dtype=np.uint32), xp.isnan(y).reshape(-1, y.shape[-1])
+    return draw(seed, gap, pattern=pattern, period=period).reshape(y.shape)
 
 
 def blackout_steps(gap: Any) -> Any:
     """Return the steps at which a whole network is out, unless chance would explain them."""
-    xp = gap.__array_namespace__()
     alive, readings = (~gap.all(1)).sum(dtype=np.float32), (~gap).sum(0, dtype=np.int32)
     share = 1 - xp.median(readings.astype(np.float32)) / xp.maximum(alive, 1)
     return (readings == 0) & (share**alive * gap.shape[1] < 0.01) & (alive > 1)
 
 
-def _uniform(seed: Array, stream: int, *places: Array | int) -> Array:
-    """Hash places to [0, 1). ``jax.random`` would take seconds to compile for all the draws."""
+def _hash(seed: Array, stream: int, *places: Any) -> Array:
+    """Return random bits for each place. ``jax.random`` would take seconds to compile for all."""
     word = seed + np.uint32(stream)
     for place in places:
-        place = jnp.asarray(place).astype(jnp.uint32)
-        word = jnp.add(*jnp.broadcast_arrays(word * np.uint32(0x9E3779B1), place))
+        place = xp.asarray(place).astype(np.uint32)
+        word = xp.add(*xp.broadcast_arrays(word * np.uint32(0x9E3779B1), place))
         for multiplier in (0x85EBCA6B, 0xC2B2AE35):
             word = (word ^ word >> 15) * np.uint32(multiplier)
-    return (word >> 8).astype(jnp.float32) * 2.0**-24
+    return word
+
+
+def _uniform(seed: Array, stream: int, *places: Any) -> Array:
+    return (_hash(seed, stream, *places) >> 8).astype(np.float32) * 2.0**-24
 
 
 def _below(chance: Array, limit: Array | int) -> Array:
-    return (chance * jnp.asarray(limit, jnp.float32)).astype(jnp.int32)
+    return (chance * xp.asarray(limit, np.float32)).astype(np.int32)
 
 
 def _lengths(gap: Array) -> Array:
     """Return each run's length at its first step, and 0 elsewhere."""
     before, after = neighbours(~gap)
-    return jnp.where(
-        before == lax.broadcasted_iota(jnp.int32, gap.shape, 1) - 1, after - before - 1, 0
-    )
+    return xp.where(before == xp.iota(gap.shape) - 1, after - before - 1, 0)
 
 
 def _paint(lengths: Array) -> Array:
     """Undo ``_lengths``. Runs may overlap, and end with the time."""
-    step = lax.broadcasted_iota(jnp.int32, lengths.shape, 1)
+    step = xp.iota(lengths.shape)
     return running_max(step + lengths) > step
 
 
 def _named(seed: Array, gap: Array, pattern: str, period: int, phase: Array, rows: Array) -> Array:
     steps = gap.shape[1]
-    step, lit = lax.iota(jnp.int32, steps), ~gap.all(0)
+    step, lit = np.arange(steps, dtype=np.int32), ~gap.all(0)
     day = (step + phase % period) // period
     if pattern == "lost_days":
-        has = jnp.zeros(steps // period + 2, bool).at[day].max(lit)
-        luck = jnp.where(has, _uniform(seed, 0, jnp.arange(len(has))), 2)
-        count = jnp.maximum(_below(jnp.float32(_SHARE), has.sum() + 0.5 / _SHARE), 1)
-        return (luck <= jnp.sort(luck)[count - 1])[day][None]
+        has = (
+            xp.scatter(np.zeros(steps // period + 2, np.int32), day, lit.astype(np.int32), "add")
+            > 0
+        )
+        luck = xp.where(has, _uniform(seed, 0, xp.arange(len(has))), 2)
+        count = xp.maximum((_SHARE * has.sum(dtype=np.float32) + 0.5).astype(np.int32), 1)
+        return xp.take(luck <= xp.sort(luck)[count - 1], day)[None]
     if pattern == "latest":
-        first, last = jnp.where(lit, step, steps).min(), jnp.where(lit, step, 0).max()
-        days = jnp.round(_SHARE * (last - first + 1).astype(jnp.float32) / period)
-        return (step > last - jnp.maximum(days.astype(jnp.int32), 1) * period)[None]
+        first, last = xp.where(lit, step, steps).min(), xp.where(lit, step, 0).max()
+        days = xp.round(_SHARE * (last - first + 1).astype(np.float32) / period)
+        return (step > last - xp.maximum(days.astype(np.int32), 1) * period)[None]
     rows = 0 * rows[:1, None] if pattern == "blackouts" else rows[:, None]
     luck = _uniform(seed, 0, rows, (day if pattern == "days" else step)[None])
     if pattern in ("points", "days"):
@@ -143,75 +153,77 @@ def _named(seed: Array, gap: Array, pattern: str, period: int, phase: Array, row
     longest = min(48, max(steps // 8, 1))
     shortest = max(longest // 4, 1)
     length = shortest + _below(_uniform(seed, 1, rows, step[None]), longest - shortest + 1)
-    return _paint(jnp.where(luck < 2 * _SHARE / (shortest + longest), length, 0))
+    return _paint(xp.where(luck < 2 * _SHARE / (shortest + longest), length, 0))
 
 
 def _like_gaps(seed: Array, gap: Array, period: int | None, patient: Array) -> Any:
     """Return a function of rows: some of each series' own gaps, copied to other times."""
-    (count, steps), real = gap.shape, jnp.float32
-    row, step = lax.iota(jnp.int32, count), lax.iota(jnp.int32, steps)
-    missing = gap.sum(1, jnp.int32)
-    alive, donors = missing < steps, jnp.cumsum((missing > 0) & (missing < steps), dtype=jnp.int32)
+    (count, steps), real = gap.shape, np.float32
+    row, step = np.arange(count, dtype=np.int32), np.arange(steps, dtype=np.int32)
+    missing = gap.sum(1, np.int32)
+    alive, donors = missing < steps, xp.cumsum((missing > 0) & (missing < steps), dtype=np.int32)
     # In a speed field, neighbouring cells come from one vehicle. Any that stayed in view would give
     # the hidden ones away, so all rows then lose the same steps.
     alike = _rows_share_gaps(gap)
-    stream = jnp.where(alike, 0, row)
-    donor = jnp.searchsorted(donors, _below(_uniform(seed, 0, stream), donors[-1]), "right")
-    source = jnp.where((missing > 0) & ~alike, row, jnp.minimum(donor, count - 1))
-    rate = jnp.mean(missing[source].astype(real), where=alive) / steps
-    copies = jnp.where(rate > 0, jnp.minimum(jnp.ceil(_SHARE / rate), _MOST_COPIES), 1)
+    stream = xp.where(alike, 0, row)
+    donor = xp.searchsorted(donors, _below(_uniform(seed, 0, stream), donors[-1]), "right")
+    source = xp.where((missing > 0) & ~alike, row, xp.minimum(donor, count - 1))
+    rate = (
+        xp.where(alive, missing[source], 0).sum(dtype=real)
+        / xp.maximum(alive.sum(dtype=real), 1)
+        / steps
+    )
+    copies = xp.where(rate > 0, xp.minimum(xp.ceil(_SHARE / rate), _MOST_COPIES), 1)
     dark = blackout_steps(gap) & ~alike
-    days = jnp.where(dark.sum() >= (period or 1), 3, copies + 2)
-    unit = jnp.where((steps >= days * (period or 1)) & ~alike, period or 1, 1).astype(jnp.int32)
-    choices = jnp.maximum(steps // unit, 2) - 1
-    shifts = unit * (1 + _below(_uniform(seed, 1, jnp.arange(_MOST_COPIES)), choices))
+    days = xp.where(dark.sum() >= (period or 1), 3, copies + 2)
+    unit = xp.where((steps >= days * (period or 1)) & ~alike, period or 1, 1).astype(np.int32)
+    choices = xp.maximum(steps // unit, 2) - 1
+    shifts = unit * (1 + _below(_uniform(seed, 1, xp.arange(_MOST_COPIES)), choices))
 
     def copied(kept: Any, like: Array) -> Array:
         def add(copy: Array, lengths: Array) -> Array:
-            return jnp.maximum(lengths, jnp.roll(kept(copy), shifts[copy], 1))
+            return xp.maximum(lengths, xp.roll(kept(copy), shifts[copy], 1))
 
-        return lax.fori_loop(0, copies.astype(jnp.int32), add, jnp.zeros_like(like))
+        return xp.fori_loop(copies.astype(np.int32), add, xp.zeros_like(like))
 
     # A blackout runs into some series' own gaps. Copied as part of those, it would leave a few
     # series in view, and pass for ordinary gaps. So the two are copied apart.
     outages, (before, after) = _lengths(dark[None]), neighbours(~dark)
     everywhere = copied(
-        lambda copy: jnp.where(
+        lambda copy: xp.where(
             _uniform(seed, 2, copy, step[None]) * copies * rate < _SHARE, outages, 0
         ),
         outages,
     )
-    fitting = jnp.where(outages <= int(_LONGEST * steps), outages, 0)
+    fitting = xp.where(outages <= int(_LONGEST * steps), outages, 0)
     wanted = (step[None] == fitting.argmax()) & (2 * everywhere.sum() < outages.max())
-    everywhere = jnp.maximum(everywhere, jnp.roll(jnp.where(wanted, fitting, 0), shifts[0], 1))
+    everywhere = xp.maximum(everywhere, xp.roll(xp.where(wanted, fitting, 0), shifts[0], 1))
     before, after = before.clip(0), after.clip(max=steps - 1)
 
     def hide(rows: Array) -> Array:
-        live = jnp.take(alive, rows, mode="fill", fill_value=False)
-        own = gap[source[rows]] & live[:, None]
+        live = xp.take(alive, rows) & (rows < count)
+        own = gap[xp.take(source, rows)] & live[:, None]
         through = own[:, before] & own[:, after] & ~(dark[before] | dark[after])[None]
-        lengths = _lengths(jnp.where(dark[None], through, own))
-        runs = jnp.zeros(steps + 1, real).at[lengths].add(1).at[0].set(0)
-        size = jnp.arange(steps + 1, dtype=real)
-        median = size[jnp.argmax(2 * runs.cumsum() >= runs.sum())]
+        lengths = _lengths(xp.where(dark[None], through, own))
+        size = np.arange(steps + 1, dtype=real)
+        runs = xp.bincount(lengths, steps + 1) * (size > 0).astype(real)
+        median = xp.argmax(2 * runs.cumsum() >= runs.sum()).astype(real)
         # A copy grows by the gaps that it touches, so it starts that much shorter.
-        series = jnp.maximum(live.sum(dtype=real), 1)
+        series = xp.maximum(live.sum(dtype=real), 1)
         free = series * steps - (runs * size).sum()
-        growth = jnp.floor(2 * (runs * jnp.minimum(size, 4 * median)).sum() / jnp.maximum(free, 1))
-        each = (runs * jnp.maximum(size - growth, 1)).sum() / series + dark.sum(dtype=real)
-        chance = _SHARE * steps / jnp.maximum(copies * each, 1e-9)
+        growth = xp.floor(2 * (runs * xp.minimum(size, 4 * median)).sum() / xp.maximum(free, 1))
+        each = (runs * xp.maximum(size - growth, 1)).sum() / series + dark.sum(dtype=real)
+        chance = _SHARE * steps / xp.maximum(copies * each, 1e-9)
         # Gaps that begin together, as when a region fails, are copied together or not at all.
-        together = (lengths > 0).sum(0, real) > jnp.maximum(series / 2, 2)
-        place = jnp.where(together[None], count, stream[rows, None])
-        lengths = jnp.where(lengths > 0, jnp.maximum(lengths - growth.astype(jnp.int32), 1), 0)
+        together = (lengths > 0).sum(0, real) > xp.maximum(series / 2, 2)
+        place = xp.where(together[None], count, xp.take(stream, rows)[:, None])
+        lengths = xp.where(lengths > 0, xp.maximum(lengths - growth.astype(np.int32), 1), 0)
         lengths = copied(
-            lambda copy: jnp.where(_uniform(seed, 3, copy, place, step[None]) < chance, lengths, 0),
+            lambda copy: xp.where(_uniform(seed, 3, copy, place, step[None]) < chance, lengths, 0),
             lengths,
         )
         points = _uniform(seed, 4, rows[:, None], step[None]) < _SHARE
-        return jnp.where(
-            patient & (donors[-1] > 0), _paint(jnp.maximum(lengths, everywhere)), points
-        )
+        return xp.where(patient & (donors[-1] > 0), _paint(xp.maximum(lengths, everywhere)), points)
 
     return hide
 
@@ -219,8 +231,8 @@ def _like_gaps(seed: Array, gap: Array, period: int | None, patient: Array) -> A
 def _rows_share_gaps(gap: Array) -> Array:
     """Say whether gaps are more alike in adjacent rows than in distant ones."""
     if len(gap) < 16:
-        return jnp.array(False)
-    sample = gap[:256, :4096].astype(jnp.float32)
-    sample -= sample.mean(1, keepdims=True)
-    near, far = ((sample * jnp.roll(sample, k, 0)).mean() for k in (1, len(sample) // 3))
+        return np.False_
+    sample = gap[:256, :4096].astype(np.float32)
+    sample = sample - sample.mean(1, keepdims=True)
+    near, far = ((sample * xp.roll(sample, k, 0)).mean() for k in (1, len(sample) // 3))
     return near - far > 0.2 * (sample**2).mean()

@@ -1,0 +1,38 @@
+"""Keep compiled programs between runs. For a large file, compiling is much of the time."""
+
+import contextlib
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+
+_COMPLAINT = r"Error (reading|writing) persistent compilation cache entry for '(\w+)'"
+
+
+def keep_compiled_programs() -> None:
+    """Use the user's cache folder unless JAX has been given one, and replace damaged entries."""
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        with contextlib.suppress(OSError, RuntimeError):
+            home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+            (folder := home / "lcrjax" / "compiled").mkdir(0o700, parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    show = warnings.showwarning
+
+    def mend(message: Warning | str, *more: Any, **keywords: Any) -> None:
+        """JAX warns of an entry that it cannot read, and would never overwrite it."""
+        if not (match := re.match(_COMPLAINT, str(message))):
+            return show(message, *more, **keywords)
+        if match[1] == "reading":
+            with contextlib.suppress(OSError):
+                folder = Path(jax.config.values["jax_compilation_cache_dir"])
+                for entry in folder.glob(f"{match[2]}-*"):
+                    entry.unlink()
+
+    warnings.showwarning = mend
+    warnings.filterwarnings("always", _COMPLAINT)
