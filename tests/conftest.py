@@ -17,6 +17,21 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # several processes share a GPU
+
+
+def pytest_collection_modifyitems(items):
+    """Warnings fail a test. In the settings, this would also stop pytest on a plugin's warning."""
+    # An older matplotlib uses names that a newer pyparsing has deprecated.
+    known = [
+        f"ignore::DeprecationWarning:matplotlib.{name}"
+        for name in ("_mathtext", "_fontconfig_pattern")
+    ]
+    strict = pytest.mark.filterwarnings(
+        "error", *known, "ignore::DeprecationWarning:pyparsing.util"
+    )
+    for item in items:
+        item.add_marker(strict, append=False)
 
 
 @pytest.fixture

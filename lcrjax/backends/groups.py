@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
+from threadpoolctl import threadpool_limits
 
 from lcrjax.backends import programs
 from lcrjax.backends.batch import Tick
@@ -49,7 +50,11 @@ class Groups(NamedTuple):
             elif size > programs.SMALL and (width := at_once(self.count, self.cells)):
                 yield from self._in_batches(width, np.stack, _vectorised, tick)
             else:
-                yield from map_on_cores(functools.partial(self._one, size), range(self.count), tick)
+                # The threads of BLAS would spin while they wait for cores that the groups keep busy.
+                with threadpool_limits(1, "blas"):
+                    yield from map_on_cores(
+                        functools.partial(self._one, size), range(self.count), tick
+                    )
 
     def _one(self, size: float, i: int, tick: Tick) -> Any:
         left = self.stages

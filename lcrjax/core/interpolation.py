@@ -12,7 +12,11 @@ _FADE = 8.0
 
 def interpolate(y: Array, seen: Array, default: Array | float = 0.0) -> Array:
     """Join the observed cells by lines, level at the ends. An empty series gets ``default``."""
-    (before, after), n = neighbours(seen), y.shape[-1]
+    return _between(y, *neighbours(seen), default)
+
+
+def _between(y: Array, before: Array, after: Array, default: Array | float) -> Array:
+    n = y.shape[-1]
     before, after = xp.where(before < 0, after, before), xp.where(after == n, before, after)
     left, right = (xp.pick(y, i) for i in (before, after))
     t = xp.iota(y.shape)
@@ -20,17 +24,16 @@ def interpolate(y: Array, seen: Array, default: Array | float = 0.0) -> Array:
     return xp.where(before == n, default, left + share * (right - left))
 
 
-def fade(y: Array, seen: Array, default: Array | float = 0.0) -> Array:
-    """Interpolate near the observed cells, and pass over to ``default`` deep in a gap."""
-    share = xp.exp(-xp.maximum(depth(seen) - 2, 0).astype(y.dtype) / _FADE)
-    return default + share * (interpolate(y, seen) - default)
+def fade(y: Array, seen: Array, default: Array | float = 0.0) -> tuple[Array, Array]:
+    """Interpolate near the observed cells, and pass over to ``default`` deep in a gap.
 
-
-def depth(seen: Array) -> Array:
-    """Return each cell's steps to the nearest observed one."""
+    Also return each cell's steps to the nearest observed one.
+    """
     (before, after), t = neighbours(seen), xp.iota(seen.shape)
     since = xp.where(before < 0, 2**30, t - before)
-    return xp.minimum(since, xp.where(after == seen.shape[-1], 2**30, after - t))
+    depth = xp.minimum(since, xp.where(after == seen.shape[-1], 2**30, after - t)).astype(y.dtype)
+    share = xp.exp(-xp.maximum(depth - 2, 0) / _FADE)
+    return default + share * (_between(y, before, after, 0.0) - default), depth
 
 
 def neighbours(seen: Array) -> tuple[Array, Array]:

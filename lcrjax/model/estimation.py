@@ -130,7 +130,7 @@ def _borrow(
         def regress() -> tuple[Array, Array]:
             found, doubt = borrow(y, seen, fills, usable, slot, period)
             # Near its own readings, the Gaussian process knows a sensor better.
-            near = xp.where(learned, fade(xp.ones_like(y), seen), 0)
+            near = xp.where(learned, fade(xp.ones_like(y), seen)[0], 0)
             return xp.where(wanted, found + near * (x - found), x), xp.where(wanted, doubt, np.inf)
 
         return xp.cond(xp.anywhere(wanted), regress, lambda: (x, xp.full_like(y, np.inf)))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from lcrjax.core import xp
-from lcrjax.core.interpolation import depth, fade
+from lcrjax.core.interpolation import fade
 from lcrjax.core.xp import matmul
 from lcrjax.model.basis import BANDS, dft, inverse_dft
 from lcrjax.model.calendar import Days, fit_calendar, lit_steps, look_up, weekday_means
@@ -27,7 +27,7 @@ from lcrjax.model.stuck import find_stuck, pack
 ROUNDS = 7
 # Long gaps need more rounds, in which the fill and the covariance teach each other. Short ones gain
 # nothing from them. So the rounds grow with the share of the cells that lie deep in a gap.
-_LEAST_ROUNDS, _ROUNDS_PER_SHARE, _DEEP = 2, 30, 4.0
+_LEAST_ROUNDS, _ROUNDS_PER_SHARE, _DEEP = 3, 30, 4.0
 _STEPS = 5
 # Small problems can afford several probes, and need them most.
 _PROBE_CELLS, _MOST_PROBES = 2**18, 8
@@ -100,10 +100,11 @@ def begin(
         common=np.zeros(length // 2 + 1, dtype),
     )
     group = group._replace(warp=warp, learned=learned, mature=mature, spectrum=spectrum)
-    fill = fade(z, seen, mean) - mean
-    unknown = xp.where(learned[:, None], 1 - xp.exp(-depth(seen).astype(dtype) / _DEEP), 0)
+    fill, depth = fade(z, seen, mean)
+    fill = fill - mean
+    unknown = xp.where(learned[:, None], 1 - xp.exp(-depth / _DEEP), 0)
     share = matmul(unknown, lit).sum() / (learned.sum(dtype=dtype) * lit.sum() + 1)
-    rounds = xp.minimum(_LEAST_ROUNDS + xp.round(_ROUNDS_PER_SHARE * share), ROUNDS)
+    rounds = xp.clip(xp.round(_LEAST_ROUNDS - 1 + _ROUNDS_PER_SHARE * share), _LEAST_ROUNDS, ROUNDS)
     return _Data(z, seen, lit, clock, dated, rounds.astype(np.int32)), _Progress(
         np.int32(0), group, mean, fill, nothing, nothing
     )

@@ -74,6 +74,6 @@ def borrow(
         smooth = smooth * xp.exp(-(angle**2) / 2).astype(smooth.dtype)[None]
         total, readings = xp.irfft(smooth, period)
         estimate = estimate + xp.take(total / (readings + 1), slot)
-    estimate = estimate + fade(z - estimate * mask, seen)
+    estimate = estimate + fade(z - estimate * mask, seen)[0]
     informed = xp.where(variance > 1e-12, count >= LEAST_READINGS, count >= stuck_length(period))
     return (estimate * std + mean) * peak, xp.where(informed, xp.sqrt(error) * std * peak, np.inf)

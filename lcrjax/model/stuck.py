@@ -36,6 +36,23 @@ def pack(a: Array, seen: Array) -> tuple[Array, Array]:
 def find_stuck(y: Array, seen: Array, period: int | None) -> Stuck:
     """Look at ``(sensors, time)``."""
     least = stuck_length(period)
+    # Half of a flat stretch lies in whole blocks, which are quick to test.
+    width = least // 4
+    values, present = (
+        a[:, : y.shape[1] // width * width].reshape(len(y), y.shape[1] // width, width)
+        for a in (y, seen)
+    )
+    low, high = (xp.where(present, sign * values, np.inf).min(2) for sign in (1, -1))
+    flat = xp.where(low == -high, present.sum(2, np.int32), 0).sum(1)
+    nowhere = xp.zeros_like(seen)
+    return xp.cond(
+        xp.anywhere((flat >= least - 2 * width).any()),
+        lambda: _search(y, seen, least),
+        lambda: Stuck(nowhere, nowhere, xp.zeros_like(y)),
+    )
+
+
+def _search(y: Array, seen: Array, least: int) -> Stuck:
     step = xp.iota(y.shape)
     (values, rank), times = pack(y, seen), pack(step, seen)[0]
     count = rank[:, -1:]

@@ -15,8 +15,7 @@ import pytest
 
 import lcrjax
 from benchmarks.references import paper_method
-from lcrjax import progress
-from lcrjax.backends import groups, host, planning
+from lcrjax.backends import host, planning
 from lcrjax.backends.batch import Grid
 from lcrjax.backends.threads import map_on_cores
 
@@ -85,36 +84,6 @@ def test_an_interrupt_stops_a_long_solve(waves, monkeypatch, shape):
     for thread in set(threads):
         thread.join(30)
         assert not thread.is_alive()
-
-
-def test_an_interrupt_ends_impute_at_once_and_starts_no_further_stage(bank, monkeypatch):
-    stages, caught, program = [], threading.Event(), groups.program
-
-    def interrupting(function, cells, **static):
-        stages.append(threading.current_thread())
-        if len(stages) == 2:
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-            stages.append(caught.wait(30))
-        return program(function, cells, **static)
-
-    monkeypatch.setattr(groups, "program", interrupting)
-    with pytest.raises(KeyboardInterrupt):
-        lcrjax.impute(bank[1])
-    caught.set()
-    stages[0].join()
-    assert stages[2:] == [True]
-
-
-def test_impute_reports_each_stage(bank, monkeypatch):
-    shares = []
-
-    def update(bar, share):
-        bar.n += share
-        shares.append((bar.desc, round(7 * bar.n)))
-
-    monkeypatch.setattr(progress.tqdm, "update", update)
-    lcrjax.impute(bank[1], progress=True)
-    assert shares == [*(("learning", i) for i in range(1, 8)), ("filling", 7)]
 
 
 def test_threads_give_the_result_of_one_program(waves):

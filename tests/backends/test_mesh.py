@@ -18,7 +18,7 @@ BANK = partial(lcrjax.lcr, iterations=6)
 
 
 def mesh_of(count):
-    return Mesh(jax.devices()[:count], ("sensors",))
+    return Mesh(jax.devices("cpu")[:count], ("sensors",))
 
 
 def same(got, expected):
@@ -54,7 +54,10 @@ def test_results_equal_those_of_one_device(waves, devices, solver, shape):
 @pytest.mark.parametrize("solver", [BANK, FIELD])
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_sharded_input_on_a_mesh_of_two_axes_and_resuming(waves, solver, kind):
-    y, mesh = waves(12, 16)[1], jax.make_mesh((2, 4), ("a", "b"), (kind, kind))
+    y, mesh = (
+        waves(12, 16)[1],
+        jax.make_mesh((2, 4), ("a", "b"), (kind, kind), devices=jax.devices("cpu")),
+    )
     spread = lcrjax.parallel(solver, mesh=mesh)
     placed = jax.device_put(y, NamedSharding(mesh, P("b")))
     same(spread(placed, state=spread(placed).state).x, solver(y, iterations=12).x)
@@ -70,7 +73,7 @@ def test_gradients(waves, solver):
 
         return jax.grad(loss, (0, 1))(2.0, y)
 
-    mesh = jax.make_mesh((4,), ("sensors",))
+    mesh = jax.make_mesh((4,), ("sensors",), devices=jax.devices("cpu")[:4])
     same(gradient(lcrjax.parallel(solver, mesh=mesh)), gradient(solver))
 
 

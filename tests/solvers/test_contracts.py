@@ -23,6 +23,8 @@ MODELS = {
     "qvc": (lcrjax.qvc, 1, "eta"),
     "custom": (lcrjax.make_solver(lambda k, slope: (slope * k, 0), {"slope": 0.3}), 1, "eta"),
 }
+# The other models share all their code with one of these.
+EACH_KIND = pytest.mark.parametrize("case", ["lcr_2d", "adaptive", "qvc", "custom"], indirect=True)
 
 
 @pytest.fixture(params=MODELS)
@@ -123,12 +125,14 @@ def test_lowers_for_gpu_and_tpu_in_32_bits_with_no_host_call(case, x64):
     assert not any(word in text for word in ("xf64", "xcomplex<f64>", "callback"))
 
 
+@EACH_KIND
 def test_a_weight_of_zero_is_a_gap_and_others_scale_eta(case):
     model, _, y = case
     garbage, weights = np.nan_to_num(y, nan=1e30), 4.0 * ~np.isnan(y)
     close(model(garbage, weights=weights, eta=3.0).x, model(y, eta=12.0).x)
 
 
+@EACH_KIND
 def test_strict_promotion_and_the_transfer_guard(case):
     model, weight, y = case
     y, weights = jax.device_put((y, np.ones(y.shape[-1], "f")))
@@ -139,6 +143,7 @@ def test_strict_promotion_and_the_transfer_guard(case):
     chex.assert_tree_all_finite((x, slope))
 
 
+@EACH_KIND
 def test_a_solution_exports_and_reloads_for_any_batch(case):
     model, _, y = case
     shape = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("b"), *y.shape[1:]), y.dtype)

@@ -1,0 +1,97 @@
+"""The default model's groups give one result in NumPy, compiled, and in an accelerator's batches."""
+
+import signal
+import threading
+import weakref
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+import lcrjax
+from lcrjax import progress
+from lcrjax.backends import groups, programs
+from lcrjax.model import fitted
+
+
+@pytest.mark.parametrize("width", [None, 2])
+def test_compiled_groups_give_numpys_result(bank, monkeypatch, width):
+    y = bank[1].copy()
+    y[2, :170], y[3, 30:90] = np.nan, 55  # one borrows, and one is stuck
+    monkeypatch.setattr(fitted, "GROUP", 2 if width else 6)
+    plain = lcrjax.impute(y, period=24).filled
+    monkeypatch.setattr(programs, "SMALL", 0)
+    monkeypatch.setattr(groups, "at_once", lambda *_: width)
+    np.testing.assert_allclose(lcrjax.impute(y, period=24).filled, plain, rtol=2e-3)
+
+
+def test_a_small_bank_compiles_nothing(bank):
+    with jax.no_tracing():
+        result = lcrjax.impute(bank[1][:, :233], coverage=0.9)
+    assert np.isfinite(result.upper).all()
+
+
+def test_programs_of_old_shapes_are_freed():
+    def double(a):
+        return 2 * a
+
+    shapes = jax.tree.structure((0,)), (1,)
+    first = weakref.ref(programs._program(double, (), shapes, jax.default_backend()))
+    for n in range(1, 35):
+        assert programs.run(double, np.inf, np.ones(n, "f")).sum() == 2 * n
+    assert first() is None
+
+
+def test_an_accelerator_takes_as_many_groups_as_fit(monkeypatch):
+    class Card:
+        platform, memory_stats = "gpu", lambda _: {"bytes_limit": 10**10}
+
+    monkeypatch.setattr(jax, "local_devices", lambda: [Card()])
+    with jax.default_device(None):
+        assert [groups.at_once(88, cells) for cells in (10**3, 10**6, 10**9)] == [88, 30, 1]
+
+
+def test_a_full_device_gives_a_plain_message(bank, monkeypatch):
+    def fail(*_, **__):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while allocating")
+
+    monkeypatch.setattr(programs, "run", fail)
+    with pytest.raises(MemoryError, match="ran out of memory. Pass fewer series"):
+        lcrjax.impute(bank[1])
+
+
+def test_nothing_returns_to_the_host_between_fit_and_fill(monkeypatch):
+    monkeypatch.setattr(groups, "at_once", lambda *_: 3)
+    both = jax.jit(lambda y: lcrjax.fill(lcrjax.fit(y, period=24), y, start=0))
+    y = jax.ShapeDtypeStruct((600, 240), np.float32)
+    text = jax.export.export(both, platforms=["cuda"])(y).mlir_module()
+    assert "stablehlo.fft" in text
+    assert "tensor<3x200x" in text
+    assert not any(word in text for word in ("callback", "outfeed", "stablehlo.send", "xf64"))
+
+
+def test_an_interrupt_ends_impute_at_once_and_starts_no_further_stage(bank, monkeypatch):
+    stages, caught = [], threading.Event()
+
+    def interrupting(run, *arguments, **static):
+        stages.append(threading.current_thread())
+        if len(stages) == 2:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            stages.append(caught.wait(30))
+        return run(*arguments, **static)
+
+    monkeypatch.setattr(programs, "run", partial(interrupting, programs.run))
+    with pytest.raises(KeyboardInterrupt):
+        lcrjax.impute(bank[1])
+    caught.set()
+    stages[0].join()
+    assert stages[2:] == [True]
+
+
+def test_impute_reports_each_stage(bank, monkeypatch):
+    shares = {"learning": [], "filling": []}
+    monkeypatch.setattr(progress.tqdm, "update", lambda bar, share: shares[bar.desc].append(share))
+    lcrjax.impute(bank[1], progress=True)
+    assert len(shares["learning"]) > 5
+    assert [sum(each) for each in shares.values()] == pytest.approx([1, 1])

@@ -1,0 +1,26 @@
+"""The command's cache of compiled programs."""
+
+import os
+import subprocess
+import sys
+
+
+def test_a_damaged_entry_is_replaced(tmp_path):
+    code = (
+        "import jax; from lcrjax.command.cache import keep_compiled_programs as keep; keep()\n"
+        "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)\n"
+        "print(jax.jit(lambda a: 2 * a)(21))"
+    )
+    env = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k}
+
+    def run():
+        line, own = [sys.executable, "-c", code], {"XDG_CACHE_HOME": str(tmp_path)}
+        return subprocess.run(line, env=env | own, capture_output=True, text=True, check=True)
+
+    run()
+    (entry,) = tmp_path.rglob("jit_*lambda*-cache")
+    entry.write_bytes(b"cut")
+    again = run()
+    assert again.stdout == "42\n"
+    assert "compilation cache" not in again.stderr
+    assert entry.stat().st_size > 100
