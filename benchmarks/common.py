@@ -5,10 +5,12 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lcrjax.imputation import baselines
@@ -23,6 +25,16 @@ def timed(run: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = jax.block_until_ready(run())
         least = min(least, time.perf_counter() - start)
     return least, result
+
+
+def bare_pair(ndim: int, steps: int) -> Callable[[np.ndarray], Any]:
+    """Return a program of this many of XLA's real FFTs and their inverses."""
+    axes = tuple(range(-ndim, 0))
+
+    def pair(_: int, a: jax.Array) -> jax.Array:
+        return jnp.fft.irfftn(jnp.fft.rfftn(a, axes=axes), a.shape[-ndim:], axes)
+
+    return jax.jit(partial(jax.lax.fori_loop, 0, steps, pair))
 
 
 def peak_gigabytes() -> float:

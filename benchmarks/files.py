@@ -30,12 +30,13 @@ def _write_input(path: Path, sensors: int, steps: int) -> None:
 def stages(path: str) -> list[float]:
     """Return the seconds of the command's three stages, and its peak gigabytes."""
     reading, bank = common.timed(
-        lambda: read_bank(Path(path).read_bytes(), FileOptions(), Options())
+        lambda: read_bank(Path(path).read_bytes(), FileOptions(), Options()), 2
     )
+    parsing = common.timed(partial(pd.read_csv, path), 2)[0]
     filling, result = common.timed(lambda: Procedure(bank).impute())
     with open(f"{path}.out", "wb") as file:
         writing = common.timed(partial(write_table, result.filled, "out.csv", file))[0]
-    return [reading, filling, writing, common.peak_gigabytes()]
+    return [reading, reading / parsing, filling, writing, common.peak_gigabytes()]
 
 
 def _start_up(folder: Path) -> str:
@@ -44,9 +45,8 @@ def _start_up(folder: Path) -> str:
     fill = ["-m", "lcrjax", "impute", "small.csv", "-o", "out.csv", "-q"]
     commands = {
         "--help": ["-m", "lcrjax", "--help"],
-        "imports alone": ["-c", "import lcrjax.command.jobs"],
-        "12 × 864, first run": fill,
-        "12 × 864, cached program": fill,
+        "importing JAX and pandas": ["-c", "import jax.numpy, pandas; jax.devices()"],
+        "12 × 864": fill,
     }
     run = partial(subprocess.run, cwd=folder, env=environment, check=True, capture_output=True)
     seconds = (common.timed(partial(run, [sys.executable, *c]))[0] for c in commands.values())
@@ -59,7 +59,18 @@ def main() -> None:
     sizes = parser.parse_args().sensors
     with tempfile.TemporaryDirectory() as folder:
         print(_start_up(Path(folder)), end="\n\n")
-        print(common.table(["simulated speeds", "read (s)", "fill (s)", "write (s)", "peak GB"]))
+        print(
+            common.table(
+                [
+                    "simulated speeds",
+                    "read (s)",
+                    "× `pandas.read_csv`",
+                    "fill (s)",
+                    "write (s)",
+                    "peak GB",
+                ]
+            )
+        )
         for sensors in sizes:
             _write_input(path := Path(folder, "in.csv"), sensors, STEPS)
             found = common.in_fresh_process("benchmarks.files", "stages", str(path))

@@ -16,11 +16,7 @@ import lcrjax
 from benchmarks import common
 from benchmarks.references import paper_method
 
-SOLVERS = {
-    "lcr": (lcrjax.lcr, 14, 2.0),
-    "lcr_2d": (lcrjax.lcr_2d, 7, 3.5),
-    "lcr_vec": (lcrjax.lcr_vec, 7, 3.5),
-}
+SOLVERS = {"lcr": lcrjax.lcr, "lcr_2d": lcrjax.lcr_2d, "lcr_vec": lcrjax.lcr_vec}
 JOBS = [*SOLVERS, "impute", "growth", "intervals", "evaluate", "tune"]
 SLICE = 500
 
@@ -52,7 +48,7 @@ def numpy_step(folder: str, name: str, share: float) -> float:
 def solve(folder: str, name: str, iterations: int) -> tuple[float, float]:
     """Return the seconds and gigabytes of a solve."""
     y = np.load(Path(folder, "y.npy"))
-    solver = partial(lcrjax.parallel(SOLVERS[name][0]), y, iterations=iterations)
+    solver = partial(SOLVERS[name], y, iterations=iterations)
     return common.timed(partial(solver, **_weights(name, y)))[0], common.peak_gigabytes()
 
 
@@ -91,7 +87,7 @@ def growth(y: np.ndarray, impute_seconds: float | None) -> str:
     sensors, steps = y.shape
     shapes = [(sensors // 10, steps), (sensors, steps // 10), (sensors, steps)]
     shapes += [(sensors // 10, steps + 1), (sensors // 10, steps + 5)]
-    runs = [partial(lcrjax.parallel(solver), iterations=20) for solver, *_ in SOLVERS.values()]
+    runs = [partial(solver, iterations=20) for solver in SOLVERS.values()]
     rows = []
     for shape in shapes:
         part = np.pad(y[: shape[0], : shape[1]], [(0, 0), (0, max(shape[1] - steps, 0))], "edge")
@@ -133,16 +129,14 @@ def main() -> None:
             if job in SOLVERS:
                 seconds, memory = apart("solve", folder, job, options.iterations)
                 slow, said = options.iterations * step(job), f"{options.iterations} steps"
-                targets = SOLVERS[job][1:]
             else:
                 seconds, memory, said = apart("fill", folder, job)
-                slow, targets = 100 * step("lcr_2d") if job == "impute" else 0, (3, 5)
+                slow = 100 * step("lcr_2d") if job == "impute" else 0
             if job == "impute":
                 impute_seconds = seconds
                 said += f"; those alone: {apart('fill', folder, job, SLICE)[2].partition(';')[0]}"
-            ratio = f"{slow / seconds:.1f} (target {targets[0]})" if slow else ""
-            peak = f"{memory:.2f}" + (f" (target {targets[1]})" if slow else "")
-            print(common.row([job, f"{seconds:.0f}", ratio, peak, said]), flush=True)
+            ratio = f"{slow / seconds:.1f}" if slow else ""
+            print(common.row([job, f"{seconds:.0f}", ratio, f"{memory:.2f}", said]), flush=True)
     if "growth" in options.jobs:
         print(f"\n{growth(y, impute_seconds)}")
 

@@ -50,7 +50,7 @@ class Groups(NamedTuple):
             elif size > programs.SMALL and (width := at_once(self.count, self.cells)):
                 yield from self._in_batches(width, np.stack, _vectorised, tick)
             else:
-                # The threads of BLAS would spin while they wait for cores that the groups keep busy.
+                # The threads of BLAS would spin, waiting for cores that the groups keep busy.
                 with threadpool_limits(1, "blas"):
                     yield from map_on_cores(
                         functools.partial(self._one, size), range(self.count), tick

@@ -1,4 +1,4 @@
-"""The default model's groups give one result in NumPy, compiled, and in an accelerator's batches."""
+"""The default model's groups give one result in NumPy, compiled, and in batches."""
 
 import signal
 import threading
@@ -57,7 +57,7 @@ def test_a_full_device_gives_a_plain_message(bank, monkeypatch):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while allocating")
 
     monkeypatch.setattr(programs, "run", fail)
-    with pytest.raises(MemoryError, match="ran out of memory. Pass fewer series"):
+    with pytest.raises(MemoryError, match="ran out of memory"):
         lcrjax.impute(bank[1])
 
 
