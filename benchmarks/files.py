@@ -12,10 +12,10 @@ import pandas as pd
 
 import lcrjax
 from benchmarks import common
+from lcrjax.data.options import FileOptions, Options
+from lcrjax.data.reading import read_bank
+from lcrjax.data.writing import write_table
 from lcrjax.imputation.procedure import Procedure
-from lcrjax.tables.options import Options
-from lcrjax.tables.reading import FileOptions, read_bank
-from lcrjax.tables.writing import write_table
 
 STEPS = 8064  # four weeks of 5 minutes
 

@@ -3,7 +3,13 @@
 import importlib
 from types import ModuleType
 
-_EXTRAS = {"matplotlib": "plot", "openpyxl": "excel", "pyarrow": "parquet", "pooch": "data"}
+_EXTRAS = {
+    "matplotlib": "plot",
+    "openpyxl": "excel",
+    "python_calamine": "excel",
+    "pooch": "data",
+    "sklearn": "sklearn",
+}
 
 
 def require(module: str, purpose: str) -> ModuleType:
@@ -12,7 +18,8 @@ def require(module: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        name = {"sklearn": "scikit-learn"}.get(package, package.replace("_", "-"))
         raise ImportError(
-            f"{purpose} needs {package}. Run `pip install {package}`, or "
+            f"{purpose} needs {name}. Run `pip install {name}`, or "
             f'`pip install ".[{_EXTRAS[package]}]"` in a clone of lcrjax.'
         ) from error

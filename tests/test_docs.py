@@ -2,6 +2,8 @@
 
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -41,6 +43,12 @@ def test_an_example(name, request, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert re.search(r"RMSE\D* \d+\.\d\d", capsys.readouterr().out)
     assert Path(f"{name}.png").stat().st_size > 10_000
+
+
+def test_the_example_with_a_local_cluster():
+    line = [sys.executable, ROOT / "examples" / "larger_than_memory.py"]
+    shown = subprocess.run(line, capture_output=True, text=True, check=True).stdout
+    assert float(re.fullmatch(r"4 chunks: RMSE (.+) mph\n", shown)[1]) < 4
 
 
 def test_every_public_name_and_option_is_in_the_docs():

@@ -13,7 +13,8 @@ PLAIN = "observed weights eta epsilon flip lam iterations tol accelerate history
 SMOOTH = f"{PLAIN} gamma tau kernel"
 FIELD = f"{SMOOTH} spatial_tau spatial_kernel"
 TABLE = """missing time_axis
-    time series values freq timezone date_order decimal quality min_quality max_rows"""
+    time series values freq timezone date_order decimal quality min_quality max_rows
+    time_format angles"""
 FILLING = f"model params tune bounds period start mesh progress {TABLE}"
 # Positional arguments or fields in order, and then keywords in any order.
 PUBLIC = {
@@ -66,7 +67,7 @@ PUBLIC = {
 }
 SHARED_OPTIONS = """time series wide values transpose missing freq timezone date-order decimal
     separator encoding header sheet quality min-quality max-rows min max model flip period tune
-    params report plot overwrite quiet output"""
+    params report plot overwrite quiet output angles time-format skip"""
 
 
 def arguments(thing):
@@ -103,3 +104,10 @@ def test_the_arguments(name):
 def test_the_commands_options(command, own):
     found = {o[2:] for p in main.commands[command].params for o in p.opts if o.startswith("--")}
     assert found == set(f"{SHARED_OPTIONS} {own}".split())
+
+
+def test_the_transformer():
+    from lcrjax import sklearn
+
+    assert sklearn.__all__ == ["LCRImputer"]
+    assert arguments(sklearn.LCRImputer) == ([], {"period", "params", "bounds"})

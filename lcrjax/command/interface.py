@@ -1,21 +1,19 @@
 """The command's options. Nothing here loads JAX or pandas, so that help answers at once."""
 
 import contextlib
-import os
-import signal
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import click
 from click import option
 
 from lcrjax import __version__
+from lcrjax.command.ending import plain_ending
 
 MODELS = ("adaptive", "lcr", "lcr_2d", "lcr_vec", "circnnm", "ctnnm", "lkc", "qvc")
 
 _SHARED = [
-    click.argument("source", metavar="FILE"),
+    click.argument("sources", metavar="FILE...", nargs=-1, required=True),
     option("--time", multiple=True, metavar="COLUMN", help="The time, or each of its parts."),
     option(
         "--series", multiple=True, metavar="COLUMN", help="What names the sensor in a long table."
@@ -25,8 +23,18 @@ _SHARED = [
     option(
         "--transpose", is_flag=True, help="Sensors run down, times across. For .npy: time is first."
     ),
-    option("--missing", multiple=True, metavar="VALUE", help="A number or word that marks a gap."),
-    option("--freq", metavar="STEP", help="The grid's step, such as 5min, 1h, 1d or 1month."),
+    option(
+        "--missing",
+        multiple=True,
+        metavar="[NAME=]VALUE",
+        help="A number or word that marks a gap.",
+    ),
+    option("--angles", multiple=True, metavar="COLUMN", help="Directions, to fill on the circle."),
+    option("--time-format", metavar="PATTERN", help="How to read --time, such as '%Y %j %H%M'."),
+    option(
+        "--skip", type=click.IntRange(0), default=0, metavar="N", help="Title lines to pass over."
+    ),
+    option("--freq", metavar="STEP", help="The grid's step, such as 5min, 1d, 1month or B."),
     option("--timezone", metavar="ZONE", help="The zone of local times, such as Europe/Berlin."),
     option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="How to read 01/02/03."),
     option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
@@ -37,8 +45,14 @@ _SHARED = [
     option("--quality", metavar="COLUMN", help="Rows where this is 0 or less become gaps..."),
     option("--min-quality", type=float, help="...or, rows where it is below this."),
     option("--max-rows", type=click.IntRange(1), help="Allow a grid of up to this many slots."),
-    option("--min", "low", type=float, help="The least fill. Default: 0 if no value is negative."),
-    option("--max", "high", type=float, help="The greatest fill."),
+    option(
+        "--min",
+        "low",
+        multiple=True,
+        metavar="[NAME=]VALUE",
+        help="The least fill. Default: 0 if no value is negative.",
+    ),
+    option("--max", "high", multiple=True, metavar="[NAME=]VALUE", help="The greatest fill."),
     option("--model", type=click.Choice(MODELS), default="adaptive", show_default=True),
     option("--flip", is_flag=True, help="Mirror the axes, for the paper's models."),
     option(
@@ -85,14 +99,14 @@ def main() -> None:
 def impute(**settings: Any) -> None:
     """Fill the gaps in FILE, and say what was done.
 
-    FILE is CSV or TSV (gzipped too), .xlsx, Parquet or .npy; - is standard input. The output's name
-    picks its format. The layout is found from the file, and the options settle what it leaves
-    open. Repeat an option to name several columns or values.
+    FILE is CSV or TSV (gzipped too), Excel, Parquet or .npy; - is standard input. Several files are
+    one table. The output's name picks its format. The layout is found from the file, and the
+    options settle what it leaves open. Repeat an option to name several columns or values.
     """
-    with _plain_errors():
+    with plain_ending():
         from lcrjax.command.jobs import run_impute
 
-        run_impute(settings)
+        run_impute(_settings(settings))
 
 
 @main.command()
@@ -107,31 +121,17 @@ def impute(**settings: Any) -> None:
 @_shared
 def evaluate(**settings: Any) -> None:
     """Hide known cells of FILE, fill them, and print the errors beside three baselines."""
-    with _plain_errors():
+    with plain_ending():
         from lcrjax.command.jobs import run_evaluate
 
-        run_evaluate(settings)
+        run_evaluate(_settings(settings))
 
 
-@contextlib.contextmanager
-def _plain_errors() -> Iterator[None]:
-    """End with one message and no traceback, once half-written files have been removed."""
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    except KeyboardInterrupt:
-        click.echo("\nInterrupted. No partial output was left.", err=True)
-        sys.stderr.flush()
-        os._exit(130)  # an ordinary exit would wait for the compiled program that is running
-    except BrokenPipeError:
-        raise  # click ends quietly, as a pipe expects
-    except MemoryError as error:
-        on_device = isinstance(error.__cause__, RuntimeError)
-        advice = (
-            str(error) if on_device else "Out of memory. Split the table by sensors or by time."
-        )
-        raise click.ClickException(advice) from None
-    except (ValueError, TypeError, OSError, ImportError) as error:
-        raise click.ClickException(str(error)) from None
-    finally:
-        signal.signal(signal.SIGTERM, before)
+def _settings(given: dict[str, Any]) -> dict[str, Any]:
+    """Give one file or one bound as itself, which is how a report shows them."""
+    given["sources"] = list(dict.fromkeys(given["sources"]))
+    given["source"] = ", ".join(given["sources"][:3]) + ", …" * (len(given["sources"]) > 3)
+    for key in ("low", "high"):
+        with contextlib.suppress(ValueError):
+            given[key] = [float(value) for value in given[key]][-1] if given[key] else None
+    return given

@@ -1,8 +1,6 @@
 """What the two commands do, from their settings."""
 
-import dataclasses
 import functools
-import hashlib
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -15,17 +13,15 @@ import pandas as pd
 import lcrjax
 from lcrjax.command import paths, telling
 from lcrjax.command.cache import keep_compiled_programs
+from lcrjax.command.ending import printable
+from lcrjax.command.inputs import Settings, read_bounds, read_input
+from lcrjax.data.bank import Bank
+from lcrjax.data.writing import check_cells, check_fits, format_of, write_table
 from lcrjax.extras import require
 from lcrjax.imputation.procedure import Procedure
 from lcrjax.imputation.results import Evaluation, Flag, Imputation
 from lcrjax.plots.pictures import plot
 from lcrjax.solvers.storage import encode_params, load_params
-from lcrjax.tables.bank import Bank
-from lcrjax.tables.options import Options
-from lcrjax.tables.reading import FileOptions, read_bank
-from lcrjax.tables.writing import check_fits, format_of, write_table
-
-Settings = dict[str, Any]
 
 _PICTURES = ("png", "svg", "pdf", "jpg", "jpeg")
 
@@ -43,6 +39,9 @@ def run_impute(settings: Settings) -> None:
     for path in filter(None, (output, settings["flags"])):
         with paths.about(path):
             check_fits(path, rows, columns * (3 if settings["coverage"] else 1) + 1)
+    if format_of(output) in ("xlsx", "parquet") and "roles" in bank.layout:
+        with paths.about(output):
+            check_cells(output, bank.dress(bank.values))
     with paths.about(settings["source"]):
         result = procedure.impute(int(gap) if gap and gap.isdigit() else gap, settings["coverage"])
 
@@ -90,34 +89,20 @@ def _prepare(settings: Settings) -> tuple[Bank, Procedure, str]:
     """Check every path, and then read the input."""
     _check(settings)
     keep_compiled_programs()
-    name, source = settings["model"], settings["source"]
+    name = settings["model"]
     params = load_params(settings["params"], model=name) if settings["params"] else {}
     params |= {"flip": True} if settings["flip"] else {}
-    given: Settings = {
-        key: (list(value) or None) if isinstance(value, tuple) else value
-        for key, value in settings.items()
-    }
-    given |= {"series": []} if settings["wide"] else {}
-    given["separator"] = {"tab": "\t", "\\t": "\t"}.get(given["separator"], given["separator"])
-    if len(given["separator"] or ",") != 1:
-        raise ValueError(f"--separator takes one character or 'tab', got {given['separator']!r}.")
-    file, table = (
-        kind(**{f.name: given[f.name] for f in dataclasses.fields(kind)})
-        for kind in (FileOptions, Options)
-    )
-    with paths.about(source):
-        data = paths.read(source)
-        bank = read_bank(data, file, table)  # type: ignore[arg-type]
+    bank, digest = read_input(settings)
     procedure = Procedure(
         bank,
         model=getattr(lcrjax, name),
         params=params,
         tune=settings["tune"],
-        bounds=(settings["low"], settings["high"]),
+        bounds=read_bounds(settings, bank),
         period=settings["period"],
         progress=False if settings["quiet"] else None,
     )
-    return bank, procedure, hashlib.sha256(data).hexdigest()
+    return bank, procedure, digest
 
 
 def _check(settings: Settings) -> None:
@@ -130,9 +115,8 @@ def _check(settings: Settings) -> None:
         for key in ("output", "flags", "report", "plot", "save_params")
         if settings.get(key) is not None
     ]
-    inputs = {"the input": settings["source"]} | (
-        {"--params": settings["params"]} if settings["params"] else {}
-    )
+    inputs = [("the input", source) for source in settings["sources"]]
+    inputs += [("--params", settings["params"])] if settings["params"] else []
     overwrite = settings["overwrite"] and "pattern" not in settings
     paths.check_outputs(
         inputs, {f"--{key.replace('_', '-')}": settings[key] for key in keys}, overwrite
@@ -209,4 +193,4 @@ def _extras(
 
 def _say(settings: Settings, lines: Iterable[str], doubts: list[str]) -> None:
     for line in [*(() if settings["quiet"] else lines), *(f"Warning: {doubt}" for doubt in doubts)]:
-        click.echo("".join(c if c.isprintable() else repr(c)[1:-1] for c in line), err=True)
+        click.echo(printable(line), err=True)

@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from lcrjax import __version__
+from lcrjax.data.bank import Bank
 from lcrjax.imputation.diagnosis import label
 from lcrjax.imputation.results import Imputation
 from lcrjax.solvers.storage import plain
-from lcrjax.tables.bank import Bank
 
 _ROW_COUNTS = {
     "rows_added": "absent added",
@@ -34,6 +34,7 @@ def what_was_read(source: str, bank: Bank) -> Iterator[str]:
     facts = [
         layout["shape"],
         layout.get("encoding"),
+        "hours across" * ("hours_across" in layout),
         "transposed" * layout.get("transposed", False),
     ]
     facts += [f"{key} {layout[key]!r}" for key in ("separator", "sheet") if key in layout]

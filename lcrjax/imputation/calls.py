@@ -1,6 +1,6 @@
 """The calls that take data as it comes."""
 
-import sys
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, TypedDict, Unpack
 
@@ -9,18 +9,21 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jax.sharding import Mesh
 
+from lcrjax.backends.mesh import gather
+from lcrjax.data.adapters import from_labelled, library_of
+from lcrjax.data.arrays import from_array
+from lcrjax.data.bank import Bank
+from lcrjax.data.options import Options
+from lcrjax.imputation.lazy import impute_lazily, is_lazy
 from lcrjax.imputation.matching import update_with
 from lcrjax.imputation.procedure import Procedure
 from lcrjax.imputation.results import Evaluation, Imputation
 from lcrjax.model.fitted import Model, check_model, fit_array, update_array
 from lcrjax.solvers.solution import Solution
-from lcrjax.tables.arrays import from_array
-from lcrjax.tables.bank import Bank
-from lcrjax.tables.options import Options
 
 
 class TableOptions(TypedDict, total=False):
-    """The keywords that describe a pandas table. ``impute`` explains them."""
+    """The keywords that describe a table. ``impute`` explains them."""
 
     time: Any
     series: Any
@@ -32,6 +35,8 @@ class TableOptions(TypedDict, total=False):
     quality: Any
     min_quality: float | None
     max_rows: int | None
+    time_format: str | None
+    angles: Any
 
 
 def impute(
@@ -54,8 +59,9 @@ def impute(
     """Fill the gaps in sensor series. Observed values come back bit for bit.
 
     Args:
-        data: An array with time last, or a pandas Series or DataFrame with time down, wide or long.
-            NaN, masked cells and absent rows are gaps.
+        data: An array with time last; a pandas, Polars or Arrow table with time down, wide or long;
+            or an xarray ``DataArray`` or ``Dataset``. NaN, masked cells and absent rows are gaps.
+            With a fitted model, an array that Dask backs is filled lazily.
         model: By default, a model is fitted to the data. One from ``fit`` is used as it is, and
             finds a table's series by label and its steps by time. A solver gets the data in its own
             units and order.
@@ -67,23 +73,30 @@ def impute(
         bounds: ``(lower, upper)`` for the fills, each a number, one per series or None; or a dict
             of such pairs by series. With None, a series without negative values gets no negative
             fill; ``-inf`` lifts that.
-        missing: A value, or a list of values, that stands for a gap.
+        missing: A value, or a list of values, that stands for a gap in the measurements; or for
+            a table, a dict of them by column.
         period: The steps in a day, or in another cycle. By default, found from times or data.
         start: For a fitted model and data without dates: how many steps after the history's first
             the data begins. By default, it follows all that the model has seen.
         time_axis: The time axis of an array; by default the last.
         mesh: Spread the solve over these devices.
         progress: Show a bar. By default, on a terminal, once the work has taken a second.
-        **table: For pandas input, each is found unless it is given. ``time``, ``series`` and
+        **table: For a table, each is found unless it is given. ``time``, ``series`` and
             ``values`` name columns (``series=[]`` says that the table is wide). ``freq`` is the
             grid's step, and ``timezone`` that of local times. ``date_order`` is ``"dmy"``,
             ``"mdy"`` or ``"ymd"``, and ``decimal`` the mark in numbers that are text. Rows whose
             ``quality`` column is below ``min_quality`` (by default, 0 or less) become gaps.
-            ``max_rows`` allows a grid that would be refused as too large.
+            ``max_rows`` allows a grid that would be refused as too large. ``time_format`` is a
+            strptime pattern over the ``time`` columns, joined by spaces. ``angles`` names the
+            columns to fill on the circle.
 
     >>> impute([1.0, 2.0, float("nan"), 4.0, 5.0]).filled.round()
     array([1., 2., 3., 4., 5.])
     """
+    if isinstance(model, Model) and is_lazy(data):
+        keywords = {"params": params, "tune": tune, "max_gap": max_gap, "coverage": coverage}
+        keywords |= {"bounds": bounds, "missing": missing, "period": period, "start": start}
+        return impute_lazily(impute, data, model, keywords | {"time_axis": time_axis, **table})
     bank = _bank(data, missing, time_axis, table, model)
     procedure = Procedure(
         bank,
@@ -223,20 +236,29 @@ def _bank(data: Any, missing: Any, time_axis: int | None, table: TableOptions, m
         raise TypeError(
             f"There is no keyword {unknown[0]!r}. Pass a model's own keywords in params."
         )
-    pandas = sys.modules.get("pandas")
-    if pandas and isinstance(data, pandas.Series | pandas.DataFrame):
-        from lcrjax.tables.labelled import from_pandas
-
+    if isinstance(data, Tracer):
+        raise TypeError(
+            "impute cannot be traced. Under jit, vmap or grad, use lcrjax.fit and fill."
+        )
+    if library_of(data):
         if time_axis not in (None, 0):
             raise ValueError("time_axis is for arrays. In a table, time runs down: pass data.T.")
         labels = model._labels if isinstance(model, Model) else None
-        bank = from_pandas(data, Options(missing=missing, **table))
+        options = Options(missing=missing, **table)
+        if labels and labels.step == "B" and options.freq is None:  # dates alone do not show it
+            options = dataclasses.replace(options, freq="B")
+        bank = from_labelled(data, options)
         if labels and labels.step and bank.timeline and bank.values.shape[1] == 1:
             # One time shows no step.
-            return from_pandas(data, Options(missing=missing, **table | {"freq": labels.step}))
+            return from_labelled(data, dataclasses.replace(options, freq=labels.step))
         return bank
     if given := [name for name, value in table.items() if value is not None]:
-        raise TypeError(
-            f"{given[0]} describes a pandas table, but data is a {type(data).__name__}."
-        )
-    return from_array(data, missing, -1 if time_axis is None else time_axis)
+        raise TypeError(f"{given[0]} describes a table, but data is a {type(data).__name__}.")
+    axis = -1 if time_axis is None else time_axis
+    if not isinstance(data, jax.Array):
+        return from_array(data, missing, axis)
+    bank = from_array(gather(data), missing, axis)
+    if jnp.issubdtype(data.dtype, jnp.floating):
+        dress = bank.dress
+        bank.dress = lambda cells: jnp.asarray(dress(cells))
+    return bank

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lcrjax.data.bank import Bank
 from lcrjax.imputation.estimators import Fitted, Learner, Named
 from lcrjax.imputation.grouping import canonical_order
 from lcrjax.imputation.matching import place
@@ -16,7 +17,6 @@ from lcrjax.model.fitted import Model, given_groups
 from lcrjax.model.settings import check_keywords
 from lcrjax.model.solver import adaptive
 from lcrjax.solvers import arguments as check
-from lcrjax.tables.bank import Bank
 
 _NO_CORRECTION = (
     "The parameters hold a correction network, which is not used: it was trained for a model "

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from lcrjax.backends import programs
+from lcrjax.data.bank import Bank, Timeline
 from lcrjax.imputation.diagnosis import label
 from lcrjax.imputation.grouping import closest_rows
 from lcrjax.imputation.running import Placed, bank_rows, in_units
 from lcrjax.model.fitted import Labels, Model, advance, check_series, with_members
 from lcrjax.solvers import arguments as check
-from lcrjax.tables.bank import Bank, Timeline
 
 _DAY = 86_400_000_000
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from lcrjax.backends.mesh import check_mesh
-from lcrjax.imputation import baselines
+from lcrjax.data.bank import Bank
+from lcrjax.imputation import baselines, kinds
 from lcrjax.imputation.choosing import choose
 from lcrjax.imputation.diagnosis import diagnose
 from lcrjax.imputation.estimators import Fitted, Learner
@@ -23,7 +24,6 @@ from lcrjax.imputation.scoring import tabulate
 from lcrjax.imputation.trial import Fill, try_out
 from lcrjax.model.fitted import Labels, Model
 from lcrjax.solvers import arguments as check
-from lcrjax.tables.bank import Bank
 
 
 class Procedure:
@@ -51,6 +51,7 @@ class Procedure:
         if isinstance(choice.estimator, Fitted):
             signed, decimals = habits(choice.estimator.placed, bank)
             self._bank = dataclasses.replace(bank, decimals=decimals)
+        signed[list(bank.angles)] = True  # an interval may reach past zero
         self._low, self._high = self._bank.limits(bounds, signed)
 
     def fit(self) -> Model:
@@ -105,7 +106,7 @@ class Procedure:
             params=params,
             warnings=self._notes + diagnose(y, bank.names, fills, self._plan.period),
             layout=bank.layout,
-            _cells=Cells(bank.names, bank.times, filled, flags, lower, upper, counts | bank.counts),
+            _plain=Cells(bank.names, bank.times, filled, flags, lower, upper, counts | bank.counts),
             _model=model,
         )
 
@@ -127,7 +128,14 @@ class Procedure:
         ]
         seed = check.count("seed", seed, 0)
         # Tuning sees the cells that later trials hide, so it gets as few of those as will do.
-        trial = try_out(bank.values, methods, pattern, self._plan, seed, thorough=not self._tune)
+        trial = try_out(
+            bank.values,
+            list(map(self._scored, methods)),
+            pattern,
+            self._plan,
+            seed,
+            thorough=not self._tune,
+        )
         doubts = diagnose(bank.values, bank.names, np.zeros(len(bank.values)), period)
         return tabulate(trial, bank.names, pattern, self._notes + doubts)
 
@@ -143,7 +151,7 @@ class Procedure:
             ends = bound_bank(self._estimator.placed, y, coverage, self._runner, draw=True)
         else:
             if count.max() > 1:
-                trial = try_out(y, [self._fill], "gaps", self._plan, 0)
+                trial = try_out(y, [self._scored(self._fill)], "gaps", self._plan, 0)
                 ends = intervals(y, filled, trial, coverage, self._plan.order)
             else:
                 ends = np.stack([filled, filled])
@@ -165,16 +173,31 @@ class Procedure:
 
         if not all(each_block(sound, y.shape)):
             raise ValueError("The model gave fills that are not finite. Check its weights.")
-        return self._bound(estimate, y)
+        if rows := list(self._bank.angles):
+            estimate[rows] = kinds.on_the_circle(y[rows], self._fill_apart)
+        return self._bound(estimate, y, point=True)
 
-    def _bound(self, estimate: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Round and clip the fills in place, and put the observations back."""
+    def _fill_apart(self, y: np.ndarray) -> np.ndarray:
+        params = {"period": self._plan.period}
+        return Learner(params, self._runner, y, np.arange(len(y)), None)(y)
+
+    def _scored(self, method: Fill) -> Fill:
+        return lambda y: kinds.unwrapped(method(y), self._bank.values, self._bank.angles)
+
+    def _bound(self, estimate: np.ndarray, y: np.ndarray, point: bool = False) -> np.ndarray:
+        """Round and clip the fills in place, and put the observations back.
+
+        They are the ends of intervals unless ``point`` says that they are the estimate.
+        """
 
         def bound(rows: slice) -> None:
             part = estimate[rows]
-            for row, decimals in zip(part, self._bank.decimals[rows], strict=True):
+            for row, own, decimals in zip(part, y[rows], self._bank.decimals[rows], strict=True):
                 if not np.isnan(decimals):
                     row.round(int(decimals), out=row)
+                if point:
+                    kinds.rise(row, own, self._plan.period, decimals)
+                kinds.hold(row, own)
             low, high = (end[rows].astype(part.dtype) for end in (self._low, self._high))
             part.clip(low, high, out=part)
             part += 0.0  # no negative zero

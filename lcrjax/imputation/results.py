@@ -68,8 +68,14 @@ class Imputation:
     params: dict[str, Any]
     warnings: list[str]
     layout: dict[str, Any]
-    _cells: Cells
+    _plain: Cells | None
     _model: "Callable[[], Model] | None" = None
+
+    @property
+    def _cells(self) -> Cells:
+        if self._plain is None:
+            raise ValueError("A lazy result has no summary or picture. Compute its flags instead.")
+        return self._plain
 
     @functools.cached_property
     def model(self) -> "Model | None":
@@ -82,6 +88,8 @@ class Imputation:
         return by_series(self._cells.counts, self._cells.names)
 
     def __repr__(self) -> str:
+        if self._plain is None:
+            return "Imputation(lazy)"
         counts = (f"{f.name.lower()}={self._cells.counts[f.name.lower()].sum()}" for f in Flag)
         return f"Imputation(series={len(self._cells.filled)}, {', '.join(counts)})"
 

@@ -34,7 +34,7 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
         "labels": model._labels and model._labels._asdict(),
     }
     arrays = {_name(key): np.asarray(a) for key, a in jax.tree.leaves_with_path(model)}
-    with replacing(path) as partial, partial.open("wb") as file:
+    with replacing(path) as file:
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)  # type: ignore[arg-type]
 
 

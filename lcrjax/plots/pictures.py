@@ -69,7 +69,7 @@ def plot(
 
 def _text(name: Any, most: int) -> str:
     """Shorten a name, and keep matplotlib from reading it as mathematics."""
-    text = label(name)
+    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in label(name))
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 

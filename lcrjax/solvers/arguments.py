@@ -1,6 +1,7 @@
 """Check a solver's arguments, and name the one at fault."""
 
 import operator
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -50,6 +51,12 @@ def real_array(name: str, value: Any) -> Any:
 
 def data(y: Any, ndim: int) -> Any:
     """Return the data as float32, or as float64 if it is that and x64 is on."""
+    if hasattr(type(y), "columns") or hasattr(type(y), "column_names"):
+        warnings.warn(
+            "y is a table, whose time runs down, but a solver takes time last. Pass "
+            "y.to_numpy().T, or use lcrjax.impute.",
+            stacklevel=2,
+        )
     y = real_array("y", y)
     if y.ndim < ndim:
         raise ValueError(

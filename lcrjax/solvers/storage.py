@@ -24,8 +24,8 @@ def save_params(
         model: The name of the model that they belong to, for ``load_params`` to check.
     """
     content = encode_params(params, model)
-    with replacing(path) as partial:
-        partial.write_bytes(content)
+    with replacing(path) as file:
+        file.write(content)
 
 
 def encode_params(params: Mapping[str, Any], model: str | None) -> bytes:
@@ -59,11 +59,13 @@ def load_params(path: str | os.PathLike[str], *, model: str | None = None) -> di
     if version != _VERSION or not isinstance(body, dict):
         raise ValueError(f"{path} is damaged: its version or its parameters are missing.")
     if model and document.get("model") not in (None, model):
-        raise ValueError(f"{path} holds parameters of the model {document['model']}, not {model}.")
+        raise ValueError(
+            f"{path} holds parameters of the model {_shown(document['model'])}, not {model}."
+        )
     try:
         arrays = {name: _numbers(name, _revive(value)) for name, value in body.items()}
-    except ValueError as error:
-        raise ValueError(f"{path} is damaged: {error}") from error
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged: {str(error)[:300]}") from error
     return {name: a if a.ndim else a.item() for name, a in arrays.items()}
 
 
@@ -75,6 +77,11 @@ def plain(value: Any) -> Any:
     return str(value) if value in (np.inf, -np.inf) else value
 
 
+def _shown(text: Any) -> str:
+    """Keep a file's text from steering the terminal that shows an error."""
+    return str(text).encode("unicode_escape").decode()[:60]
+
+
 def _revive(value: Any) -> Any:
     if isinstance(value, list):
         return [_revive(item) for item in value]
@@ -84,5 +91,5 @@ def _revive(value: Any) -> Any:
 def _numbers(name: str, value: Any) -> np.ndarray:
     array = np.asarray(value)
     if array.dtype.kind not in "biuf" or np.isnan(array).any():
-        raise ValueError(f"{name} must be a number or an array of numbers, got {value!r}.")
+        raise ValueError(f"{_shown(name)} must be a number or an array of numbers, got {value!r}.")
     return array

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,8 +20,8 @@ from click.testing import CliRunner
 import lcrjax
 from lcrjax.command import jobs
 from lcrjax.command.interface import main
-from lcrjax.tables.options import Options
-from lcrjax.tables.reading import FileOptions, read_bank
+from lcrjax.data.options import FileOptions, Options
+from lcrjax.data.reading import read_bank
 
 NAMES = ["=SUM(A1)", "$b_$", "c", "d", "e", "f"]
 
@@ -165,6 +166,8 @@ def test_ctrl_c_while_writing_leaves_nothing(frame):
         ("midas_M25_4915J_2023-01.csv", {}, "Speed Value", 2976, 12),
         ("January_2014.csv", {}, "State Library", 744, 12),
         ("pollution_2010-2011.csv", {}, "pm2.5", 17520, 1397),
+        ("vicroads_scats_2006-10.csv", {}, "HIGH STREET_RD W of WARRIGAL_RD", 2976, 96),
+        ("usgs_rdb_02177000.txt", {}, "01_00060_00003", 31, 0),
     ],
 )
 def test_real_exports(real_data, name, options, series, steps, gaps):
@@ -182,5 +185,9 @@ def test_an_unbounded_interval_is_written_and_drawn(frame, name):
     counts.to_parquet("in.parquet")
     done = run("impute", "in.parquet", "-o", name, "--coverage", "0.9", "--plot", "p.png")
     assert done.exit_code == 0
-    read = {"csv": pd.read_csv, "xlsx": pd.read_excel, "parquet": pd.read_parquet}[name[4:]]
+    read = {
+        "csv": pd.read_csv,
+        "xlsx": partial(pd.read_excel, engine="openpyxl"),
+        "parquet": pd.read_parquet,
+    }[name[4:]]
     assert read(name)[["c_lower", "c_upper"]].iloc[0].astype(float).tolist() == [0, np.inf]

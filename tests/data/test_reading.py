@@ -10,12 +10,25 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lcrjax.tables.options import Options, TableError
-from lcrjax.tables.reading import FileOptions, read_bank
-from lcrjax.tables.writing import write_table
+from lcrjax.data.options import FileOptions, Options, TableError
+from lcrjax.data.reading import read_bank
+from lcrjax.data.writing import write_table
 
 TIMES = pd.date_range("2024-01-12 18:00", periods=30, freq="h")
 NAMES = ["Straße Nord", "Allée 2"]
+CARRIED = [
+    "",
+    "1E5",
+    "1.10",
+    "+49",
+    "(12)",
+    "None",
+    "?",
+    "007",
+    "=1+1",
+    'a, "b"\nc',
+    "é\x01_x0041_",
+]
 SPELLINGS = [
     "%Y-%m-%dT%H:%M:%S",
     "%Y/%m/%d %H:%M",
@@ -28,9 +41,11 @@ SPELLINGS = [
 ]
 
 
-def read(content, header=None, transpose=False, **options):
+def read(content, header=None, transpose=False, skip=0, **options):
     content = content.encode() if isinstance(content, str) else content
-    return read_bank(content, FileOptions(header=header, transpose=transpose), Options(**options))
+    return read_bank(
+        content, FileOptions(header=header, transpose=transpose, skip=skip), Options(**options)
+    )
 
 
 def table(*changes):
@@ -43,7 +58,7 @@ def table(*changes):
 @settings(max_examples=100)
 @given(
     seed=st.integers(0, 99),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     separator=st.sampled_from(",;\t|"),
     ending=st.sampled_from(["\n", "\r\n", "\r"]),
     marks=st.sampled_from([("", "."), ("", ","), (",", "."), (".", ","), (" ", ","), ("'", ".")]),
@@ -78,16 +93,19 @@ def test_dialects(seed, encoding, separator, ending, marks, spelling, gap, trait
     assert (bank.names, list(bank.times)) == (NAMES, list(TIMES))
 
 
-@settings(max_examples=25)
+@settings(max_examples=60)
 @given(
-    values=st.lists(st.floats(-1e300, 1e300), min_size=30, max_size=30),
-    name=st.sampled_from(["t.csv", "t.tsv", "t.csv.gz", "t.xlsx", "t.parquet"]),
+    values=st.lists(st.none() | st.floats(-1e300, 1e300), min_size=30, max_size=30),
+    notes=st.lists(st.sampled_from(CARRIED), min_size=30, max_size=30),
+    name=st.sampled_from(["t.csv", "t.tsv", "t.csv.gz", "t.tsv.gz", "t.xlsx", "t.parquet"]),
 )
-def test_what_is_written_reads_back_exactly(values, name):
-    file = io.BytesIO()
-    write_table(pd.DataFrame({"time": TIMES, '=A1, "x"': values}), name, file)
-    bank = read(file.getvalue())
-    assert (bank.values[0].tolist(), bank.names) == (values, ['=A1, "x"'])
+def test_what_is_written_reads_back_exactly(values, notes, name):
+    file, values = io.BytesIO(), np.array(values, float)
+    write_table(pd.DataFrame({"time": TIMES, '=A1, "x"': values, "note": notes}), name, file)
+    bank = read(file.getvalue(), values=['=A1, "x"'], series=[])
+    np.testing.assert_array_equal(bank.values, [values])
+    carried = bank.dress(bank.values)["note"]
+    assert ["" if pd.isna(cell) else str(cell).lstrip("'") for cell in carried] == notes
 
 
 @pytest.mark.parametrize(

@@ -218,7 +218,7 @@ def test_fill_trusts_each_reading_as_far_as_its_weight_says(model, counts):
         return lcrjax.rmse(truth, x, np.isnan(y))
 
     assert error(1e-5) < 0.5 * error(1.0)
-    assert error(1e-7) == pytest.approx(error(0.0), rel=0.02)
+    assert float(error(1e-7)) == pytest.approx(float(error(0.0)), rel=0.02)
     assert jax.grad(error)(1e-2) > 0
     np.testing.assert_array_equal(lcrjax.fill(model, y, weights=0.5)[wrong], y[wrong])
 

@@ -1,17 +1,19 @@
 """Find a table's time columns, and read one time per row from them."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
 
-from lcrjax.tables import stamps
-from lcrjax.tables.columns import GAPS, Column
-from lcrjax.tables.numbers import NumberReader
-from lcrjax.tables.options import Options, TableError, find_columns, words
-from lcrjax.tables.stamps import DAY, SECOND
+from lcrjax.data import stamps
+from lcrjax.data.columns import GAPS, Column
+from lcrjax.data.formats import is_dated, read_formatted
+from lcrjax.data.numbers import NumberReader, is_number
+from lcrjax.data.options import Options, TableError, find_columns, words
+from lcrjax.data.stamps import DAY, SECOND
 
 NO_TIME = np.iinfo(np.int64).min
 _TIME_WORDS = {"time", "date", "datetime", "timestamp", "ts", "epoch", "datum", "zeit", "uhrzeit"}
@@ -63,11 +65,15 @@ def read_times(columns: Sequence[Column], numbers: NumberReader, options: Option
         if named
         else range(len(columns))
     )
+    if options.time_format is not None:
+        places = list(among if named else sorted(_choose(columns, among, False)) or [0])
+        return _by_pattern(columns, places, options.time_format)
     sources = _choose(columns, among, named)
     if named and (left := [i for i in among if i not in sources]):
         column = columns[left[0]]
         raise column.fault(
-            np.arange(len(column.cells)) == 0, "is not a date or a time. Check --time."
+            np.arange(len(column.cells)) == 0,
+            "is not a date or a time. Check --time, or give --time-format.",
         )
     if not sources:
         return None
@@ -87,22 +93,24 @@ def read_times(columns: Sequence[Column], numbers: NumberReader, options: Option
     return times
 
 
+def _by_pattern(columns: Sequence[Column], places: list[int], pattern: str) -> Times:
+    wall, offset = read_formatted([columns[i] for i in places], pattern)
+    parts = pattern.split() if len(pattern.split()) == len(places) > 1 else ["stamp"] * len(places)
+    return Times(wall, offset, None, dict(zip(places, parts, strict=True)), is_dated(pattern))
+
+
 def _kind(column: Column, named: bool) -> str | None:
     """Return "stamp", "date" or "clock" if most of a column's values are one."""
     if column.cells.dtype.kind in "Mm":
         if column.cells.dtype.kind == "m":
             return "clock"
-        known = column.cells.dropna()
-        return (
-            "date"
-            if (known.dt.hour * 60 + known.dt.minute + known.dt.second == 0).all()
-            else "stamp"
-        )
+        known = column.moments.dropna()
+        return "date" if (known.hour * 60 + known.minute + known.second == 0).all() else "stamp"
     title = words(column.name)
     named = named or bool(
         title and set(title) - {"local", "utc", "unix", "start", "s", "ms"} <= _TIME_WORDS
     )
-    if column.is_numeric and not named:
+    if not named and (column.is_numeric or all(map(is_number, column.sample[:3]))):
         return None
     texts = [
         t
@@ -162,15 +170,18 @@ def _add_stamps(
             raise column.fault(
                 cells.isna().to_numpy(), "is not a time. Every row with values needs one."
             )
-        index = (pd.DatetimeIndex if cells.dtype.kind == "M" else pd.TimedeltaIndex)(cells).as_unit(
-            "us"
-        )
+        index = column.moments.as_unit("us")
         wall = index.asi8
         if (zone := getattr(index, "tz", None)) is not None:
             wall = index.tz_localize(None).asi8
             times.zone, times.offset = zone, wall - index.asi8
         times.wall += wall
         return
+
+    if not clock and column.strings is not None and not column.strings.null_count:
+        with contextlib.suppress(pa.ArrowInvalid):  # ISO 8601 without offsets needs no more thought
+            times.wall += column.strings.cast(pa.timestamp("us")).cast(pa.int64()).to_numpy()
+            return
 
     def read(text: str) -> stamps.Stamp | None:
         stamp = stamps.parse(text, named=clock) or stamps.parse(text, named=True)
@@ -179,7 +190,7 @@ def _add_stamps(
     parsed = [read(text) for text in column.texts]
     if (bad := column.expand([stamp is None for stamp in parsed], True)).any():
         raise column.fault(
-            bad, "is not a date or a time. Correct it, or name the time with --time."
+            bad, "is not a date or a time. Correct it, or use --time and --time-format."
         )
     found = [stamp for stamp in parsed if stamp]
     wall = np.array([stamp.clock or 0 for stamp in found], np.int64)

@@ -2,20 +2,13 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from lcrjax.backends.mesh import gather
-from lcrjax.tables.bank import Bank, sentinels
+from lcrjax.data.bank import Bank, sentinels
 
 
 def from_array(data: Any, missing: Any, time_axis: int) -> Bank:
     """Copy an array, a masked array or nested lists."""
-    if isinstance(data, jax.core.Tracer):
-        raise TypeError(
-            "impute cannot be traced. Under jit, vmap or grad, use lcrjax.fit and fill."
-        )
     given = _numeric(data)
     if given.ndim == 0 or given.size == 0:
         raise ValueError(f"data has shape {given.shape}. Pass at least one series of one step.")
@@ -44,9 +37,7 @@ def from_array(data: Any, missing: Any, time_axis: int) -> Bank:
 
     def dress(a: np.ndarray) -> Any:
         a = dress_flags(a).astype(float if integer else given.dtype, copy=False)
-        if masked:
-            return np.ma.masked_invalid(a, copy=False)
-        return jnp.asarray(a) if isinstance(data, jax.Array) and not integer else a
+        return np.ma.masked_invalid(a, copy=False) if masked else a
 
     flat = values.reshape(-1, cells.shape[-1])
     names = list(np.ndindex(cells.shape[:-1])) if given.ndim > 2 else range(len(flat))
@@ -61,10 +52,10 @@ def _numeric(data: Any) -> np.ndarray:
             f"data is a path or text. To fill a file, run `lcrjax impute {data!s:.80}`."
         )
     try:
-        array = gather(data)
+        array = np.asarray(data)
     except ValueError as error:
         raise ValueError("data is ragged. Pad its series to one length with NaN.") from error
-    if array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating):
+    if array.dtype.kind in "biuf" or "float" in array.dtype.name:
         return array
     if array.dtype.kind not in "OUS":
         raise TypeError(f"data must hold real numbers, got {array.dtype}.")
@@ -75,6 +66,8 @@ def _numeric(data: Any) -> np.ndarray:
                 f"data holds {cell!r} at index {list(where)}, which is not a number. "
                 "Use NaN or None for a gap."
             )
+    if any(isinstance(cell, int) and abs(cell) >= 2**53 for cell in cells.flat):
+        raise ValueError("data holds integers beyond 2**53, which no fill can keep exactly.")
     return cells.astype(float)
 
 

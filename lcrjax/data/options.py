@@ -1,11 +1,15 @@
 """What the user may say about a table, and how a fault in it is reported."""
 
+import collections
 import dataclasses
 import difflib
 import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any
+
+#: The most bytes that a compressed file may hold.
+MOST_BYTES = 8 * 2**30
 
 
 class TableError(ValueError):
@@ -27,11 +31,26 @@ class Options:
     quality: Any = None
     min_quality: float | None = None
     max_rows: int | None = None
+    time_format: str | None = None
+    angles: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class FileOptions:
+    """Each field settles something that is otherwise found from the file."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    header: int | None = None
+    sheet: str | None = None
+    transpose: bool = False
+    skip: int = 0
 
 
 def as_keywords(message: str) -> str:
     """Spell the options in a message as Python keywords."""
-    names = "|".join(field.name.replace("_", "-") for field in dataclasses.fields(Options))
+    keywords = sorted([*vars(Options()), "max_gap"], key=len, reverse=True)
+    names = "|".join(name.replace("_", "-") for name in keywords)
     message = message.replace("--wide", "series=[]")
     return re.sub(f"--({names})\\b ?(?=[-\\d'\"])|--({names})\\b", _keyword, message)
 
@@ -51,13 +70,19 @@ def words(name: Any) -> list[str]:
     return re.findall(r"[^\W_]+", plain_name(spaced))
 
 
+def word_set(text: str) -> frozenset[str]:
+    """Return the words of a list that is parted by spaces."""
+    return frozenset(text.split())
+
+
 def find_columns(wanted: Any, names: Sequence[Any], option: str) -> list[int]:
     """Return the positions of the columns that an option names, singly or joined by commas."""
-    plain = [plain_name(name) for name in names]
-    found = []
+    places, found = collections.defaultdict(list), []
+    for i, name in enumerate(names):
+        places[name].append(i)
     for name in wanted if isinstance(wanted, list | tuple) and wanted not in names else [wanted]:
-        exact = [i for i, other in enumerate(names) if other == name]
-        if same := exact or [i for i, other in enumerate(plain) if other == plain_name(name)]:
+        alike = (i for i, other in enumerate(names) if plain_name(other) == plain_name(name))
+        if same := places.get(name) or list(alike):
             found += same
         elif isinstance(name, str) and "," in name:
             found += find_columns(name.split(","), names, option)

@@ -2,21 +2,26 @@
 
 import collections
 import dataclasses
+import functools
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from lcrjax.tables import stamps
-from lcrjax.tables.columns import GAPS
-from lcrjax.tables.numbers import is_number
-from lcrjax.tables.options import TableError
+from lcrjax.data import stamps
+from lcrjax.data.columns import GAPS, TEXT
+from lcrjax.data.numbers import is_number
+from lcrjax.data.options import TableError
 
-_HEAD, _TAIL, _COLUMNS = 150, 30, 40
+_HEAD, _TAIL, _COLUMNS = 150, 30, 24
 _UNIT = re.compile(
-    r"[\[(].*[\])]|.*[/%°].*|mph|kph|veh|vph|[a-z]|mm|cm|km|min|ppm|ppb|hpa|kwh?|utc|-+", re.I
+    r"[\[(].*[\])]|.*[/%°].*|mph|kph|veh|vph|[a-z]|mm|cm|km|min|ppm|ppb|hpa|kwh?|utc|-+|\d+[sdn]|%\w",
+    re.I,
 )
 _TOTAL = re.compile(r"(grand |sub)?(total|sum|summe|gesamt|mean|average|avg|min|max|count)\b", re.I)
 
@@ -40,6 +45,7 @@ class Sheet:
     point_is_usual: bool = True
 
 
+@functools.lru_cache(4096)
 def kind(text: str) -> str:
     """Return "number", "time", "text", or "" for a gap."""
     text = text.strip()
@@ -48,23 +54,30 @@ def kind(text: str) -> str:
     return "number" if is_number(text) else "time" if stamps.parse(text) else "text"
 
 
-def find_table(cells: pd.DataFrame, rows: np.ndarray, header: int | None) -> Sheet:
-    """Cut the table out of categorical columns of text, in which an empty cell is "".
+def find_table(cells: pa.Table, rows: np.ndarray, header: int | None) -> Sheet:
+    """Cut the table out of columns of text, in which an empty cell is "".
 
     Args:
         cells: The whole sheet.
         rows: The number of each of its rows.
         header: The number of the row that names the columns, or 0 if none does. None finds it.
     """
-    present = np.stack(
-        [_marked(column, column.cat.categories.str.strip() != "") for _, column in cells.items()]
+    cells = pa.table(
+        [pc.utf8_trim_whitespace(c) for c in cells.combine_chunks()], cells.column_names
     )
-    used = present.any(0) & ~_comments(cells.iloc[:, 0], present)
-    cells, rows, present = cells[used], rows[used], present[:, used]
-    if cells.empty:
+    present = np.stack([pc.binary_length(column).to_numpy() > 0 for column in cells])
+    comments = pc.match_substring_regex(cells[0], "^#( |$)").to_numpy()
+    # A comment may hold separators. But so may a header that begins with the same mark.
+    comments &= present.sum(0) < max(np.median(present.sum(0)), 2)
+    if not (used := present.any(0) & ~comments).any():
         raise TableError("It is empty.")
-    shown = np.flatnonzero(present[:, len(rows) // 2 :].any(1))[:_COLUMNS]
-    head, tail = (part.iloc[:, shown].to_numpy(object) for part in (cells[:_HEAD], cells[-_TAIL:]))
+    if not used.all():
+        cells, rows, present = cells.filter(used), rows[used], present[:, used]
+    shown = np.flatnonzero(present[:, len(rows) // 2 :].any(1))[:_COLUMNS].tolist()
+    head, tail = (
+        np.array([column.to_pylist() for column in part.select(shown)], object).T
+        for part in (cells[:_HEAD], cells[-min(_TAIL, len(rows)) :])
+    )
     kinds, last_kinds = (np.vectorize(kind, [object])(part) for part in (head, tail))
     usual = np.array([_commonest(column) for column in kinds[min(len(kinds) // 3, 50) :].T], object)
     if header is None:
@@ -80,16 +93,18 @@ def find_table(cells: pd.DataFrame, rows: np.ndarray, header: int | None) -> She
             break
         end -= 1
 
-    names = [_name(text) for text in cells.iloc[top]] if top >= 0 else [""] * cells.shape[1]
+    names = _names(cells, top) if top >= 0 else [""] * cells.shape[1]
+    if header and first < end and _is_units(head[first : first + 1], usual):
+        first += 1
     keep = np.zeros(len(rows), bool)
     keep[first:end] = True
     if top >= 0:  # files that were joined repeat their header
-        keep &= ~np.all([cells.iloc[:, i] == cells.iloc[top, i] for i in shown], 0)
+        keep &= ~np.all([pc.equal(cells[i], cells[i][top]).to_numpy() for i in shown], 0)
     named = [i for i, name in enumerate(names) if name]
     for i in range(max(named, default=len(names)) + 1, len(names)):
         if 0 < (stray := present[i] & keep).sum() < keep.sum() / 2:
             raise TableError(
-                f"row {rows[stray.argmax()]}, column {i + 1}: {cells.iloc[stray.argmax(), i]!r} "
+                f"row {rows[stray.argmax()]}, column {i + 1}: {cells[i][stray.argmax()].as_py()!r} "
                 "lies beyond the last named column. Is there a stray separator, or a decimal comma "
                 "without quotes?"
             )
@@ -101,52 +116,42 @@ def find_table(cells: pd.DataFrame, rows: np.ndarray, header: int | None) -> She
     found["rows_skipped"] = [
         int(row) for row in np.delete(rows, np.flatnonzero(keep)) if row != found["header_row"]
     ]
-    return Sheet(cells.iloc[keep, wanted].set_axis(labels, axis=1), rows[keep], found)
+    cells = cells.select(wanted)
+    cells = cells[first:end] if keep[first:end].all() else cells.filter(keep)
+    frame = cells.to_pandas(types_mapper=lambda _: TEXT)
+    return Sheet(frame.set_axis(labels, axis=1), rows[keep], found)
 
 
-def transposed(sheet: Sheet, asked: bool) -> Sheet:
-    """Turn a table whose times run across, if it was asked for or its header shows it."""
-    frame = sheet.frame
-    sample = [kind(str(name)) == "time" for name in frame.columns[:_COLUMNS]]
-    if not asked and sum(sample) < max(3, len(sample) / 2):
-        return sheet
-    across = np.array([kind(str(name)) == "time" for name in frame.columns])
-    across = across if across.any() else np.arange(len(across)) > 0
-    labels = frame.loc[:, ~across].astype(str)
-    if any(kind(text) == "time" for text in labels.iloc[0]) and any(sample):
-        raise TableError(
-            "It has dates down and times of day across. Reshape it to one row per time; "
-            "--transpose only turns a table with one row per sensor."
-        )
-    names = [" ".join(filter(None, map(_name, row))) for row in labels.to_numpy()]
-    names = [name or f"row {row}" for name, row in zip(names, sheet.rows, strict=True)]
-    table = pd.DataFrame(frame.loc[:, across].to_numpy(object).T, columns=names).infer_objects()
-    table.insert(
-        0,
-        "time" if any(sample) else "step",
-        frame.columns[across].astype(str),
-        allow_duplicates=True,
-    )
-    rows = [f"{name!r} (after --transpose)" for name in frame.columns[across]]
-    return dataclasses.replace(
-        sheet, frame=table, rows=np.array(rows), found=sheet.found | {"transposed": True}
-    )
+def _names(cells: pa.Table, top: int) -> list[str]:
+    """Return the header. Where names repeat, the merged cells above them tell them apart."""
+    names = [tidy_name(column[top].as_py()) for column in cells]
+    given = list(filter(None, names))
+    if top == 0 or len(set(given)) == len(given):
+        return names
+    above = [tidy_name(column[top - 1].as_py()) for column in cells]
+    groups = itertools.accumulate(above, lambda last, own: own or last)
+    joined = [
+        " ".join(dict.fromkeys(filter(None, pair))) for pair in zip(groups, names, strict=True)
+    ]
+    single = {name for name in names if names.count(name) == 1 and not above[names.index(name)]}
+    first = next((i for i, name in enumerate(names) if name and name not in single), 0)
+    better = names[:first] + joined[first:]
+    return better if len(set(better)) > len(set(names)) else names
 
 
-def _marked(column: pd.Series, categories: np.ndarray) -> np.ndarray:
-    return np.append(categories, False)[column.cat.codes]
-
-
-def _comments(first: pd.Series, present: np.ndarray) -> np.ndarray:
-    lone = present.sum(0) == 1
-    return lone & _marked(first, first.cat.categories.str.startswith("# "))
+def _is_units(rows: np.ndarray, usual: np.ndarray) -> bool:
+    """Say whether the row under a named header holds units or formats."""
+    filled = [text for text in rows.ravel() if text]
+    typed = bool({"number", "time"} & set(usual))
+    return typed and bool(filled) and all(_UNIT.fullmatch(t) and kind(t) == "text" for t in filled)
 
 
 def _commonest(kinds: np.ndarray) -> str:
     return next((name for name, _ in collections.Counter(kinds[::-1]).most_common() if name), "")
 
 
-def _name(text: str) -> str:
+def tidy_name(text: str) -> str:
+    """Return a name without padding, or the apostrophe that kept it from being a formula."""
     name = unicodedata.normalize("NFC", " ".join(text.replace("\ufeff", "").split()))
     return name[1:] if re.match("'[-=+@]", name) else name
 

@@ -1,20 +1,22 @@
 """Turn a table, wide or long, into a bank on a regular grid."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lcrjax.tables.assembly import Assembly
-from lcrjax.tables.bank import Bank, sentinels
-from lcrjax.tables.columns import Column
-from lcrjax.tables.grid import Grid, fit_grid
-from lcrjax.tables.numbers import NumberReader
-from lcrjax.tables.options import Options, TableError, find_columns
-from lcrjax.tables.roles import assign_roles, series_of
-from lcrjax.tables.times import Times, read_times
-from lcrjax.tables.zones import as_index, localise, pass_midnight
+from lcrjax.data.assembly import Assembly
+from lcrjax.data.bank import Bank, sentinels
+from lcrjax.data.columns import Column
+from lcrjax.data.doubts import about_angles, about_quality, about_times
+from lcrjax.data.grid import Grid, fit_grid
+from lcrjax.data.numbers import NumberReader, as_numbers
+from lcrjax.data.options import Options, TableError, find_columns
+from lcrjax.data.roles import assign_roles
+from lcrjax.data.series import series_of
+from lcrjax.data.times import Times, read_times
+from lcrjax.data.zones import as_index, localise, pass_midnight
 
 # A file's fills keep this many significant digits. More would only write out rounding noise.
 _DIGITS = 6
@@ -39,15 +41,34 @@ def to_bank(
     """
     if frame.empty:
         raise TableError("The table has no rows of data.")
-    columns = [Column(name, cells.reset_index(drop=True), rows) for name, cells in frame.items()]
-    numbers = NumberReader(columns, sentinels(options.missing), options.decimal, point_is_usual)
+    columns = [Column(name, cells, rows) for name, cells in frame.reset_index(drop=True).items()]
+    marks = _marks(options.missing, [column.name for column in columns])
+    numbers = NumberReader(
+        columns, [m for own in marks.values() for m in own], options.decimal, point_is_usual
+    )
     times = read_times(columns, numbers, options)
     roles = assign_roles(columns, times, numbers, options)
     measured, keys = (
         [c for c, r in zip(columns, roles, strict=True) if r == role]
         for role in ("value", "series")
     )
-    cells = np.stack([_measurements(column, numbers) for column in measured])
+    cells = np.stack(
+        [
+            _measurements(column, numbers, marks[None] + marks.get(i, []))
+            for i, column in enumerate(columns)
+            if roles[i] == "value"
+        ]
+    )
+    wanted = (
+        []
+        if options.angles is None
+        else find_columns(options.angles, [c.name for c in measured], "--angles")
+    )
+    others = [i for i in range(len(measured)) if i not in wanted]
+    doubts = list(about_angles([measured[i] for i in others], [cells[i] for i in others]))
+    if options.quality is None:
+        unused = [c for c, role in zip(columns, roles, strict=True) if role == "quality"]
+        doubts += about_quality([column for column in unused if numbers.holds_numbers(column)])
     rejected = _reject(cells, columns, numbers, options)
     for column in keys:
         if (column.keys < 0).any():
@@ -72,10 +93,10 @@ def to_bank(
     )
     source = np.full(count * steps, -1)
     source[target[::-1]] = kept[::-1]
-    assembly = Assembly(
-        columns, roles, numbers, times, grid, series, source.reshape(count, steps), export
-    )
+    assembly = Assembly(columns, roles, times, grid, series, source.reshape(count, steps), export)
     values = values.reshape(-1, steps)
+    if times and grid:
+        doubts[:0] = about_times(times, grid, values, conflicts.reshape(values.shape))
     layout: dict[str, Any] = {
         "shape": "long" if keys else "wide",
         "roles": {column.name: role for column, role in zip(columns, roles, strict=True)},
@@ -103,14 +124,30 @@ def to_bank(
         times=as_index(grid.wall) if grid else None,
         counts={"conflicts": conflicts.reshape(values.shape).sum(1)},
         layout=layout,
-        warnings=_doubts(times, grid, values, conflicts.reshape(values.shape))
-        if times and grid
-        else [],
+        angles=[i * count + j for i in wanted for j in range(count)],
+        warnings=doubts,
     )
 
 
-def _measurements(column: Column, numbers: NumberReader) -> np.ndarray:
+def _marks(missing: Any, names: list[Any]) -> dict[int | None, list[Any]]:
+    """Return the marks of a gap by their column's position. Those under None hold for all."""
+    pairs = missing.items() if isinstance(missing, Mapping) else [(None, missing)]
+    marks: dict[int | None, list[Any]] = {None: []}
+    for name, own in pairs:
+        for i in [None] if name is None else find_columns(name, names, "--missing"):
+            marks[i] = marks.get(i, []) + sentinels(own)
+    return marks
+
+
+def _measurements(column: Column, numbers: NumberReader, marks: Sequence[Any] = ()) -> np.ndarray:
     values, unreadable = numbers(column)
+    if marks:
+        single = (
+            "float32" in str(column.cells.dtype).lower()
+            or str(column.cells.dtype) == "float[pyarrow]"
+        )
+        gaps = np.isin(values, np.array(as_numbers(marks), np.float32 if single else float))
+        values = np.where(gaps, np.nan, values)
     if unreadable.any():
         text = str(column.cells.iloc[unreadable.argmax()]).strip()[:60]
         raise column.fault(
@@ -118,10 +155,11 @@ def _measurements(column: Column, numbers: NumberReader) -> np.ndarray:
         )
     if np.isinf(values).any():
         raise column.fault(np.isinf(values), "is infinite. If it marks a gap, use --missing 'inf'.")
-    if column.cells.dtype.kind in "iu" and (huge := abs(values) >= 2.0**53).any():
-        raise column.fault(
-            huge, "is too large to keep exactly. Name the measurements with --values."
-        )
+    if column.cells.dtype.kind != "f" and (huge := abs(values) >= 2.0**53).any():
+        huge &= column.expand([text.lstrip("+-").isdigit() for text in column.texts], False)
+        if huge.any():
+            complaint = "is too large to keep exactly. Name the measurements with --values."
+            raise column.fault(huge, complaint)
     return values
 
 
@@ -166,9 +204,11 @@ def _place(
 
 def _merge(cells: np.ndarray, target: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
     """Put each row in its slot. Return the values, and which were merged, and which conflicted."""
+    merged, conflicts = np.zeros((2, len(cells), size), bool)
+    if np.array_equal(target, np.arange(size)):
+        return cells, merged, conflicts
     values = np.full((len(cells), size), np.nan)
     values[:, target] = cells
-    merged, conflicts = np.zeros((2, *values.shape), bool)
     if len(shared := np.flatnonzero(np.bincount(target)[target] > 1)):
         groups = pd.DataFrame(cells[:, shared].T).groupby(target[shared])
         slots = groups.size().index
@@ -182,32 +222,9 @@ def _merge(cells: np.ndarray, target: np.ndarray, size: int) -> tuple[np.ndarray
 
 def _decimals(values: np.ndarray, export: bool) -> float:
     known = abs(values[np.isfinite(values)])
-    if not (known % 1).any():
+    if (np.floor(known) == known).all():
         return 0
     if not export:
         return np.nan
-    fine = min(np.median(known[known > 0]), 10 * np.ptp(known) or np.inf)
+    fine = min(np.median(known[known > 0][:: len(known) // 500 + 1]), 10 * np.ptp(known) or np.inf)
     return max(_DIGITS - 1 - np.floor(np.log10(fine)), 1) if fine > 1e-15 else np.nan
-
-
-def _doubts(times: Times, grid: Grid, values: np.ndarray, conflicts: np.ndarray) -> list[str]:
-    doubts, when = list(times.notes), as_index(grid.wall)
-    seen = ~np.isnan(values).all(0)
-    if times.dated and 2 * (grid.cycle or np.inf) <= len(when) and not grid.months and seen.any():
-        days = sorted(set(when.day_of_week) - set(when.day_of_week[seen]))
-        if days and when[-1] - when[0] >= pd.Timedelta(days=7):
-            names = ", ".join(when[when.day_of_week == day][0].day_name() for day in days)
-            kind = "weekend" if days == [5, 6] else names
-            doubts.append(
-                f"No {kind} was observed, so the fills of those days are modelled on other days."
-            )
-    clashes = when[conflicts.any(0)]
-    autumn = (
-        (clashes.day_of_week == 6) & clashes.hour.isin([1, 2, 3]) & clashes.month.isin([4, 10, 11])
-    )
-    if times.offset is None and len(clashes) and autumn.mean() > 0.5:
-        doubts.append(
-            f"The repeated time {clashes[autumn][0]} looks like the end of summer time, and its "
-            "rows were averaged. Give --timezone to keep them apart."
-        )
-    return doubts

@@ -1,20 +1,21 @@
 """Turn a pandas Series or DataFrame into a bank, and give the result the same index and labels."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lcrjax.tables import stamps
-from lcrjax.tables.bank import Bank
-from lcrjax.tables.frames import to_bank
-from lcrjax.tables.options import Options, TableError, as_keywords
+from lcrjax.data import stamps
+from lcrjax.data.bank import Bank
+from lcrjax.data.frames import to_bank
+from lcrjax.data.options import Options, TableError, as_keywords
 
 
 def from_pandas(data: pd.Series | pd.DataFrame, options: Options) -> Bank:
     """Read times from the index or from the columns."""
+    if getattr(data.index, "unit", None) == "ns" and (data.index.dropna().asi8 % 1000).any():
+        return _finer_than_microseconds(data, options)
     single, index = isinstance(data, pd.Series), data.index
     frame = data.to_frame() if single else data
     levels = (
@@ -39,8 +40,8 @@ def from_pandas(data: pd.Series | pd.DataFrame, options: Options) -> Bank:
         defaults |= {"time": timed} | (
             {"series": [t for t in titles if t not in timed]} if len(titles) > 1 else {}
         )
-    if getattr(index, "freq", None) is not None and index.freq.rule_code[:1] not in "BCS":
-        defaults["freq"] = index.freq
+    if (freq := getattr(index, "freq", None)) is not None:
+        defaults["freq"] = -freq if freq.n < 0 else freq
     options = dataclasses.replace(
         options, **{k: v for k, v in defaults.items() if getattr(options, k) is None}
     )
@@ -49,27 +50,34 @@ def from_pandas(data: pd.Series | pd.DataFrame, options: Options) -> Bank:
     except TableError as error:
         raise ValueError(as_keywords(str(error))) from None
 
-    def relabel(dress: Callable[[np.ndarray], pd.DataFrame]) -> Callable[[np.ndarray], Any]:
-        def labelled(cells: np.ndarray) -> Any:
-            table = dress(cells)
-            if bank.times is None:
-                table = table.iloc[:, sum(title in table.columns for title in titles) :].set_axis(
-                    index
-                )
-            elif levels:
-                table = table.iloc[:, len(levels) :].set_axis(_index(table, levels))
-            if table.shape[1] == frame.shape[1]:
-                table = table.set_axis(frame.columns, axis=1)
-            elif frame.columns.nlevels > 1:
-                table.columns = pd.MultiIndex.from_tuples(table.columns, names=frame.columns.names)
-            table.attrs = dict(data.attrs)
-            return table.iloc[:, 0].rename(data.name) if single else table
+    def relabel(table: pd.DataFrame) -> Any:
+        if bank.times is None:
+            table = table.iloc[:, sum(title in table.columns for title in titles) :].set_axis(index)
+        elif levels:
+            table = table.iloc[:, len(levels) :].set_axis(_index(table, levels))
+        if table.shape[1] == frame.shape[1]:
+            table = table.set_axis(frame.columns, axis=1)
+        elif frame.columns.nlevels > 1:
+            table.columns = pd.MultiIndex.from_tuples(table.columns, names=frame.columns.names)
+        table.attrs = dict(data.attrs)
+        return table.iloc[:, 0].rename(data.name) if single else table
 
-        return labelled
-
-    bank.dress, bank.dress_flags = relabel(bank.dress), relabel(bank.dress_flags)
     bank.warnings = [as_keywords(warning) for warning in bank.warnings]
-    return bank
+    return bank.dressed(relabel)
+
+
+def _finer_than_microseconds(data: pd.Series | pd.DataFrame, options: Options) -> Bank:
+    """Grids count microseconds. So shift the times, and stretch them if their step is short."""
+    index, first = data.index, data.index.min()
+    since = (index - first).asi8
+    scale = 1000 if np.median(np.diff(np.unique(since), append=since.max() + 1)) < 10**6 else 1
+    start = pd.Timedelta(0) if scale > 1 else first - pd.Timedelta(first.value % 1000)
+    moved = pd.Index(start + pd.to_timedelta(since * scale // 1000, "us"), name=index.name)
+
+    def restore(table: Any) -> Any:
+        return table.set_axis((first + (table.index - start) // scale).rename(index.name))
+
+    return from_pandas(data.set_axis(moved.as_unit("us")), options).dressed(restore)
 
 
 def _means_something(index: pd.Index, options: Options) -> bool:

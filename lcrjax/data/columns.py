@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from lcrjax.tables.options import TableError, plain_name
+from lcrjax.data.options import TableError, plain_name
 
+#: The type of a file's cells.
+TEXT = pd.ArrowDtype(pa.string())
 #: Spellings of a gap, in lower case.
 GAPS = frozenset(
     {"", "-", "--", "---", "–", "—", "?", ".", "..", "...", "\\n", "no data", "nodata", "k.a."}
@@ -40,8 +43,31 @@ class Column:
             return used.codes.to_numpy(), used.categories
         try:
             return pd.factorize(self.cells)
-        except TypeError:  # lists, or other cells that cannot be hashed
-            return pd.factorize(self.cells.map(str))
+        except (TypeError, pa.ArrowException):  # lists, or other cells that cannot be hashed
+            return pd.factorize(self.cells.astype(object).map(str))
+
+    @functools.cached_property
+    def strings(self) -> pa.ChunkedArray | None:
+        """Its cells, if they are text in Arrow's own form, as those of a file are."""
+        return self.cells.array.__arrow_array__() if self.cells.dtype == TEXT else None
+
+    @functools.cached_property
+    def sample(self) -> list[str]:
+        """Some of its cells as text, spread over its length and without the gaps."""
+        stride = len(self.cells) // 24 + 1
+        if self.strings is not None:
+            some = self.strings.take(np.arange(0, len(self.cells), stride)).to_pylist()
+            if some := [text for text in some if text and text.lower() not in GAPS]:
+                return some
+        return [t for t in self.texts[:: len(self.texts) // 200 + 1] if t.lower() not in GAPS]
+
+    @functools.cached_property
+    def moments(self) -> pd.DatetimeIndex | pd.TimedeltaIndex:
+        """Its cells, if their type is one of times."""
+        cells = self.cells
+        if isinstance(cells.dtype, pd.ArrowDtype):
+            cells = pa.array(cells).to_pandas(date_as_object=False)
+        return pd.Index(cells)
 
     @functools.cached_property
     def texts(self) -> list[str]:
@@ -68,7 +94,9 @@ class Column:
         """Return an error about the first row that ``bad`` marks."""
         first, count = int(bad.argmax()), int(bad.sum())
         cell = self.cells.iloc[first]
-        shown = "an empty cell" if pd.isna(cell) or cell == "" else repr(str(cell)[:60])
+        shown = (
+            "an empty cell" if pd.isna(cell) is True or str(cell) == "" else repr(str(cell)[:60])
+        )
         more = f" ({count - 1:,} more {'row is' if count == 2 else 'rows are'} like it.)" * (
             count > 1
         )

@@ -46,6 +46,7 @@ class Bank:
         merged: The cells that several rows went into.
         steps_in: Turns a duration into a number of steps.
         times: The time of each step.
+        angles: The rows that hold directions.
         counts: More columns for the summary.
         layout: What was found out about a table.
         warnings: What was doubtful about it.
@@ -61,9 +62,22 @@ class Bank:
     merged: np.ndarray | None = None
     steps_in: Callable[[Any], int] | None = None
     times: Any = None
+    angles: Sequence[int] = ()
     counts: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     layout: dict[str, Any] = dataclasses.field(default_factory=dict)
     warnings: list[str] = dataclasses.field(default_factory=list)
+
+    def dressed(self, convert: Callable[[Any], Any]) -> "Bank":
+        """Return the same bank, whose results pass through ``convert``."""
+        return dataclasses.replace(
+            self,
+            dress=lambda cells: convert(self.dress(cells)),
+            dress_flags=lambda cells: convert(self.dress_flags(cells)),
+        )
+
+    def rows_of(self, name: Any) -> list[int]:
+        """Return the series that have this label, or this as a part of their label."""
+        return [i for i, label in enumerate(self.names) if name in _parts(label)]
 
     def limits(self, bounds: Any, signed: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
         """Return each series' least and greatest fill. ``signed`` ones were negative earlier."""
@@ -71,8 +85,7 @@ class Bank:
         high = np.full(len(low), np.inf)
         if isinstance(bounds, Mapping):
             for name, pair in bounds.items():
-                rows = [i for i, label in enumerate(self.names) if name in _parts(label)]
-                if not rows:
+                if not (rows := self.rows_of(name)):
                     raise ValueError(f"bounds names {name!r}, which is not among the series.")
                 low[rows], high[rows] = _apply(pair, low[rows], high[rows])
         elif bounds is not None:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lcrjax.tables.columns import Column
-from lcrjax.tables.options import TableError
-from lcrjax.tables.stamps import DAY
-from lcrjax.tables.times import NO_TIME, Times
+from lcrjax.data.columns import Column
+from lcrjax.data.options import TableError
+from lcrjax.data.stamps import DAY
+from lcrjax.data.times import NO_TIME, Times
 
 
 def as_index(microseconds: np.ndarray) -> pd.DatetimeIndex:

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from lcrjax.tables.columns import GAPS, Column
+from lcrjax.data.columns import GAPS, Column
 
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _TIDY |= {ord(c) + 0xFEE0: c for c in "0123456789.,-+%"}  # their full-width forms
@@ -18,7 +20,7 @@ _NUMBER = {
     for mark, groups in ((".", ", '"), (",", ". '"))
 }
 _INFINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
-_PLAIN = re.compile(r"[-+\d.eE\n]*", re.ASCII)
+_PLAIN = re.compile(r"[-+]?\d+(\.\d+)?", re.ASCII)
 
 
 class Numbers(NamedTuple):
@@ -30,7 +32,13 @@ class Numbers(NamedTuple):
 
 def is_number(text: str) -> bool:
     """Say whether text is a number under either decimal mark."""
-    return any(pattern.fullmatch(_tidy(text)) for pattern in _NUMBER.values())
+    return bool(_PLAIN.fullmatch(text)) or any(p.fullmatch(_tidy(text)) for p in _NUMBER.values())
+
+
+def as_numbers(marks: Sequence[Any]) -> list[float]:
+    """Return those of a user's marks for a gap that are numbers."""
+    texts = [str(mark).strip().replace(",", ".") for mark in marks]
+    return [float(t) for t in texts if _NUMBER["."].fullmatch(t) or _INFINITE.fullmatch(t)]
 
 
 def _tidy(text: str) -> str:
@@ -46,7 +54,7 @@ class NumberReader:
 
     Args:
         columns: All of them, for evidence about the decimal mark.
-        missing: More spellings and values of a gap.
+        missing: More spellings of a gap.
         decimal: The decimal mark, if the user gave it.
         point_is_usual: Whether ``1.234`` is a decimal if nothing tells otherwise.
     """
@@ -59,39 +67,59 @@ class NumberReader:
         point_is_usual: bool,
     ) -> None:
         self._columns, self._decimal, self._point_is_usual = columns, decimal, point_is_usual
-        self._gaps = GAPS | {str(value).strip().lower() for value in missing}
-        texts = [str(value).replace(",", ".") for value in missing]
-        self._sentinels = [
-            float(t) for t in texts if _NUMBER["."].fullmatch(t) or _INFINITE.fullmatch(t)
-        ]
+        self._gaps = GAPS | {str(m).strip().lower() for m in missing if not as_numbers([m])}
+        spellings = {form(gap) for gap in self._gaps for form in (str, str.upper, str.title)}
+        self._spellings = pa.array([*spellings, "NaN"], pa.string())
         self._shared: set[str] | None = None
         self._read: dict[Column, Numbers] = {}
 
     def __call__(self, column: Column) -> Numbers:
         if column not in self._read:
             if column.is_numeric:
-                values = column.cells.to_numpy(float, na_value=np.nan, copy=True)
+                values = column.cells.to_numpy(float, na_value=np.nan)
+            else:
+                values = self._cast(column)
+            if values is not None:
                 unreadable = np.zeros(len(values), bool)
             else:
                 parsed = self._parse(column)
-                bad = [t.lower() not in self._gaps for t in column.texts] & np.isnan(parsed)
-                values, unreadable = (
-                    column.expand(parsed, np.nan),
-                    column.expand(bad.astype(bool), False),
-                )
-            kind = np.float32 if str(column.cells.dtype).lower() == "float32" else float
-            values[np.isin(values, np.array(self._sentinels, kind))] = np.nan
+                bad = np.array([t.lower() not in self._gaps for t in column.texts], bool)
+                values = column.expand(parsed, np.nan)
+                unreadable = column.expand(bad & np.isnan(parsed), False)
             self._read[column] = Numbers(values, unreadable)
         return self._read[column]
+
+    def _cast(self, column: Column) -> np.ndarray | None:
+        """Let Arrow read plain numbers, if their decimal mark is in no doubt."""
+        if (strings := column.strings) is None:
+            return None
+        sure = _evidence(column.sample, 1)[0]
+        mark = self._decimal or (sure[0] if sure else "." if self._point_is_usual else "")
+        if mark != "." or not (self._decimal or sure):
+            has_points = pc.any(pc.match_substring(strings, ".")).as_py()
+            if has_points and (mark != "." or self._marks() == {","}):
+                return None
+        strings = pc.if_else(pc.is_in(strings, self._spellings), None, strings)
+        strings = pc.replace_substring(strings, ",", ".") if mark == "," else strings
+        try:
+            return strings.cast(pa.float64()).to_numpy()
+        except pa.ArrowInvalid:
+            return None
+
+    def _marks(self) -> set[str]:
+        """Return the decimal marks that cells of the table prove."""
+        if self._shared is None:
+            others = (other for other in self._columns if not other.is_numeric)
+            texts = (c.texts if len(self._columns) < 50 else c.sample for c in others)
+            self._shared = {mark for own in texts for mark in _evidence(own)[0]}
+        return self._shared
 
     def holds_numbers(self, column: Column) -> bool:
         """Say whether a column is mostly numbers, or wholly gaps."""
         if column.is_numeric:
             return True
-        texts = [
-            t for t in column.texts[:: len(column.texts) // 200 + 1] if t.lower() not in self._gaps
-        ]
-        if texts and not any(map(is_number, texts)):
+        texts = (text for text in column.sample if text.lower() not in self._gaps)
+        if not is_number(next(texts, "0")) and not any(map(is_number, texts)):
             return False
         values, unreadable = self(column)
         return bool(unreadable.sum() <= np.isfinite(values).sum())
@@ -99,11 +127,6 @@ class NumberReader:
     def _parse(self, column: Column) -> np.ndarray:
         texts = ["" if t.lower() in self._gaps else t for t in column.texts]
         mark = self._decimal or self._mark(column, texts)
-        if mark == "." and _PLAIN.fullmatch("\n".join(texts)):
-            try:
-                return np.array([float(text or "nan") for text in texts])
-            except ValueError:
-                pass
         digits = str.maketrans({" ": "", "'": "", ",": "", ".": ""} | {mark: "."})
 
         def read(text: str) -> float:
@@ -117,16 +140,13 @@ class NumberReader:
         sure, unsure = _evidence(texts)
         if sure or not unsure:
             return max(".,", key=sure.count)
-        if self._shared is None:
-            others = (other for other in self._columns if not other.is_numeric)
-            self._shared = {mark for other in others for mark in _evidence(other.texts)[0]}
         # Every mark is followed by exactly three digits.
         mark, other = ",." if "," in unsure[0] else ".,"
         bare = [abs(int(text)) for text in texts if re.fullmatch(r"-?\d+", text)]
         counts = bool(bare) and 100 <= max(bare) < 1000  # they gain a separator past 999
-        if self._shared == {other}:
+        if self._marks() == {other}:
             return other
-        if self._shared == {mark}:
+        if self._marks() == {mark}:
             # Whole hundreds beside values like 1,046 contradict the other columns.
             if not (counts and all(text.find(mark) == 1 for text in unsure)):
                 return mark
@@ -141,7 +161,7 @@ class NumberReader:
         )
 
 
-def _evidence(texts: Sequence[str]) -> tuple[list[str], list[str]]:
+def _evidence(texts: Sequence[str], enough: int = 25) -> tuple[list[str], list[str]]:
     """Return the marks that single cells prove, and the cells that could be read both ways."""
     sure, unsure = [], []
     for text in (_tidy(text) for text in texts if "." in text or "," in text):
@@ -150,6 +170,6 @@ def _evidence(texts: Sequence[str]) -> tuple[list[str], list[str]]:
             unsure.append(text)
         else:
             sure += marks
-        if len(sure) >= 25:
+        if len(sure) >= enough:
             break
     return sure, unsure

@@ -1,18 +1,20 @@
 """Build a table around filled values: one row per slot, with the other columns carried along."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from lcrjax.tables.columns import Column
-from lcrjax.tables.grid import Grid
-from lcrjax.tables.numbers import NumberReader
-from lcrjax.tables.stamps import DAY, SECOND
-from lcrjax.tables.times import Times
-from lcrjax.tables.zones import as_index
+from lcrjax.data.columns import Column
+from lcrjax.data.grid import Grid
+from lcrjax.data.stamps import DAY, SECOND
+from lcrjax.data.times import Times
+from lcrjax.data.zones import as_index
 
 
 @dataclasses.dataclass
@@ -22,7 +24,6 @@ class Assembly:
     Attributes:
         columns: The table's columns.
         roles: The role of each.
-        numbers: Reads them as numbers.
         times: The rows' times.
         grid: Their grid.
         series: The series of each row.
@@ -32,7 +33,6 @@ class Assembly:
 
     columns: list[Column]
     roles: list[str]
-    numbers: NumberReader
     times: Times | None
     grid: Grid | None
     series: np.ndarray
@@ -42,9 +42,7 @@ class Assembly:
     def names(self) -> list[Any]:
         """Return the label of each series of the bank."""
         measured = [column.name for column in self._with("value")]
-        keys = [
-            self._tidy(column.cells.iloc[self._first]).tolist() for column in self._with("series")
-        ]
+        keys = [column.cells.iloc[self._first].tolist() for column in self._with("series")]
         parts = [(*key, name) for name in measured for key in zip(*keys, strict=True)]
         parts = [part[:-1] for part in parts] if len(measured) == 1 else parts
         return [part if len(part) > 1 else part[0] for part in parts] if keys else measured
@@ -85,6 +83,11 @@ class Assembly:
         """Keep a column's own type if it can hold the result."""
         dtype, known = column.cells.dtype, cells[~np.isnan(cells)]
         whole = (abs(known) < 2.0**53).all() and not (known % 1).any()
+        if isinstance(dtype, pd.ArrowDtype) and column.is_numeric:
+            numbers = pa.array(cells, from_pandas=True)
+            with contextlib.suppress(pa.ArrowInvalid):
+                numbers = numbers.cast(dtype.pyarrow_dtype)
+            return pd.arrays.ArrowExtensionArray(numbers)
         if not column.is_numeric:
             return pd.array(cells, "Int64") if whole and self.export else cells
         nullable = not isinstance(dtype, np.dtype)
@@ -97,51 +100,35 @@ class Assembly:
                 return pd.array(cells, "Float64") if nullable else cells
         return pd.array(cells, "Float64").astype(dtype) if nullable else cells.astype(dtype)
 
-    def _tidy(self, cells: pd.Series) -> pd.Series:
-        if self.export and isinstance(cells.dtype, pd.CategoricalDtype):
-            return cells.map(
-                lambda text: text.strip() if isinstance(text, str) else text, na_action="ignore"
-            )
-        return cells
-
     @functools.cached_property
     def _carried(self) -> dict[Column, Any]:
         """An added row repeats what is fixed for its series, and leaves the rest empty."""
-        own, of_series = (
-            self.source.ravel()[self._order],
-            self._first[self._order // self.source.shape[1]],
-        )
+        own, series = self.source.ravel()[self._order], self._order // self.source.shape[1]
         carried = {}
         for i, (column, role) in enumerate(zip(self.columns, self.roles, strict=True)):
             if role == "value" or (self.times and i in self.times.sources):
                 continue
-            fixed = (
-                role in ("id", "text")
-                and (column.keys == column.keys[self._first][self.series]).all()
-            )
-            rows = (
-                of_series
-                if role == "series"
-                else np.where(own < 0, of_series, own)
-                if fixed
-                else own
-            )
-            cells = self._tidy(column.cells)
-            if self.export and not column.is_numeric and self._is_plain_number(column, role):
-                cells = pd.Series(self._typed(column, self.numbers(column).values))
-            elif (rows < 0).any() and cells.dtype.kind in "iub":
-                cells = cells.convert_dtypes()
+            rows = own
+            if role == "series":
+                rows = self._first[series]
+            elif (
+                role in ("id", "text", "number") and (example := self._example(column)) is not None
+            ):
+                rows = np.where(own < 0, example[series], own)
+            cells = _as_written(column) if self.export else column.cells
+            if (rows < 0).any() and cells.dtype.kind in "iub":
+                cells = cells.convert_dtypes() if isinstance(cells.dtype, np.dtype) else cells
             carried[column] = cells.array.take(rows, allow_fill=True)
         return carried
 
-    def _is_plain_number(self, column: Column, role: str) -> bool:
-        """Codes such as 007 or 1.10 must keep their spelling; quantities get a decimal point."""
-        if role in ("text", "series") or not self.numbers.holds_numbers(column):
-            return False
-        values, unreadable = self.numbers(column)
-        spelled = any(len(t) > 15 or (t[:1] == "0" and t[1:2].isdigit()) for t in column.texts)
-        versions = role == "id" and len(pd.unique(values)) < len(column.texts)
-        return not (unreadable.any() or spelled or versions)
+    def _example(self, column: Column) -> np.ndarray | None:
+        """Return a row with each series' value, if every series has just one."""
+        given, example = np.flatnonzero(column.keys >= 0), self._first.copy()
+        example[self.series[given]] = given
+        # A note on a few rows is no property of its series.
+        usual = 2 * len(given) > np.isin(self.series, self.series[given]).sum()
+        same = column.keys[given] == column.keys[example][self.series[given]]
+        return example if usual and same.all() else None
 
     def _table(self, cells: dict[Column, Any]) -> pd.DataFrame:
         named = [(column.name, cells[column]) for column in self.columns if column in cells]
@@ -153,22 +140,18 @@ class Assembly:
                 named.insert(0, (name if name != "" else "time", stamps[slot]))
             else:
                 for i, part in sources.items():
-                    own = (
-                        stamps
-                        if len(sources) == 1 and part != "year"
-                        else _part(self.grid.wall, part)
-                    )
-                    cells[self.columns[i]] = own[slot]
+                    whole = part == "stamp" or (len(sources) == 1 and part != "year")
+                    own = stamps if whole else _part(self.grid.wall, part)
+                    cells[self.columns[i]] = _like(self.columns[i], own[slot])
                 named = [(column.name, cells[column]) for column in self.columns if column in cells]
         table = pd.DataFrame(dict(enumerate(values for _, values in named)), copy=False)
         return table.set_axis(pd.Index([name for name, _ in named], tupleize_cols=False), axis=1)
 
     def _stamps(self, times: Times, grid: Grid) -> Any:
         """Return the slots' times: typed, unless only text can hold them."""
-        dtype = self.columns[next(iter(times.sources))].cells.dtype
-        unit = getattr(dtype, "unit", None) or (
-            np.datetime_data(dtype)[0] if dtype.kind in "Mm" else "us"
-        )
+        column = self.columns[next(iter(times.sources))]
+        dtype = column.cells.dtype
+        unit = column.moments.unit if dtype.kind in "Mm" else "us"
         unit = unit if not (grid.wall % SECOND).any() or unit == "ns" else "us"
         if dtype.kind == "m" and not times.dated:
             return pd.to_timedelta(grid.wall, "us").as_unit(unit)
@@ -186,6 +169,28 @@ class Assembly:
         )
 
 
+def _as_written(column: Column) -> pd.Series:
+    """Return a file's text as numbers only if they would be written back in the same letters."""
+    if (strings := column.strings) is None:
+        return column.cells
+    strings = pc.if_else(pc.equal(strings, ""), None, strings)
+    for kind in (pa.int64(), pa.float64()):
+        with contextlib.suppress(pa.ArrowInvalid):
+            numbers = strings.cast(kind)
+            plain = pc.all(pc.is_finite(numbers.cast(pa.float64(), safe=False))).as_py()
+            if plain and numbers.cast(pa.string()).equals(strings):
+                return pd.Series(pd.arrays.ArrowExtensionArray(numbers))
+    return pd.Series(pd.arrays.ArrowExtensionArray(strings))
+
+
+def _like(column: Column, times: Any) -> Any:
+    """Give times the Arrow type that their column had."""
+    dtype = column.cells.dtype
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind == getattr(times.dtype, "kind", None):
+        return pd.arrays.ArrowExtensionArray(pa.array(times).cast(dtype.pyarrow_dtype))
+    return times
+
+
 def iso(wall: np.ndarray, offset: np.ndarray | None) -> np.ndarray:
     """Return times as ISO 8601 text, no finer than they need."""
     unit: Any = (
@@ -201,6 +206,9 @@ def iso(wall: np.ndarray, offset: np.ndarray | None) -> np.ndarray:
 
 def _part(wall: np.ndarray, part: str) -> Any:
     when = as_index(wall)
+    if part.startswith("%"):
+        texts = when.strftime(part)
+        return texts.astype(np.int64) if texts.str.isdigit().all() else texts
     if part == "clock":
         return when.strftime("%H:%M:%S.%f" if (wall % SECOND).any() else "%H:%M:%S")
     return when.normalize() if part == "date" else getattr(when, part).astype(np.int64)

@@ -1,0 +1,42 @@
+"""Pick the adapter for a kind of data. A library is imported only if its data has come."""
+
+from typing import Any
+
+from lcrjax.data.bank import Bank
+from lcrjax.data.options import Options
+
+_LABELS = ("collect_schema", "columns", "dims", "column_names", "__arrow_c_stream__", "keys")
+
+
+def library_of(data: Any) -> str | None:
+    """Return the library of labelled data, or None for an array. An unknown one is refused."""
+    kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(data).__mro__}
+    for library, names in {
+        "pandas": ("Series", "DataFrame"),
+        "polars": ("Series", "DataFrame"),
+        "pyarrow": ("Table", "RecordBatch"),
+        "xarray": ("DataArray", "Dataset"),
+    }.items():
+        if any((library, name) in kinds for name in names):
+            return library
+    if any(hasattr(type(data), name) for name in _LABELS):
+        raise TypeError(
+            f"data is a {type(data).__name__}, whose axes lcrjax cannot tell. Pass a pandas, "
+            "Polars, Arrow or xarray object (collect a lazy frame), or an array with time last."
+        )
+    return None
+
+
+def from_labelled(data: Any, options: Options) -> Bank:
+    """Return the bank of data whose ``library_of`` is known."""
+    library = library_of(data)
+    if library == "xarray":
+        from lcrjax.data.xarrays import from_xarray
+
+        return from_xarray(data, options)
+    from lcrjax.data.arrow import from_arrow, from_polars
+    from lcrjax.data.labelled import from_pandas
+
+    return {"polars": from_polars, "pyarrow": from_arrow}.get(library or "", from_pandas)(
+        data, options
+    )

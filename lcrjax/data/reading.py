@@ -1,0 +1,135 @@
+"""Read a file of any supported format into a bank."""
+
+import gzip
+import io
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from lcrjax.data import stamps
+from lcrjax.data.arrays import from_array
+from lcrjax.data.bank import Bank, sentinels
+from lcrjax.data.delimited import read_delimited
+from lcrjax.data.frames import to_bank
+from lcrjax.data.layouts import reshaped
+from lcrjax.data.options import MOST_BYTES, FileOptions, Options, TableError
+from lcrjax.data.sheets import Sheet
+from lcrjax.data.workbooks import read_workbook
+
+_BINARY = {b"PK\x03\x04": read_workbook, b"\xd0\xcf\x11\xe0": read_workbook}
+
+
+def read_bank(
+    data: bytes | Mapping[str, bytes | Path], file: FileOptions, options: Options
+) -> Bank:
+    """Read a file's content, or several by name as one table. A path is a folder of Parquet files.
+
+    The first bytes tell the format, since names can mislead.
+    """
+    parts = data if isinstance(data, Mapping) else {"": data}
+    sheets, implied = [], options
+    for name, content in parts.items():
+        try:
+            if isinstance(content, bytes) and content[:2] == b"\x1f\x8b":
+                content = _unzip(content)
+            if isinstance(content, bytes) and content[:6] == b"\x93NUMPY":
+                if len(parts) > 1:
+                    raise TableError("An array has no times by which to join it to other files.")
+                return _read_array(content, file.transpose, options)
+            if (sheet := _read_sheet(content, file)).frame.empty:
+                raise TableError("It has no rows of data.")
+        except TableError as error:
+            raise TableError(f"{name}: {error}" if len(parts) > 1 else str(error)) from error
+        sheet, implied = reshaped(sheet, options, file.transpose)
+        sheets.append(sheet)
+    sheet = sheets[0] if len(sheets) == 1 else _joined(sheets, list(parts))
+    bank = to_bank(
+        sheet.frame, sheet.rows, implied, export=True, point_is_usual=sheet.point_is_usual
+    )
+    bank.layout = sheet.found | bank.layout
+    bank.warnings += sheet.notes
+    if bank.times is None:
+        bank.warnings.append(
+            "No time column was found, so each row counts as one step. "
+            "See --time, --time-format and --transpose."
+        )
+    return bank
+
+
+def _read_sheet(content: bytes | Path, file: FileOptions) -> Sheet:
+    if isinstance(content, Path) or content[:4] == b"PAR1":
+        return _read_parquet(content)
+    return _BINARY.get(content[:4], read_delimited)(content, file)
+
+
+def _joined(sheets: list[Sheet], names: list[str]) -> Sheet:
+    """Put tables end to end. Their columns are matched by name, and may differ."""
+    frames, rows, notes = [], [], []
+    for sheet, name in zip(sheets, names, strict=True):
+        labels = sheet.frame.columns.to_series()
+        keys = pd.MultiIndex.from_arrays([labels, labels.groupby(labels).cumcount()])
+        frames.append(sheet.frame.set_axis(keys, axis=1))
+        rows.append(np.char.add(np.asarray(sheet.rows, str), f" of {name}"))
+        notes += [f"{name}: {note}" for note in sheet.notes]
+    frame = pd.concat(frames, ignore_index=True, sort=False).droplevel(1, axis=1)
+    usual = all(sheet.point_is_usual for sheet in sheets)
+    return Sheet(frame, np.concatenate(rows), sheets[0].found | {"files": names}, notes, usual)
+
+
+def _unzip(data: bytes) -> bytes:
+    parts, size = [], 0
+    try:
+        with gzip.open(io.BytesIO(data)) as file:
+            while size <= MOST_BYTES and (part := file.read(2**24)):
+                parts.append(part)
+                size += len(part)
+    except (OSError, EOFError, zlib.error) as error:
+        raise TableError(f"It is a damaged gzip file ({error}).") from error
+    if size > MOST_BYTES:
+        raise TableError(f"It unpacks to more than {MOST_BYTES >> 30} GB. Split it.")
+    return b"".join(parts)
+
+
+def _read_array(data: bytes, transpose: bool, options: Options) -> Bank:
+    if said := [k for k, value in vars(options).items() if value is not None and k != "missing"]:
+        raise TableError(f"--{said[0].replace('_', '-')} does not apply to an array.")
+    if isinstance(options.missing, Mapping):
+        raise TableError("--missing NAME=VALUE does not apply to an array.")
+    try:
+        array = np.load(io.BytesIO(data), allow_pickle=False)
+    except (ValueError, EOFError, MemoryError) as error:
+        raise TableError(f"It is not a readable array of numbers ({error}).") from error
+    bank = from_array(
+        array, [float(value) for value in sentinels(options.missing)], 0 if transpose else -1
+    )
+    bank.layout = {"shape": "array", "slots": bank.shape[-1], "time_axis": 0 if transpose else -1}
+    return bank
+
+
+def _read_parquet(content: bytes | Path) -> Sheet:
+    try:
+        source = content if isinstance(content, Path) else io.BytesIO(content)
+        frame = pd.read_parquet(source, dtype_backend="numpy_nullable")
+    except (pa.ArrowException, OSError) as error:
+        raise TableError(f"It is a damaged Parquet file ({error}).") from error
+    levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
+    frame = frame.reset_index(drop=True)
+    frame.columns = [
+        " ".join(map(str, n)).strip() if isinstance(n, tuple) else n for n in frame.columns
+    ]
+    for level in levels[::-1]:
+        level = level.to_timestamp() if isinstance(level, pd.PeriodIndex) else level
+        stamp = (
+            stamps.parse(str(level[0]), named=level.dtype.kind not in "iu" or level.min() > 10**8)
+            if len(level)
+            else None
+        )
+        timed = level.dtype.kind in "Mm" or stamp is not None
+        if level.name is not None or timed or level.dtype.kind not in "iu" or len(levels) > 1:
+            name = level.name or ("time" if timed else "series" if len(levels) > 1 else "index")
+            frame.insert(0, name, level, allow_duplicates=True)
+    return Sheet(frame, range(1, len(frame) + 1))

@@ -1,0 +1,30 @@
+"""Meters and angles."""
+
+import numpy as np
+import pandas as pd
+
+import lcrjax
+
+TIMES = pd.date_range("2024-01-01", periods=240, freq="h")
+
+
+def test_a_meter_never_falls_and_rises_when_it_is_used():
+    use = np.where(TIMES.hour < 8, 0, 3 + np.random.default_rng(0).random(240)).round(2)
+    truth = pd.Series(15000 + use.cumsum(), TIMES)
+    y = truth.copy()
+    y.iloc[np.r_[:5, 90:110, 230:240]] = np.nan
+    result = lcrjax.impute(y, coverage=0.9)
+    assert (result.filled.diff()[1:] >= 0).all()
+    assert abs(result.filled - truth).max() < 3
+    assert result.lower.iloc[90:110].min() >= y.iloc[89]
+
+
+def test_angles_are_filled_on_the_circle():
+    truth = pd.DataFrame({"wind": 40 * np.sin(np.arange(240) / 5) % 360}, TIMES)
+    y = truth.mask(np.random.default_rng(0).random((240, 1)) < 0.3)
+    assert "look like angles: 'wind'. angles=" in lcrjax.impute(y).warnings[0]
+    result = lcrjax.impute(y, angles="wind", coverage=0.9)
+    assert result.filled["wind"].between(0, 360).all()
+    assert abs((result.filled - truth + 180) % 360 - 180).max(axis=None) < 5
+    assert (result.upper - result.lower).max(axis=None) < 30
+    assert lcrjax.evaluate(y, angles="wind").overall.loc["lcrjax", "rmse"] < 5
