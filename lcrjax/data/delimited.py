@@ -72,8 +72,9 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, str]:
 
 def _sniff(lines: list[str]) -> str:
     """Return the separator of the table's body, among those that part numbers or times."""
-    lines = [line for line in lines[:300] if line.strip() and not line.startswith("#")] or [""]
-    body = [re.sub(r'"[^"]*"', "0", line) for line in lines[len(lines) // 3 :][:20]]
+    head = "\n".join(line[:4000] for line in lines[:300] if not line.startswith("#"))
+    lines = [line for line in re.sub(r'"[^"]{0,500}"', "0", head).split("\n") if line.strip()]
+    body = lines[len(lines) // 3 :][:20] or [""]
 
     def parts(mark: str) -> bool:
         rows = [line.split(mark, 30) for line in body if mark in line.strip(" ")]
@@ -87,7 +88,7 @@ def _sniff(lines: list[str]) -> str:
     sniffer = csv.Sniffer()
     sniffer.preferred = marks
     # Only where the marks stand matters, and the Sniffer is slow on long lines.
-    shape = re.sub(f"[^{''.join(marks)}\n]+", "0", "\n".join(line[:2000] for line in body))
+    shape = re.sub(f"[^{''.join(marks)}\n]+", "0", "\n".join(body))
     try:
         found = sniffer.sniff(shape, "".join(marks)).delimiter
     except csv.Error:  # the rows differ in length

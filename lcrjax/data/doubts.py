@@ -37,7 +37,11 @@ def about_times(
             names = ", ".join(when[when.day_of_week == day][0].day_name() for day in days)
             kind = "weekend" if days == [5, 6] else names
             yield f"No {kind} was observed, so the fills of those days are modelled on other days."
-        if grid.step < DAY and (hours := sorted(set(when.hour) - set(when.hour[seen]))):
+        if (
+            grid.step < DAY
+            and len(when) >= 3 * (grid.cycle or 0)
+            and (hours := sorted(set(when.hour) - set(when.hour[seen])))
+        ):
             yield (
                 f"The hours {', '.join(map(str, hours))} of the day were never observed, so their "
                 "fills are modelled on other hours. --max-gap leaves long gaps empty."

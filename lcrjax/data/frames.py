@@ -221,10 +221,10 @@ def _merge(cells: np.ndarray, target: np.ndarray, size: int) -> tuple[np.ndarray
 
 
 def _decimals(values: np.ndarray, export: bool) -> float:
-    known = abs(values[np.isfinite(values)])
-    if (np.floor(known) == known).all():
+    if not (np.floor(values) < values).any():
         return 0
     if not export:
         return np.nan
+    known = abs(values[np.isfinite(values)])
     fine = min(np.median(known[known > 0][:: len(known) // 500 + 1]), 10 * np.ptp(known) or np.inf)
     return max(_DIGITS - 1 - np.floor(np.log10(fine)), 1) if fine > 1e-15 else np.nan

@@ -21,6 +21,7 @@ _NUMBER = {
 }
 _INFINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
 _PLAIN = re.compile(r"[-+]?\d+(\.\d+)?", re.ASCII)
+_EMPTY, _NULL = pa.scalar(""), pa.scalar(None, pa.string())
 
 
 class Numbers(NamedTuple):
@@ -99,10 +100,12 @@ class NumberReader:
             has_points = pc.any(pc.match_substring(strings, ".")).as_py()
             if has_points and (mark != "." or self._marks() == {","}):
                 return None
-        strings = pc.if_else(pc.is_in(strings, self._spellings), None, strings)
         strings = pc.replace_substring(strings, ",", ".") if mark == "," else strings
+        empty = pc.equal(strings, _EMPTY)
+        # A column seldom spells its gaps in two ways, and one that does is read cell by cell.
+        gaps = empty if empty.combine_chunks().true_count else pc.is_in(strings, self._spellings)
         try:
-            return strings.cast(pa.float64()).to_numpy()
+            return pc.if_else(gaps, _NULL, strings).cast(pa.float64()).to_numpy()
         except pa.ArrowInvalid:
             return None
 

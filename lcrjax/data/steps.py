@@ -52,7 +52,7 @@ def uneven(freq: Any) -> Any:
         duration(freq or "1d", "--freq")
     except TableError:
         try:
-            return pd.tseries.frequencies.to_offset(freq.upper() if freq == "b" else freq)
+            return pd.tseries.frequencies.to_offset("B" if str(freq) == "b" else freq)
         except (ValueError, TypeError):
             return None
     return None

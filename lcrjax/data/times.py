@@ -241,11 +241,14 @@ def _days(
     # Consecutive days prove an order, unless the other reading is the first of each month.
     clear = spans[best] > 1 and all(spans[name] > 9 * spans[best] for name in rivals)
     if rivals and not (clear and (has_clock or spans[best] > 12)):
+        # Say at once what the next attempt would ask for.
+        unnamed = str(column.name).startswith("column ") and len(column.cells) >= 2 * len(readings)
+        more = " Its times repeat too, so name the sensors' column with --series." * unnamed
         raise column.fault(
             column.expand(
                 np.arange(len(readings)) == (valid[rivals[0]] != valid[best]).argmax(), False
             ),
-            f"can be read as {best} or as {rivals[0]}. Settle it with --date-order.",
+            f"can be read as {best} or as {rivals[0]}. Settle it with --date-order.{more}",
         )
     if rivals:
         notes.append(

@@ -88,7 +88,7 @@ def test_merged_header_cells():
 @pytest.mark.parametrize(
     ("pattern", "cells"),
     [
-        ("%Y %j %H%M", lambda t: f"{t.year},{t.dayofyear},{100 * t.hour}"),
+        ("%Y %j %H%M", lambda t: f"{t.year},{t.day_of_year},{100 * t.hour}"),
         ("%y%m%d %H", lambda t: f"{t - pd.Timedelta('1h'):%y%m%d},{t.hour or 24}"),
         ("%d|%m|%Y %Hh", lambda t: f"{t:%d|%m|%Y},{t.hour}h"),
     ],
@@ -194,7 +194,7 @@ def test_a_workbook_with_hour_24_and_a_formula_that_was_never_computed():
         lambda f: f.convert_dtypes(dtype_backend="pyarrow"),
         lambda f: f.assign(tags=[["x", "y"]] * 48),
         lambda f: f.assign(event_id=pd.array([None, *range(2**60, 2**60 + 47)], "Int64")),
-        lambda f: f.set_index(f["time"].dt.as_unit("s").astype(int).to_numpy())[["a"]],
+        lambda f: f.set_axis(pd.Index(f["time"].dt.as_unit("s").astype(int).to_numpy()))[["a"]],
         lambda f: f.set_index([np.array(["s"] * 48), f["time"].to_numpy()])[["a"]],
     ],
 )
