@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,14 +74,16 @@ class NumberReader:
         self._spellings = pa.array([*spellings, "NaN"], pa.string())
         self._shared: set[str] | None = None
         self._read: dict[Column, Numbers] = {}
+        plain = [c for c in columns if c.strings is not None and any(map(is_number, c.sample[:1]))]
+        with ThreadPoolExecutor(pa.cpu_count()) as pool:  # Arrow releases the GIL
+            for column, values in zip(plain, pool.map(self._cast, plain), strict=True):
+                if values is not None:
+                    self._read[column] = Numbers(values, np.zeros(len(values), bool))
 
     def __call__(self, column: Column) -> Numbers:
         if column not in self._read:
             if column.is_numeric:
                 values = column.cells.to_numpy(float, na_value=np.nan)
-            else:
-                values = self._cast(column)
-            if values is not None:
                 unreadable = np.zeros(len(values), bool)
             else:
                 parsed = self._parse(column)
@@ -92,8 +95,7 @@ class NumberReader:
 
     def _cast(self, column: Column) -> np.ndarray | None:
         """Let Arrow read plain numbers, if their decimal mark is in no doubt."""
-        if (strings := column.strings) is None:
-            return None
+        strings: Any = column.strings
         sure = _evidence(column.sample, 1)[0]
         mark = self._decimal or (sure[0] if sure else "." if self._point_is_usual else "")
         if mark != "." or not (self._decimal or sure):

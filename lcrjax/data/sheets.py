@@ -7,6 +7,7 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -62,9 +63,9 @@ def find_table(cells: pa.Table, rows: np.ndarray, header: int | None) -> Sheet:
         rows: The number of each of its rows.
         header: The number of the row that names the columns, or 0 if none does. None finds it.
     """
-    cells = pa.table(
-        [pc.utf8_trim_whitespace(c) for c in cells.combine_chunks()], cells.column_names
-    )
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        columns = pool.map(lambda column: pc.utf8_trim_whitespace(column.combine_chunks()), cells)
+        cells = pa.table(list(columns), cells.column_names)
     present = np.stack([pc.binary_length(column).to_numpy() > 0 for column in cells])
     comments = pc.match_substring_regex(cells[0], "^#( |$)").to_numpy()
     # A comment may hold separators. But so may a header that begins with the same mark.

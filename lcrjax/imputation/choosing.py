@@ -22,6 +22,8 @@ _NO_CORRECTION = (
     "The parameters hold a correction network, which is not used: it was trained for a model "
     "without a calendar. Their weights still apply. Tune again to save them without it."
 )
+# To find a cycle.
+_ENOUGH_SERIES = 48
 
 
 class Choice(NamedTuple):
@@ -93,6 +95,7 @@ def _period_of(bank: Bank, order: np.ndarray) -> int | None:
     if bank.timeline and (cycle := bank.timeline.cycle):
         return cycle if 2 * cycle <= y.shape[1] else None
     rows = order[~np.isnan(y).all(1)[order]][:: -(-y.size // SAMPLE)]
+    rows = rows[:: len(rows) // _ENOUGH_SERIES or 1]
     return find_period(standardise(y[rows])[0]) if len(rows) else None
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from lcrjax.imputation.gaps import runs
 from lcrjax.model.scaling import REACH, TAIL
 
 # About this many readings of a series give its quantiles.
@@ -32,10 +31,6 @@ def stuck_runs(row: np.ndarray, least: int) -> list[tuple[int, int]]:
     """Return the first and last step of each run of at least ``least`` equal observations."""
     steps = np.flatnonzero(~np.isnan(row))
     values = row[steps]
-    if not (values[least - 1 :] == values[: 1 - least]).any():
-        return []
-    _, start, length = runs((values[1:] == values[:-1])[None])
-    long = length + 1 >= least
-    return list(
-        zip(steps[start[long]].tolist(), steps[(start + length)[long]].tolist(), strict=True)
-    )
+    edges = np.concatenate([[0], np.flatnonzero(values[1:] != values[:-1]) + 1, [len(values)]])
+    long = np.flatnonzero(edges[1:] - edges[:-1] >= least)
+    return list(zip(steps[edges[long]].tolist(), steps[edges[long + 1] - 1].tolist(), strict=True))

@@ -11,7 +11,8 @@ from lcrjax.solvers import arguments as check
 BLEND = 0.65
 _DEFAULTS = {"gamma": 0.003, "eta": 1000.0, "sharpness": 1.0, "blend": BLEND}
 _KEYWORDS = (*_DEFAULTS, "tau", "kernel", "period", "iterations", "tol")
-_STEPS = 12
+# Fewer leave long gaps unsettled where a few components hold most of the power.
+_STEPS = 20
 # Below this many cells, a problem can afford more steps, and its long gaps need them most.
 _SMALL, _MOST_EFFORT = 2**18, 3
 
@@ -45,7 +46,7 @@ class Settings(NamedTuple):
 
     def steps(self, cells: int) -> tuple[int, int]:
         """Return the steps over which the penalty rises, and the steps to take in all."""
-        usual = int(_STEPS * effort(cells))
+        usual = int(_STEPS * min(effort(cells), 2))
         steps = check.iterations(self.iterations, self.tol, usual)
         return min(usual, steps), steps
 

@@ -69,7 +69,7 @@ def adaptive(
         blend: How far each weekday departs from the daily profile. The default, 0.65, gives the
             pattern that was learned, and 0 none. It needs ``period``.
         period: The steps in a day, or in another cycle. It adds the calendar.
-        iterations: The steps after the learning; by default 24 to 72, more for less data. With
+        iterations: The steps after the learning; by default 20 to 40, more for less data. With
             ``tol``, their limit; by default 2000.
         tol: Stop at this residual. Derivatives are then those of the minimiser.
         state: An earlier solution's ``state``: skip the learning, and go on from there.
