@@ -41,7 +41,7 @@ class LCRImputer(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEsti
         """Learn the model."""
         cells, frame = self._read(X, reset=True)
         data = cells.T if frame is None else frame
-        keywords = {} if frame is None else {"values": list(frame.columns)}
+        keywords: Any = {} if frame is None else {"values": list(frame.columns)}
         self.model_ = jax.device_get(fit(data, period=self.period, params=self.params, **keywords))
         self._history, self._dated = _digest(cells), frame is not None
         return self

@@ -28,7 +28,7 @@ class Groups(NamedTuple):
     """A job: ``work(run, *arguments(i))`` for each group.
 
     Attributes:
-        count: The groups.
+        groups: How many there are.
         cells: The size of each.
         stages: How often ``work`` calls ``run`` at most. After each, Ctrl-C ends the work.
         traced: Whether it needs JAX, however small it is.
@@ -36,24 +36,24 @@ class Groups(NamedTuple):
 
     work: Callable[..., Any]
     arguments: Callable[[int], tuple]
-    count: int
+    groups: int
     cells: int
     stages: int = 1
     traced: bool = False
 
     def run(self, mesh: Mesh | None, tick: Tick) -> Iterator[Any]:
         """Yield each group's result, as NumPy arrays."""
-        size = np.inf if self.traced else self.count * self.cells
+        size = np.inf if self.traced else self.groups * self.cells
         with plain_memory_errors():
             if mesh is not None:
                 yield from self._on_mesh(Mesh(mesh.devices.ravel(), ("groups",)), tick)
-            elif size > programs.SMALL and (width := at_once(self.count, self.cells)):
+            elif size > programs.SMALL and (width := at_once(self.groups, self.cells)):
                 yield from self._in_batches(width, np.stack, _vectorised, tick)
             else:
                 # The threads of BLAS would spin, waiting for cores that the groups keep busy.
                 with threadpool_limits(1, "blas"):
                     yield from map_on_cores(
-                        functools.partial(self._one, size), range(self.count), tick
+                        functools.partial(self._one, size), range(self.groups), tick
                     )
 
     def _one(self, size: float, i: int, tick: Tick) -> Any:
@@ -81,13 +81,13 @@ class Groups(NamedTuple):
         def run(function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
             return apply(function, tuple(static.items()), arrays)
 
-        for first in range(0, self.count, width):
+        for first in range(0, self.groups, width):
             # Spare places repeat the last group.
-            index = [min(first + i, self.count - 1) for i in range(width)]
+            index = [min(first + i, self.groups - 1) for i in range(width)]
             batch = map_on_cores(lambda i, _: self.arguments(i), index, tick)
             found = self.work(run, *jax.tree.map(lambda *parts: stack(parts), *batch))
-            found, done = jax.tree.map(gather, found), min(width, self.count - first)
-            tick(done / self.count)
+            found, done = jax.tree.map(gather, found), min(width, self.groups - first)
+            tick(done / self.groups)
             yield from (jax.tree.map(lambda a, i=i: a[i], found) for i in range(done))
 
 

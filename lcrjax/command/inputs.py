@@ -17,7 +17,9 @@ Settings = dict[str, Any]
 
 def read_input(settings: Settings) -> tuple[Bank, str]:
     """Return the bank, and the SHA-256 of its files end to end."""
-    given = {k: (list(v) or None) if isinstance(v, tuple) else v for k, v in settings.items()}
+    given: Settings = {
+        k: (list(v) or None) if isinstance(v, tuple) else v for k, v in settings.items()
+    }
     given |= {"series": []} if settings["wide"] else {}
     given["separator"] = {"tab": "\t", "\\t": "\t"}.get(given["separator"], given["separator"])
     if len(given["separator"] or ",") != 1 or not (given["separator"] or "").isascii():

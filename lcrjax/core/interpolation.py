@@ -1,5 +1,7 @@
 """Linear interpolation along the last axis, the start of the accelerated solvers."""
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -49,7 +51,7 @@ def running_max(a: Array, *, reverse: bool = False) -> Array:
 
     if not xp.is_jax(a):
         order = np.s_[..., :: -1 if reverse else 1]
-        return np.maximum.accumulate(a[order], -1)[order]
+        return cast(Array, np.maximum.accumulate(a[order], -1)[order])
 
     def in_turn(a: Array) -> Array:  # five times faster than cummax on a CPU
         a = jnp.moveaxis(a, -1, 0)

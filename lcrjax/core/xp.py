@@ -58,7 +58,7 @@ einsum = _either(
 take = _either(*(functools.partial(module.take, mode="clip") for module in (jnp, np)))
 
 
-def iota(shape: tuple[int, ...], axis: int = -1, dtype: Any = np.int32) -> np.ndarray:
+def iota(shape: tuple[int, ...], axis: int = -1, dtype: Any = np.int32) -> Any:
     """Return the indices along one axis, which broadcast against this shape."""
     sizes = [n if i == axis % len(shape) else 1 for i, n in enumerate(shape)]
     return np.arange(shape[axis], dtype=dtype).reshape(sizes)

@@ -56,7 +56,7 @@ class Column:
         """Some of its cells as text, spread over its length and without the gaps."""
         stride = len(self.cells) // 24 + 1
         if self.strings is not None:
-            some = self.strings.take(np.arange(0, len(self.cells), stride)).to_pylist()
+            some = self.strings.take(pa.array(np.arange(0, len(self.cells), stride))).to_pylist()
             if some := [text for text in some if text and text.lower() not in GAPS]:
                 return some
         return [t for t in self.texts[:: len(self.texts) // 200 + 1] if t.lower() not in GAPS]

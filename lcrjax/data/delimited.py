@@ -103,8 +103,7 @@ def _records(lines: list[str], separator: str) -> Iterator[tuple[str, int, int]]
         line, first = lines[at], at + 1
         if separator != " " and ('"' not in line or line.startswith("# ")):
             at += 1
-            if line:
-                line = line.replace('"', "")
+            if line := line.replace('"', "") if line.startswith("#") else line:
                 yield line, line.count(separator) + 1, first
             continue
         rest = (lines[i] + "\n" if i < len(lines) else "\n" for i in range(at, len(lines) + 1))

@@ -225,6 +225,8 @@ def _decimals(values: np.ndarray, export: bool) -> float:
         return 0
     if not export:
         return np.nan
-    known = abs(values[np.isfinite(values)])
-    fine = min(np.median(known[known > 0][:: len(known) // 500 + 1]), 10 * np.ptp(known) or np.inf)
+    sizes = abs(values)
+    some = sizes[sizes > 0]
+    some = np.sort(some[:: len(some) // 200 + 1])
+    fine = min(some[len(some) // 2], 10 * (np.fmax.reduce(sizes) - np.fmin.reduce(sizes)) or np.inf)
     return max(_DIGITS - 1 - np.floor(np.log10(fine)), 1) if fine > 1e-15 else np.nan

@@ -80,6 +80,7 @@ def _guess(column: Column, position: int, numbers: NumberReader, timed: bool) ->
         return "row number"
     if (
         column.cells.dtype.kind != "f"
+        and not values[0] < 2.0**53
         and np.fmin.reduce(values) >= 2.0**53
         and column.sample[0].isdigit()
     ):

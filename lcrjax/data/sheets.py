@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import functools
-import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -64,13 +63,13 @@ def find_table(cells: pa.Table, rows: np.ndarray, header: int | None) -> Sheet:
         header: The number of the row that names the columns, or 0 if none does. None finds it.
     """
     with ThreadPoolExecutor(pa.cpu_count()) as pool:
-        columns = pool.map(lambda column: pc.utf8_trim_whitespace(column.combine_chunks()), cells)
-        cells = pa.table(list(columns), cells.column_names)
-    present = np.stack([pc.binary_length(column).to_numpy() > 0 for column in cells])
+        columns, filled = zip(*pool.map(_trimmed, cells), strict=True)
+    cells, present = pa.table(list(columns), cells.column_names), np.stack(filled)
+    widths = present.sum(0, np.int32)
     comments = pc.match_substring_regex(cells[0], "^#( |$)").to_numpy()
     # A comment may hold separators. But so may a header that begins with the same mark.
-    comments &= present.sum(0) < max(np.median(present.sum(0)), 2)
-    if not (used := present.any(0) & ~comments).any():
+    comments &= widths < max(np.median(widths), 2)
+    if not (used := (widths > 0) & ~comments).any():
         raise TableError("It is empty.")
     if not used.all():
         cells, rows, present = cells.filter(used), rows[used], present[:, used]
@@ -123,6 +122,15 @@ def find_table(cells: pa.Table, rows: np.ndarray, header: int | None) -> Sheet:
     return Sheet(frame.set_axis(labels, axis=1), rows[keep], found)
 
 
+def _trimmed(column: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
+    """Return a column without padding, and which of its cells hold something."""
+    texts = column.combine_chunks()
+    letters = np.frombuffer(texts.buffers()[2] or b"", np.int8)
+    if letters.min(initial=127) <= ord(" "):  # spaces, or anything beyond ASCII
+        texts = pc.utf8_trim_whitespace(texts)
+    return texts, pc.binary_length(texts).to_numpy() > 0
+
+
 def _names(cells: pa.Table, top: int) -> list[str]:
     """Return the header. Where names repeat, the merged cells above them tell them apart."""
     names = [tidy_name(column[top].as_py()) for column in cells]
@@ -130,7 +138,7 @@ def _names(cells: pa.Table, top: int) -> list[str]:
     if top == 0 or len(set(given)) == len(given):
         return names
     above = [tidy_name(column[top - 1].as_py()) for column in cells]
-    groups = itertools.accumulate(above, lambda last, own: own or last)
+    groups = pd.Series(above).replace("", None).ffill().fillna("")
     joined = [
         " ".join(dict.fromkeys(filter(None, pair))) for pair in zip(groups, names, strict=True)
     ]

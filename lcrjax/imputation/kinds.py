@@ -21,16 +21,24 @@ def rise(fills: np.ndarray, row: np.ndarray, period: int | None, decimals: float
     usual = (total + 0.1 * mean) / (np.bincount(ends, minlength=period or 1) + 0.1)
     clock = np.cumsum(usual[slot])
     line = np.interp(clock, clock[steps], readings)
-    if len(steps) >= _LASTING and np.ptp(steps) >= 0.9 * (period or 0):
+    if not _lasts(steps, period):
+        line[: steps[0]], line[steps[-1] + 1 :] = fills[: steps[0]], fills[steps[-1] + 1 :]
+    else:
         line += np.minimum(clock - clock[steps[0]], 0) + np.maximum(clock - clock[steps[-1]], 0)
     fills[:] = line if np.isnan(decimals) else line.round(int(decimals))
 
 
-def hold(fills: np.ndarray, row: np.ndarray) -> None:
+def hold(fills: np.ndarray, row: np.ndarray, period: int | None) -> None:
     """If ``row`` is a meter, keep each fill between the readings around it."""
-    if meter_steps(row) is not None:
+    if (steps := meter_steps(row)) is not None:
+        span = slice(None) if _lasts(steps, period) else slice(steps[0], steps[-1] + 1)
         before, after = np.fmax.accumulate(row), np.fmin.accumulate(row[::-1])[::-1]
-        np.fmin(np.fmax(fills, before), after, out=fills)
+        fills[span] = np.fmin(np.fmax(fills, before), after)[span]
+
+
+def _lasts(steps: np.ndarray, period: int | None) -> bool:
+    """A morning's traffic rises too, and falls again in the evening."""
+    return len(steps) >= _LASTING and np.ptp(steps) >= 0.9 * (period or 0)
 
 
 def meter_steps(row: np.ndarray) -> np.ndarray | None:

@@ -197,7 +197,7 @@ class Procedure:
                     row.round(int(decimals), out=row)
                 if point:
                     kinds.rise(row, own, self._plan.period, decimals)
-                kinds.hold(row, own)
+                kinds.hold(row, own, self._plan.period)
             low, high = (end[rows].astype(part.dtype) for end in (self._low, self._high))
             part.clip(low, high, out=part)
             part += 0.0  # no negative zero

@@ -79,7 +79,7 @@ def estimate(
     power = group.spectrum.for_length(length).power(length)
     roughness = (
         weights.gamma
-        * response(weights.kernel[:, None], np.arange(length // 2 + 1, dtype=np.int32), length)[
+        * response(weights.kernel[:, None], xp.arange(length // 2 + 1, dtype=np.int32), length)[
             None
         ]
     )

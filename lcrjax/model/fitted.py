@@ -238,7 +238,9 @@ def _update(model: Model, y: Array) -> Model:
     return advance(model, _in_units(model, y), (y < 0).any(1, keepdims=True), 0, None)
 
 
-def advance(model: Model, data: Array, signed: Array, lag: Array, clock: Array | None) -> Model:
+def advance(
+    model: Model, data: Array, signed: Array, lag: Array | int, clock: Array | None
+) -> Model:
     """Take in data in the model's units, which begins ``lag`` steps after all that it has seen."""
     steps = data.shape[1]
     clock = window_clock(model, lag, steps, clock)

@@ -83,7 +83,7 @@ def begin(
     seen = seen & learned[:, None]
     z = xp.where(seen, warp.apply(warp.normalise(y)), 0)
 
-    mean, lit = xp.zeros_like(z), (np.arange(length, dtype=np.int32) < steps).astype(dtype)
+    mean, lit = xp.zeros_like(z), (xp.arange(length, dtype=np.int32) < steps).astype(dtype)
     if period:
         lit = lit * lit_steps(seen, period).astype(dtype)
         mean = xp.take(_daily(z, seen, Days.of(clock, lit, period)), clock % period, 1)
@@ -97,7 +97,7 @@ def begin(
     nothing = xp.zeros_like(z, shape=(sensors, probes, length))
     spectrum = group.spectrum._replace(
         bases=xp.tile(np.eye(sensors, dtype=dtype), (BANDS, 1, 1)),
-        common=np.zeros(length // 2 + 1, dtype),
+        common=xp.zeros(length // 2 + 1, dtype),
     )
     group = group._replace(warp=warp, learned=learned, mature=mature, spectrum=spectrum)
     fill, depth = fade(z, seen, mean)
@@ -106,7 +106,7 @@ def begin(
     share = matmul(unknown, lit).sum() / (learned.sum(dtype=dtype) * lit.sum() + 1)
     rounds = xp.clip(xp.round(_LEAST_ROUNDS - 1 + _ROUNDS_PER_SHARE * share), _LEAST_ROUNDS, ROUNDS)
     return _Data(z, seen, lit, clock, dated, rounds.astype(np.int32)), _Progress(
-        np.int32(0), group, mean, fill, nothing, nothing
+        xp.int32(0), group, mean, fill, nothing, nothing
     )
 
 

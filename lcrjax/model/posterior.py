@@ -79,7 +79,7 @@ class Posterior(Method):
 
     def mean(self, start: Array, steps: int) -> Array:
         """Return the estimate after so many steps, with no test on the way."""
-        state = State(start, np.int32(0))  # type: ignore[arg-type]
+        state = State(start, xp.int32(0))
         if xp.is_jax(start):
             return self.estimate(
                 iterate(lambda old: (self._advance(old)[0], None), state, steps)[0]

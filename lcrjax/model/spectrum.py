@@ -152,7 +152,7 @@ def _refine_common(
 
 
 def _knots(length: int, dtype: np.dtype) -> Windows:
-    return widening(np.arange(length // 2 + 1, dtype=dtype) / length, 0.5, _WIDTH, _LOWEST)
+    return widening(xp.arange(length // 2 + 1, dtype=dtype) / length, 0.5, _WIDTH, _LOWEST)
 
 
 def _by_bin(levels: Array, length: int) -> Array:

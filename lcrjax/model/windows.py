@@ -35,9 +35,9 @@ def widening(place: Array, most: float, width: float, offset: float) -> Windows:
 
 def along_bins(bins: int, width: float, dtype: np.dtype) -> Windows:
     """Return windows that are one bin apart at the low end."""
-    return widening(np.arange(bins, dtype=dtype), bins - 1, width, 1 / width)
+    return widening(xp.arange(bins, dtype=dtype), bins - 1, width, 1 / width)
 
 
 def along_ranks(size: int, width: float, dtype: np.dtype) -> Windows:
     """Return the windows of an eigenbasis, in which the first components stand alone."""
-    return widening(np.arange(size, dtype=dtype), size - 1, width, 0.5)
+    return widening(xp.arange(size, dtype=dtype), size - 1, width, 0.5)

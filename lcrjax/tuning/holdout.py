@@ -231,7 +231,7 @@ def _like_gaps(seed: Array, gap: Array, period: int | None, patient: Array) -> A
 def _rows_share_gaps(gap: Array) -> Array:
     """Say whether gaps are more alike in adjacent rows than in distant ones."""
     if len(gap) < 16:
-        return np.False_
+        return xp.asarray(False)
     sample = gap[:256, :4096].astype(np.float32)
     sample = sample - sample.mean(1, keepdims=True)
     near, far = ((sample * xp.roll(sample, k, 0)).mean() for k in (1, len(sample) // 3))

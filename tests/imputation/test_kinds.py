@@ -28,3 +28,10 @@ def test_angles_are_filled_on_the_circle():
     assert abs((result.filled - truth + 180) % 360 - 180).max(axis=None) < 20
     assert (result.upper - result.lower).median(axis=None) < 30
     assert lcrjax.evaluate(y, angles="wind").overall.loc["lcrjax", "rmse"] < 5
+
+
+def test_a_rising_morning_is_no_meter():
+    day = 100 - 90 * np.cos(np.pi * np.arange(24) / 12)
+    model = lcrjax.fit(np.tile(day, 21), period=24)
+    filled = lcrjax.impute(np.where(np.arange(24) < 12, day, np.nan), model=model).filled
+    np.testing.assert_allclose(filled, day, atol=5)

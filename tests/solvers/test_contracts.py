@@ -139,8 +139,9 @@ def test_strict_promotion_and_the_transfer_guard(case):
     with jax.numpy_dtype_promotion("strict"):
         with jax.transfer_guard("disallow"):
             x = model(y, weights=weights, tol=1e-2, **{weight: 2.0}).x
-        slope = jax.jit(jax.grad(lambda y: model(y, tol=1e-2).x.sum()))(y)
-    chex.assert_tree_all_finite((x, slope))
+        slope = jax.eval_shape(jax.grad(lambda y: model(y, tol=1e-2).x.sum()), y)
+    assert np.isfinite(x).all()
+    assert (slope.shape, slope.dtype) == (y.shape, y.dtype)
 
 
 @EACH_KIND

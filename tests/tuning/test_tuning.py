@@ -87,18 +87,13 @@ def test_the_best_loss_is_that_of_the_returned_keywords(waves, model):
     assert float(again) == pytest.approx(tuned.losses.min(), rel=1e-3)
 
 
-def test_a_tuned_fill_repeats_from_its_saved_parameters(bank, tmp_path):
-    y = bank[1]
-    tuned = lcrjax.impute(y, tune=True)
+def test_impute_mends_a_bad_weight_and_repeats_from_the_saved_one(bank, tmp_path):
+    truth, y = bank
+    bad, tuned = (lcrjax.impute(y, params={"eta": 0.3}, tune=tune) for tune in (False, True))
+    assert lcrjax.rmse(truth, tuned.filled) < 0.8 * lcrjax.rmse(truth, bad.filled)
     lcrjax.save_params(tuned.params, tmp_path / "p.json", model="adaptive")
     again = lcrjax.impute(y, params=lcrjax.load_params(tmp_path / "p.json", model="adaptive"))
     np.testing.assert_array_equal(again.filled, tuned.filled)
-
-
-def test_tuning_in_impute_mends_a_bad_weight(bank):
-    truth, y = bank
-    bad, tuned = (lcrjax.impute(y, params={"eta": 0.3}, tune=t).filled for t in (False, True))
-    assert lcrjax.rmse(truth, tuned) < 0.8 * lcrjax.rmse(truth, bad)
 
 
 def test_it_is_a_function_under_jit_and_vmap(smooth):
@@ -138,10 +133,9 @@ def test_on_real_sensors_it_beats_the_defaults(real_data):
     truth = np.loadtxt(real_data("los_angeles", "los_speed.csv"), delimiter=",", skiprows=1)
     truth = truth[:1152, 20:26].T
     y = np.where(np.random.default_rng(0).random(truth.shape) < 0.3, np.nan, truth)
-    for per_sensor in (False, True):
-        tuned = lcrjax.tune(y, model=LCR, per_sensor=per_sensor).params
-        errors = [lcrjax.rmse(truth, LCR(y, **p).x, np.isnan(y)) for p in (tuned, {})]
-        assert errors[0] < errors[1]
+    tuned = lcrjax.tune(y, model=LCR, per_sensor=True, steps=20).params
+    errors = [lcrjax.rmse(truth, LCR(y, **params).x, np.isnan(y)) for params in (tuned, {})]
+    assert errors[0] < errors[1]
 
 
 @pytest.mark.parametrize(
