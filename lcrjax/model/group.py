@@ -19,8 +19,8 @@ from lcrjax.model.spectrum import GRID, SHAPE_KNOTS, Spectrum
 # The unobserved steps that part a series' end from its start, as a share of its length. Less is
 # faster, and lets the start's level leak into a forecast.
 _PADDING = 0.2
-# A long history needs no more than these days, plus this share of its length.
-_AMPLE, _BEYOND = 3, 0.02
+# Once that would be more than these days, this smaller share will do.
+_AMPLE, _LONG = 3, 0.12
 # The steps of context for data without a period.
 _CONTEXT = 256
 
@@ -92,7 +92,7 @@ def padded_length(steps: int, period: int | None) -> int:
         days = (
             (steps + period // 2) // period
             + 1
-            + int(min(_PADDING * steps / period, _AMPLE + _BEYOND * steps / period))
+            + int(min(_PADDING * steps / period, max(_AMPLE, _LONG * steps / period)))
         )
         return period * (days if days <= 10 else _round_up(days, 3))
     return _round_up(max(2 * steps, 16), 1) if steps <= 1024 else _round_up(steps + steps // 8, 3)
