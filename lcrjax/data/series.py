@@ -61,7 +61,7 @@ def find_series(
 
     sizes = (1, 2, 3) if clashes else ()
     subsets = (chosen for size in sizes for chosen in itertools.combinations(labels, size))
-    found = list(next(filter(separates, subsets), ()))
+    found = next((list(chosen) for chosen in subsets if separates(chosen)), [])
     if not found and clashes >= max(0.4 * rows, 3):
         raise TableError(
             f"{clashes:,} of {rows:,} rows repeat a time with other values. If the table is long, "

@@ -183,6 +183,10 @@ def _find_header(
         (i for i, fit in enumerate(fits) if fit and (fits[i + 1 : i + 3] or [True])[0]), None
     )
     first = next((i for i, fit in enumerate(fits) if fit), 1) if first is None else first
+    # A row with its time is data, even if a faulty value keeps it from fitting.
+    timed = usual == "time"
+    while first and widths[first - 1] > 1 and set(kinds[first - 1][timed]) == {"time"}:
+        first -= 1
     if first == 0:
         return (0, 1) if _holds_ids(head, kinds) else (-1, 0)
 

@@ -206,3 +206,9 @@ def test_parquet_folders(change, tmp_path):
     assert (list(bank.times), bank.values.tolist()) == (list(HOURS), [list(np.arange(48) / 2)])
     if "event_id" in frame:
         assert written(bank)["event_id"].tolist() == frame["event_id"].tolist()
+
+
+def test_a_faulty_first_row_is_not_taken_for_the_header():
+    rows = [f"{t},A,{'about 5' if t == HOURS[0] else t.hour}" for t in HOURS]
+    with pytest.raises(TableError, match="row 2, column 'flow': 'about 5' is not a number"):
+        read("time,station,flow", *rows)
