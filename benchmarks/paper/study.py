@@ -37,8 +37,8 @@ class Study:
         if key not in self._done or method in self.extra:
             print(key, file=sys.stderr, flush=True)
             self._done[key] = compute()
-            with replacing(self._path) as partial:
-                partial.write_text(json.dumps(self._done, indent=1))
+            with replacing(self._path) as file:
+                file.write(json.dumps(self._done, indent=1).encode())
         return self._done[key]
 
 
