@@ -17,7 +17,7 @@ from lcrjax.tuning.holdout import hold_out
 from lcrjax.tuning.portions import rescale
 
 # Small data gets several hold-outs for each step and for the validation, up to these many cells.
-_STEP_CELLS, _MOST_DRAWS, _VALIDATION_CELLS, _MOST_VALIDATIONS = 2**15, 4, 2**17, 16
+_STEP_CELLS, _MOST_DRAWS, _VALIDATION_CELLS, _MOST_VALIDATIONS = 2**15, 8, 2**17, 16
 # The rate stays high enough to travel from a far start, and falls over this many last steps.
 _RATE, _SETTLING = 0.5, 25
 # A problem's own moves count this share of the shared ones, and lose this share in each step.
@@ -25,7 +25,7 @@ _RATE, _SETTLING = 0.5, 25
 _OWN, _PULL = 0.5, 0.1
 # Hold-outs of fewer cells are noisy. The rate is then halved, and shared taps lose this share of
 # their move in each step.
-_AMPLE, _TAP_PULL = 2**16, 0.03
+_AMPLE, _TAP_PULL = 2**16, 0.08
 
 
 @jax.tree_util.register_dataclass

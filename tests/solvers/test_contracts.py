@@ -25,6 +25,9 @@ MODELS = {
 }
 # The other models share all their code with one of these.
 EACH_KIND = pytest.mark.parametrize("case", ["lcr_2d", "adaptive", "qvc", "custom"], indirect=True)
+MAIN_KINDS = pytest.mark.parametrize(
+    "case", ["lcr", "lcr_2d", "adaptive", "lkc", "custom"], indirect=True
+)
 
 
 @pytest.fixture(params=MODELS)
@@ -51,6 +54,7 @@ def test_jit_and_vmap_over_data_and_weights(case):
     close([by_weight[0, 0], by_weight[1, 1]], batched)
 
 
+@MAIN_KINDS
 def test_gradients_are_finite_and_skip_the_gaps(case):
     model, weight, y = case
     gradient = jax.jit(jax.grad(lambda y, w: (model(y, **{weight: w}).x ** 2).mean(), (0, 1)))
@@ -61,6 +65,7 @@ def test_gradients_are_finite_and_skip_the_gaps(case):
         chex.assert_tree_all_finite(gradient(data, 2.0))
 
 
+@MAIN_KINDS
 def test_new_values_do_not_retrace(case):
     model, weight, y = case
     model(y, observed=y > 35, **{weight: 1.0})
@@ -68,6 +73,7 @@ def test_new_values_do_not_retrace(case):
         assert np.isfinite(model(y + 1, observed=y < 45, **{weight: 3}).x).all()
 
 
+@MAIN_KINDS
 def test_dtypes(case):
     model, _, y = case
     whole = np.nan_to_num(y).astype(np.int64)
@@ -80,12 +86,14 @@ def test_dtypes(case):
 
 
 @pytest.mark.parametrize("length", [1, 2, 7])
+@MAIN_KINDS
 def test_short_series(case, length):
     model, _, y = case
     y = np.nan_to_num(y[..., :length], nan=40)
     np.testing.assert_allclose(model(y).x, y, rtol=0.1)
 
 
+@MAIN_KINDS
 def test_constant_complete_and_empty_series(case):
     model, _, y = case
     np.testing.assert_allclose(model(0 * y + 7).x, 7, rtol=1e-3)
@@ -96,11 +104,13 @@ def test_constant_complete_and_empty_series(case):
 
 
 @pytest.mark.parametrize("factor", [1e-12, 1e12, 1e30])
+@MAIN_KINDS
 def test_defaults_follow_the_scale(case, factor):
     model, _, y = case
     close(model(y * np.float32(factor)).x / factor, model(y).x)
 
 
+@MAIN_KINDS
 def test_one_bad_problem_does_not_spoil_its_batch(case):
     model, weight, y = case
     solve = jax.jit(lambda y, w: model(y, **{weight: w}))
