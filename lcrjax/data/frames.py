@@ -156,7 +156,9 @@ def _measurements(column: Column, numbers: NumberReader, marks: Sequence[Any] = 
     if np.isinf(values).any():
         raise column.fault(np.isinf(values), "is infinite. If it marks a gap, use --missing 'inf'.")
     if column.cells.dtype.kind != "f" and (huge := abs(values) >= 2.0**53).any():
-        huge &= column.expand([text.lstrip("+-").isdigit() for text in column.texts], False)
+        if not column.is_numeric:
+            rounded = [t.lstrip("+-").isdecimal() and int(t) != float(t) for t in column.texts]
+            huge &= column.expand(rounded, False)
         if huge.any():
             complaint = "is too large to keep exactly. Name the measurements with --values."
             raise column.fault(huge, complaint)

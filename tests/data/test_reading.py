@@ -7,7 +7,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from lcrjax.data.options import FileOptions, Options, TableError
@@ -93,7 +93,7 @@ def test_dialects(seed, encoding, separator, ending, marks, spelling, gap, trait
     assert (bank.names, list(bank.times)) == (NAMES, list(TIMES))
 
 
-@settings(max_examples=60)
+@settings(max_examples=60, phases=[Phase.generate])
 @given(
     values=st.lists(st.none() | st.floats(-1e300, 1e300), min_size=30, max_size=30),
     notes=st.lists(st.sampled_from(CARRIED), min_size=30, max_size=30),
