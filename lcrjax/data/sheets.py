@@ -6,7 +6,6 @@ import functools
 import re
 import unicodedata
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -62,8 +61,7 @@ def find_table(cells: pa.Table, rows: np.ndarray, header: int | None) -> Sheet:
         rows: The number of each of its rows.
         header: The number of the row that names the columns, or 0 if none does. None finds it.
     """
-    with ThreadPoolExecutor(pa.cpu_count()) as pool:
-        columns, filled = zip(*pool.map(_trimmed, cells), strict=True)
+    columns, filled = zip(*map(_trimmed, cells), strict=True)
     cells, present = pa.table(list(columns), cells.column_names), np.stack(filled)
     widths = present.sum(0, np.int32)
     comments = pc.match_substring_regex(cells[0], "^#( |$)").to_numpy()
