@@ -1,9 +1,10 @@
 """Run pieces of work on host threads, with a prompt end on Ctrl-C."""
 
+import collections
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -44,7 +45,11 @@ def map_on_cores(
     _keep_freed_blocks()
     pool = ThreadPoolExecutor(max(min(len(items), cores()), 1))
     try:
-        yield from pool.map(in_thread, items)
+        futures = collections.deque(pool.submit(in_thread, item) for item in items)
+        while futures:
+            # Once Polars has been imported, Ctrl-C no longer ends a wait without a limit.
+            if wait([futures[0]], timeout=0.1).done:
+                yield futures.popleft().result()
     finally:
         ended.set()
         pool.shutdown(wait=False, cancel_futures=True)

@@ -68,6 +68,7 @@ def test_blocks_from_the_host_give_the_plain_result(waves, monkeypatch, x64, sol
 
 @pytest.mark.parametrize("shape", [(5, 11), (3, 5, 11)])
 def test_an_interrupt_stops_a_long_solve(waves, monkeypatch, shape):
+    pytest.importorskip("polars")  # its handler of the signal resumes a wait
     threads, advance, sent = [], host._advance, threading.Lock()
 
     def interrupting(*arguments):
@@ -80,7 +81,8 @@ def test_an_interrupt_stops_a_long_solve(waves, monkeypatch, shape):
     monkeypatch.setattr(host, "_CALL", 1000)
     monkeypatch.setattr(host, "_advance", interrupting)
     with pytest.raises(KeyboardInterrupt):
-        lcrjax.lcr_2d(waves(*shape)[1], iterations=10**8)
+        lcrjax.lcr_2d(waves(*shape)[1], iterations=10**6)
+    assert len(threads) < 10**4
     for thread in set(threads):
         thread.join(30)
         assert not thread.is_alive()
