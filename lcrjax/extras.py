@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 _EXTRAS = {
+    "holidays": "holidays",
     "matplotlib": "plot",
     "openpyxl": "excel",
     "python_calamine": "excel",

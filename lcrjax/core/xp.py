@@ -43,6 +43,7 @@ def __getattr__(name: str) -> Any:
 rfft, irfft, eigh, qr, solve = map(
     _both, ("fft.rfft", "fft.irfft", "linalg.eigh", "linalg.qr", "linalg.solve")
 )
+rfft2, irfft2 = _both("fft.rfft2"), _both("fft.irfft2")
 rsqrt = _either(lax.rsqrt, lambda a: 1 / np.sqrt(a))
 stop_gradient = _either(lax.stop_gradient, lambda a: a)
 as_complex = _either(lax.complex, lambda real, imag: real + 1j * imag)
@@ -88,6 +89,16 @@ def bincount(values: Any, length: int) -> Any:
     if is_jax(values):
         return jnp.zeros(length, np.float32).at[values].add(1)
     return np.bincount(values.ravel(), minlength=length).astype(np.float32)
+
+
+def hashed(word: Any, *places: Any) -> Any:
+    """Return random bits for each place. ``jax.random`` would take seconds to compile."""
+    for place in places:
+        place = _both("asarray")(place).astype(np.uint32)
+        word = operator.add(*_both("broadcast_arrays")(word * np.uint32(0x9E3779B1), place))
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+            word = (word ^ word >> 15) * np.uint32(multiplier)
+    return word
 
 
 def cond(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from lcrjax.data.arrays import from_array
 from lcrjax.data.bank import Bank
 from lcrjax.data.options import Options
 
@@ -40,3 +43,28 @@ def from_labelled(data: Any, options: Options) -> Bank:
     return {"polars": from_polars, "pyarrow": from_arrow}.get(library or "", from_pandas)(
         data, options
     )
+
+
+def beside(covariates: Any, bank: Bank, time_axis: int | None) -> np.ndarray:
+    """Return covariates that came apart from the data, as ``(covariate, 1, time)`` on its grid."""
+    if library_of(covariates):
+        own = from_labelled(covariates, Options(freq=bank.timeline and bank.timeline.step))
+        values = own.values
+        if own.times is not None and bank.times is not None:
+            zoned = own.offset is not None and bank.offset is not None
+            theirs, ours = (
+                b.times.as_unit("us").asi8 - (b.offset if zoned else 0) for b in (own, bank)
+            )
+            index = np.searchsorted(theirs, ours).clip(max=len(theirs) - 1)
+            if not (found := theirs[index] == ours).any():
+                raise ValueError("covariates has none of the data's times.")
+            values = np.where(found[None], values[:, index], np.nan)
+    else:
+        values = from_array(
+            covariates, None, -1 if time_axis is None or np.ndim(covariates) == 1 else time_axis
+        ).values
+    if values.shape[1] != bank.values.shape[1]:
+        raise ValueError(
+            f"covariates has {values.shape[1]} steps, but the data has {bank.values.shape[1]}."
+        )
+    return values[:, None]

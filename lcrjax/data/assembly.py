@@ -134,7 +134,7 @@ class Assembly:
         named = [(column.name, cells[column]) for column in self.columns if column in cells]
         if self.times and self.grid:
             slot, sources = self._order % self.source.shape[1], self.times.sources
-            stamps = self._stamps(self.times, self.grid)
+            stamps = self.stamps(self.times, self.grid)
             if self.export:
                 name = self.columns[next(iter(sources))].name if len(sources) == 1 else "time"
                 named.insert(0, (name if name != "" else "time", stamps[slot]))
@@ -147,7 +147,7 @@ class Assembly:
         table = pd.DataFrame(dict(enumerate(values for _, values in named)), copy=False)
         return table.set_axis(pd.Index([name for name, _ in named], tupleize_cols=False), axis=1)
 
-    def _stamps(self, times: Times, grid: Grid) -> Any:
+    def stamps(self, times: Times, grid: Grid) -> Any:
         """Return the slots' times: typed, unless only text can hold them."""
         column = self.columns[next(iter(times.sources))]
         dtype = column.cells.dtype

@@ -45,7 +45,10 @@ class Bank:
         timeline: When the steps are, if it has times.
         merged: The cells that several rows went into.
         steps_in: Turns a duration into a number of steps.
-        times: The time of each step.
+        times: The time of each step on the wall clock.
+        offset: How far each is ahead of UTC, in microseconds, if that is known.
+        stamps: The times as the table has them.
+        covariates: ``(covariate, place, time)``. A series' place is its row modulo their number.
         angles: The rows that hold directions.
         counts: More columns for the summary.
         layout: What was found out about a table.
@@ -62,6 +65,9 @@ class Bank:
     merged: np.ndarray | None = None
     steps_in: Callable[[Any], int] | None = None
     times: Any = None
+    offset: np.ndarray | None = None
+    stamps: Any = None
+    covariates: np.ndarray | None = None
     angles: Sequence[int] = ()
     counts: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     layout: dict[str, Any] = dataclasses.field(default_factory=dict)

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from lcrjax.data.options import FileOptions, TableError
+from lcrjax.data.options import Blank, FileOptions, TableError
 from lcrjax.data.sheets import Sheet, find_table, kind
 
 # Commas and spaces also occur inside cells, so the others go first.
@@ -31,7 +31,7 @@ def read_delimited(data: bytes, file: FileOptions) -> Sheet:
     if hint := re.fullmatch(r'"?sep=(.)"?[;,]*', lines[0]):  # Excel's way to name the separator
         separator, lines[0] = separator or hint[1], ""
     if not any(map(str.strip, lines)):
-        raise TableError("It is empty.")
+        raise Blank("It is empty.")
     separator = separator or _sniff(lines)
     limit = csv.field_size_limit(2**31 - 1)
     try:

@@ -12,7 +12,7 @@ from lcrjax.data.columns import Column
 from lcrjax.data.doubts import about_angles, about_quality, about_times
 from lcrjax.data.grid import Grid, fit_grid
 from lcrjax.data.numbers import NumberReader, as_numbers
-from lcrjax.data.options import Options, TableError, find_columns
+from lcrjax.data.options import Options, TableError, find_columns, in_both
 from lcrjax.data.roles import assign_roles
 from lcrjax.data.series import series_of
 from lcrjax.data.times import Times, read_times
@@ -42,7 +42,7 @@ def to_bank(
     if frame.empty:
         raise TableError("The table has no rows of data.")
     columns = [Column(name, cells, rows) for name, cells in frame.reset_index(drop=True).items()]
-    marks = _marks(options.missing, [column.name for column in columns])
+    marks = _marks(options, [column.name for column in columns])
     numbers = NumberReader(
         columns, [m for own in marks.values() for m in own], options.decimal, point_is_usual
     )
@@ -59,11 +59,9 @@ def to_bank(
             if roles[i] == "value"
         ]
     )
-    wanted = (
-        []
-        if options.angles is None
-        else find_columns(options.angles, [c.name for c in measured], "--angles")
-    )
+    titles = [column.name for column in measured]
+    angles = [] if options.angles is None else in_both(options.angles, titles, options)
+    wanted = find_columns(angles, titles, "--angles")
     others = [i for i in range(len(measured)) if i not in wanted]
     doubts = list(about_angles([measured[i] for i in others], [cells[i] for i in others]))
     if options.quality is None:
@@ -91,6 +89,12 @@ def to_bank(
     values, merged, conflicts = _merge(
         cells if len(kept) == len(frame) else cells[:, kept], target, count * steps
     )
+    given = [
+        _measurements(column, numbers, marks[None] + marks.get(i, []))[kept]
+        for i, column in enumerate(columns)
+        if roles[i] == "covariate"
+    ]
+    covariates = _merge(np.stack(given), target, count * steps)[0] if given else None
     source = np.full(count * steps, -1)
     source[target[::-1]] = kept[::-1]
     assembly = Assembly(columns, roles, times, grid, series, source.reshape(count, steps), export)
@@ -111,6 +115,8 @@ def to_bank(
         "rows_never_existed": len(frame) - len(kept),
         "cells_below_quality": rejected,
     }
+    found = {"date_order": times and times.order, "decimal": numbers.mark}
+    layout |= {key: value for key, value in found.items() if value}
     return Bank(
         values=values,
         shape=values.shape,
@@ -122,6 +128,9 @@ def to_bank(
         merged=merged.reshape(values.shape) if merged.any() else None,
         steps_in=grid.steps_in if grid else None,
         times=as_index(grid.wall) if grid else None,
+        offset=grid.offset if grid else None,
+        stamps=assembly.stamps(times, grid) if grid and times else None,
+        covariates=None if covariates is None else covariates.reshape(-1, count, steps),
         counts={"conflicts": conflicts.reshape(values.shape).sum(1)},
         layout=layout,
         angles=[i * count + j for i in wanted for j in range(count)],
@@ -129,12 +138,17 @@ def to_bank(
     )
 
 
-def _marks(missing: Any, names: list[Any]) -> dict[int | None, list[Any]]:
+def _marks(options: Options, names: list[Any]) -> dict[int | None, list[Any]]:
     """Return the marks of a gap by their column's position. Those under None hold for all."""
+    missing = options.missing
     pairs = missing.items() if isinstance(missing, Mapping) else [(None, missing)]
     marks: dict[int | None, list[Any]] = {None: []}
     for name, own in pairs:
-        for i in [None] if name is None else find_columns(name, names, "--missing"):
+        for i in (
+            [None]
+            if name is None
+            else find_columns(in_both(name, names, options), names, "--missing")
+        ):
             marks[i] = marks.get(i, []) + sentinels(own)
     return marks
 

@@ -109,6 +109,12 @@ class NumberReader:
         except pa.ArrowInvalid:
             return None
 
+    @property
+    def mark(self) -> str | None:
+        """The decimal mark, if a table in which a point is not the usual one has shown it."""
+        shown = () if self._point_is_usual else self._marks()
+        return self._decimal or (min(shown) if len(shown) == 1 else None)
+
     def _marks(self) -> set[str]:
         """Return the decimal marks that cells of the table prove."""
         if self._shared is None:

@@ -5,7 +5,7 @@ import dataclasses
 import difflib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 #: The most bytes that a compressed file may hold.
@@ -14,6 +14,10 @@ MOST_BYTES = 8 * 2**30
 
 class TableError(ValueError):
     """A table that cannot be read as it is. The message spells options as the command does."""
+
+
+class Blank(TableError):
+    """A file that holds a header at most."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +37,9 @@ class Options:
     max_rows: int | None = None
     time_format: str | None = None
     angles: Any = None
+    covariates: Any = None
+    #: What columns of these names were in an earlier file. One day alone may not show it.
+    roles: Mapping[str, str] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +75,12 @@ def words(name: Any) -> list[str]:
     """Split a name such as ``StationID`` or ``date_time`` into lower-case words."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
     return re.findall(r"[^\W_]+", plain_name(spaced))
+
+
+def in_both(wanted: Any, names: Sequence[Any], options: Options) -> list[Any]:
+    """Drop the names that only an earlier file had, such as those of retired sensors."""
+    wanted = wanted if isinstance(wanted, list | tuple) and wanted not in names else [wanted]
+    return [name for name in wanted if name in names or name not in (options.roles or ())]
 
 
 def word_set(text: str) -> frozenset[str]:

@@ -14,9 +14,10 @@ from lcrjax.data import stamps
 from lcrjax.data.arrays import from_array
 from lcrjax.data.bank import Bank, sentinels
 from lcrjax.data.delimited import read_delimited
+from lcrjax.data.flagged import without_fills
 from lcrjax.data.frames import to_bank
 from lcrjax.data.layouts import reshaped
-from lcrjax.data.options import MOST_BYTES, FileOptions, Options, TableError
+from lcrjax.data.options import MOST_BYTES, Blank, FileOptions, Options, TableError
 from lcrjax.data.sheets import Sheet
 from lcrjax.data.workbooks import read_workbook
 
@@ -28,30 +29,35 @@ def read_bank(
 ) -> Bank:
     """Read a file's content, or several by name as one table. A path is a folder of Parquet files.
 
-    The first bytes tell the format, since names can mislead.
+    The first bytes tell the format, since names can mislead. A table of flags among the files
+    turns the fills that it marks back into gaps.
     """
     parts = data if isinstance(data, Mapping) else {"": data}
-    sheets, implied = [], options
+    read, empty = {}, []
     for name, content in parts.items():
         try:
-            if isinstance(content, bytes) and content[:2] == b"\x1f\x8b":
-                content = _unzip(content)
+            content = _unzipped(content)
             if isinstance(content, bytes) and content[:6] == b"\x93NUMPY":
                 if len(parts) > 1:
                     raise TableError("An array has no times by which to join it to other files.")
                 return _read_array(content, file.transpose, options)
-            if (sheet := _read_sheet(content, file)).frame.empty:
-                raise TableError("It has no rows of data.")
+            if (sheet := read_sheet(content, file)).frame.empty:
+                empty.append(name)
+            else:
+                read[name] = sheet
         except TableError as error:
             raise TableError(f"{name}: {error}" if len(parts) > 1 else str(error)) from error
-        sheet, implied = reshaped(sheet, options, file.transpose)
-        sheets.append(sheet)
-    sheet = sheets[0] if len(sheets) == 1 else _joined(sheets, list(parts))
+    if not read:
+        raise Blank("It has no rows of data." if sheet.frame.columns.size else "It is empty.")
+    read = without_fills(read)
+    shaped = [reshaped(sheet, options, file.transpose) for sheet in read.values()]
+    sheets = [sheet for sheet, _ in shaped]
+    sheet = sheets[0] if len(sheets) == 1 else _joined(sheets, list(read))
     bank = to_bank(
-        sheet.frame, sheet.rows, implied, export=True, point_is_usual=sheet.point_is_usual
+        sheet.frame, sheet.rows, shaped[-1][1], export=True, point_is_usual=sheet.point_is_usual
     )
     bank.layout = sheet.found | bank.layout
-    bank.warnings += sheet.notes
+    bank.warnings += sheet.notes + [f"{name} has no rows of data." for name in empty]
     if bank.times is None:
         bank.warnings.append(
             "No time column was found, so each row counts as one step. "
@@ -60,10 +66,14 @@ def read_bank(
     return bank
 
 
-def _read_sheet(content: bytes | Path, file: FileOptions) -> Sheet:
-    if isinstance(content, Path) or content[:4] == b"PAR1":
+def read_sheet(content: bytes | Path, file: FileOptions) -> Sheet:
+    """Return a file's cells. If it has none, the frame is empty."""
+    if isinstance(content := _unzipped(content), Path) or content[:4] == b"PAR1":
         return _read_parquet(content)
-    return _BINARY.get(content[:4], read_delimited)(content, file)
+    try:
+        return _BINARY.get(content[:4], read_delimited)(content, file)
+    except Blank:
+        return Sheet(pd.DataFrame(), ())
 
 
 def _joined(sheets: list[Sheet], names: list[str]) -> Sheet:
@@ -80,7 +90,9 @@ def _joined(sheets: list[Sheet], names: list[str]) -> Sheet:
     return Sheet(frame, np.concatenate(rows), sheets[0].found | {"files": names}, notes, usual)
 
 
-def _unzip(data: bytes) -> bytes:
+def _unzipped(data: bytes | Path) -> bytes | Path:
+    if isinstance(data, Path) or data[:2] != b"\x1f\x8b":
+        return data
     parts, size = [], 0
     try:
         with gzip.open(io.BytesIO(data)) as file:

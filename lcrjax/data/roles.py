@@ -29,16 +29,22 @@ _CALENDAR = word_set("""year month day hour minute week weekday dayofweek dow qu
 def assign_roles(
     columns: Sequence[Column], times: Times | None, numbers: NumberReader, options: Options
 ) -> list[str]:
-    """Return one of time, series, value, quality, id, row number and text for each column."""
+    """Return one of time, series, value, covariate, quality, id, row number and text for each column."""
     names = [column.name for column in columns]
     said = dict.fromkeys(times.sources if times else (), "time")
-    for role in ("series", "values", "quality"):
+    for role in ("series", "values", "quality", "covariates"):
         if (wanted := getattr(options, role)) is not None:
             for i in find_columns(wanted, names, f"--{role}"):
                 if said.setdefault(i, role) != role:
                     raise TableError(f"--{role} names {names[i]!r}, which is the {said[i]} column.")
-    roles = [said.get(i) or _guess(c, i, numbers, times is not None) for i, c in enumerate(columns)]
-    if options.series is None and times is not None:
+    earlier = options.roles or {}
+    earlier = {i: earlier[name] for i, name in enumerate(names) if name in earlier}
+    said = {i: "covariate" if role == "covariates" else role for i, role in said.items()}
+    roles = [
+        (earlier | said).get(i) or _guess(column, i, numbers, times is not None)
+        for i, column in enumerate(columns)
+    ]
+    if options.series is None and times is not None and "value" not in earlier.values():
         time = times.wall - (0 if times.offset is None else times.offset)
         for i in find_series(columns, roles, said, time):
             roles[i] = "series"
@@ -49,8 +55,12 @@ def assign_roles(
             [column for column, role in zip(columns, roles, strict=True) if role == "series"]
         )
         values = [i for i, role in enumerate(roles) if role == "value"]
+        values = [i for i in values if i not in earlier]
         fixed = [i for i in values if _is_fixed(numbers(columns[i]).values, key)]
-        roles = ["id" if i in fixed and fixed != values else role for i, role in enumerate(roles)]
+        roles = [
+            "id" if i in fixed and (earlier or fixed != values) else role
+            for i, role in enumerate(roles)
+        ]
     if "value" not in roles:
         found = ", ".join(
             f"{name!r} ({role})" for name, role in zip(names[:12], roles, strict=False)

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from lcrjax.data import stamps
 from lcrjax.data.columns import GAPS, TEXT
 from lcrjax.data.numbers import is_number
-from lcrjax.data.options import TableError
+from lcrjax.data.options import Blank, TableError
 
 _HEAD, _TAIL, _COLUMNS = 150, 30, 24
 _UNIT = re.compile(
@@ -68,7 +68,7 @@ def find_table(cells: pa.Table, rows: np.ndarray, header: int | None) -> Sheet:
     # A comment may hold separators. But so may a header that begins with the same mark.
     comments &= widths < max(np.median(widths), 2)
     if not (used := (widths > 0) & ~comments).any():
-        raise TableError("It is empty.")
+        raise Blank("It is empty.")
     if not used.all():
         cells, rows, present = cells.filter(used), rows[used], present[:, used]
     shown = np.flatnonzero(present[:, len(rows) // 2 :].any(1))[:_COLUMNS].tolist()

@@ -44,6 +44,7 @@ class Times:
         zone: The time zone, if that is known.
         sources: The part of the time that each of its columns holds, by position.
         dated: False if there is only a time of day.
+        order: That of day, month and year, if the dates could have had another.
         notes: What had to be inferred.
     """
 
@@ -52,6 +53,7 @@ class Times:
     zone: Any
     sources: dict[int, str]
     dated: bool = True
+    order: str | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
 
 
@@ -200,7 +202,7 @@ def _add_stamps(
             [stamp.days or {} for stamp in found],
             order,
             finer or bool(wall.any()),
-            times.notes,
+            times,
         )
     times.wall += column.expand(wall, 0)
     if any(stamp.offset is not None for stamp in found):
@@ -215,7 +217,7 @@ def _days(
     readings: list[dict[str, int]],
     order: str | None,
     has_clock: bool,
-    notes: list[str],
+    times: Times,
 ) -> np.ndarray:
     """Settle the order of day and month for the whole column."""
     options = {
@@ -250,8 +252,9 @@ def _days(
             ),
             f"can be read as {best} or as {rivals[0]}. Settle it with --date-order.{more}",
         )
+    times.order = best if any("" not in days for days in readings) else None
     if rivals:
-        notes.append(
+        times.notes.append(
             f"The dates in {column.name!r} are read as {best}, since only then do the days follow "
             "each other. If that is wrong, use --date-order."
         )

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pyarrow as pa
 
-from lcrjax.data.options import MOST_BYTES, FileOptions, TableError
+from lcrjax.data.options import MOST_BYTES, Blank, FileOptions, TableError
 from lcrjax.data.sheets import Sheet, find_table, kind
 from lcrjax.extras import require
 
@@ -47,7 +47,7 @@ def read_workbook(data: bytes, file: FileOptions) -> Sheet:
         raise TableError(f"It has several sheets of data: {tables}. Name one with --sheet.")
     title = tables[0]
     if not any(rows := pages[title][file.skip :]):
-        raise TableError("It is empty.")
+        raise Blank("It is empty.")
     cells = pa.table({str(i): column for i, column in enumerate(zip(*rows, strict=True))})
     sheet = find_table(cells, file.skip + np.arange(1, len(rows) + 1), file.header)
     sheet.found = {"sheet": title} | sheet.found

@@ -1,5 +1,7 @@
 """The simple fills that ``evaluate`` shows beside the model's."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 
@@ -35,4 +37,20 @@ def weekly(y: np.ndarray, period: int | None) -> np.ndarray:
         total, count = (np.bincount(slot[~gap], w, week) for w in (row[~gap], None))
         known = gap & (count[slot] > 0)
         out[known] = total[slot[known]] / count[slot[known]]
+    return filled
+
+
+#: How many of the nearest series each baseline for a hidden series takes; None for all.
+OTHERS = {"nearest": 1, "neighbours": 4, "network": None}
+
+
+def of_others(
+    y: np.ndarray, neighbours: Callable[[np.ndarray], np.ndarray], count: int | None
+) -> np.ndarray:
+    """Fill each empty series with the mean of the nearest others."""
+    filled, empty = linear(y), np.isnan(y).all(1)
+    everywhere = filled[~empty].mean(0)
+    for row, near in zip(np.flatnonzero(empty), neighbours(y)[empty], strict=True):
+        near = near[~empty[near]][:count]
+        filled[row] = filled[near].mean(0) if count and len(near) else everywhere
     return filled

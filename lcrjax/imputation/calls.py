@@ -1,25 +1,31 @@
 """The calls that take data as it comes."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import Tracer
 from jax.sharding import Mesh
 
 from lcrjax.backends.mesh import gather
-from lcrjax.data.adapters import from_labelled, library_of
+from lcrjax.data.adapters import beside, from_labelled, library_of
 from lcrjax.data.arrays import from_array
 from lcrjax.data.bank import Bank
 from lcrjax.data.options import Options
+from lcrjax.imputation.choosing import Request
 from lcrjax.imputation.lazy import impute_lazily, is_lazy
-from lcrjax.imputation.matching import update_with
 from lcrjax.imputation.procedure import Procedure
 from lcrjax.imputation.results import Evaluation, Imputation
-from lcrjax.model.fitted import Model, check_model, fit_array, update_array
+from lcrjax.model.fitted import Model, check_model, fill, fit_array, update_array
+from lcrjax.model.space import fit_space
+from lcrjax.model.storage import take_in
+from lcrjax.solvers import arguments as check
 from lcrjax.solvers.solution import Solution
+from lcrjax.tuning.holdout import hold_out
 
 
 class TableOptions(TypedDict, total=False):
@@ -46,8 +52,16 @@ def impute(
     params: Mapping[str, Any] | None = None,
     tune: bool = False,
     max_gap: Any = None,
+    extrapolate: bool = True,
     coverage: float | None = None,
     bounds: Any = None,
+    sums: Mapping[Any, Any] | None = None,
+    screen: bool = False,
+    reject: Any = None,
+    holidays: Any = None,
+    covariates: Any = None,
+    positions: Any = None,
+    graph: Any = None,
     missing: Any = None,
     period: int | None = None,
     start: int | None = None,
@@ -69,10 +83,23 @@ def impute(
         tune: Learn the model's weights on held-out cells first.
         max_gap: Leave longer gaps wholly empty. In steps; for a table with times, also a duration
             such as ``"2h"``.
+        extrapolate: False leaves the time before a series' first reading, and after its last,
+            empty.
         coverage: Also return intervals that hold this share of the true values, such as 0.9.
         bounds: ``(lower, upper)`` for the fills, each a number, one per series or None; or a dict
             of such pairs by series. With None, a series without negative values gets no negative
             fill; ``-inf`` lifts that.
+        sums: Identities that the fills obey, such as ``{"all": ["east", "west"]}``.
+        screen: Find faulty readings, and fill them as gaps. ``result.rejected`` lists them.
+        reject: Your own list of faulty readings: a table with ``series``, ``start`` and ``end``.
+        holidays: Dates that are no ordinary days, or a country's code such as ``"DE-NW"``.
+        covariates: Columns that inform the fill and are not filled; or an array of such series,
+            with one entry for each step.
+        positions: Where the series lie: a number each along a road, or a row of coordinates in a
+            plane. In their order, or by name in a dict, Series or DataFrame, whose columns may be
+            ``latitude`` and ``longitude``. A series without data is then inferred.
+        graph: In place of positions, a matrix of affinities, or a list of edges ``(name, name)``
+            or ``(name, name, affinity)``.
         missing: A value, or a list of values, that stands for a gap in the measurements; or for
             a table, a dict of them by column.
         period: The steps in a day, or in another cycle. By default, found from times or data.
@@ -93,13 +120,7 @@ def impute(
     >>> impute([1.0, 2.0, float("nan"), 4.0, 5.0]).filled.round()
     array([1., 2., 3., 4., 5.])
     """
-    if isinstance(model, Model) and is_lazy(data):
-        keywords = {"params": params, "tune": tune, "max_gap": max_gap, "coverage": coverage}
-        keywords |= {"bounds": bounds, "missing": missing, "period": period, "start": start}
-        return impute_lazily(impute, data, model, keywords | {"time_axis": time_axis, **table})
-    bank = _bank(data, missing, time_axis, table, model)
-    procedure = Procedure(
-        bank,
+    request = Request(
         model=model,
         params=params,
         tune=tune,
@@ -108,8 +129,21 @@ def impute(
         start=start,
         mesh=mesh,
         progress=progress,
+        screen=screen,
+        reject=reject,
+        sums=sums,
+        holidays=holidays,
+        positions=positions,
+        graph=graph,
     )
-    return procedure.impute(max_gap, coverage)
+    if isinstance(model, Model) and is_lazy(data):
+        if not extrapolate or reject is not None or covariates is not None:
+            raise ValueError("extrapolate, reject and covariates need the data in memory.")
+        keywords = {k: a for k, a in vars(request).items() if k not in ("model", "groups", "mesh")}
+        keywords |= {"max_gap": max_gap, "coverage": coverage, "missing": missing}
+        return impute_lazily(impute, data, model, keywords | {"time_axis": time_axis, **table})
+    bank = _bank(data, missing, covariates, time_axis, table, model)
+    return Procedure(bank, request).impute(max_gap, coverage, extrapolate)
 
 
 def evaluate(
@@ -121,6 +155,13 @@ def evaluate(
     params: Mapping[str, Any] | None = None,
     tune: bool = False,
     bounds: Any = None,
+    sums: Mapping[Any, Any] | None = None,
+    screen: bool = False,
+    reject: Any = None,
+    holidays: Any = None,
+    covariates: Any = None,
+    positions: Any = None,
+    graph: Any = None,
     missing: Any = None,
     period: int | None = None,
     start: int | None = None,
@@ -138,11 +179,10 @@ def evaluate(
         pattern: ``"gaps"`` copies the data's own gaps. ``"points"`` hides scattered cells,
             ``"faults"`` runs of 12 to 48 steps, and ``"days"`` whole days. In all series at
             once, ``"blackouts"`` hides runs, ``"lost_days"`` whole days, and ``"latest"`` the end.
+            With positions or a graph, ``"sensors"`` hides a tenth of the series wholly.
         seed: Picks the hidden cells.
     """
-    bank = _bank(data, missing, time_axis, table, model)
-    procedure = Procedure(
-        bank,
+    request = Request(
         model=model,
         params=params,
         tune=tune,
@@ -151,8 +191,15 @@ def evaluate(
         start=start,
         mesh=mesh,
         progress=progress,
+        screen=screen,
+        reject=reject,
+        sums=sums,
+        holidays=holidays,
+        positions=positions,
+        graph=graph,
     )
-    return procedure.evaluate(pattern, seed)
+    bank = _bank(data, missing, covariates, time_axis, table, model)
+    return Procedure(bank, request).evaluate(pattern, seed)
 
 
 def fit(
@@ -162,6 +209,12 @@ def fit(
     params: Mapping[str, Any] | None = None,
     tune: bool = False,
     groups: Any = None,
+    screen: bool = False,
+    reject: Any = None,
+    holidays: Any = None,
+    covariates: Any = None,
+    positions: Any = None,
+    graph: Any = None,
     missing: Any = None,
     time_axis: int | None = None,
     mesh: Mesh | None = None,
@@ -170,7 +223,7 @@ def fit(
 ) -> Model:
     """Learn the default model from a history: each series' scale, calendar and partners.
 
-    It works under ``jit`` and ``vmap``, where ``period`` is static and is not searched for. There,
+    It works under ``jit`` and ``vmap``, where ``period`` and the positions are static. There,
     and for a JAX array with a ``period``, all the work stays on the device, and more than 256
     series are grouped in their given order. The other keywords are those of ``impute``.
 
@@ -182,19 +235,36 @@ def fit(
     Model(series=2, period=4, steps=36)
     """
     options = dict(params or {}) | ({} if period is None else {"period": period})
-    for_host = tune or any(value is not None for value in (missing, mesh, *table.values()))
+    for_host = (
+        tune or screen or _any_given(missing, mesh, reject, holidays, covariates, *table.values())
+    )
     if _on_device(data, for_host or not (options.get("period") or isinstance(data, Tracer))):
-        return fit_array(_time_last(data, time_axis), groups, options)
-    bank = _bank(data, missing, time_axis, table, None)
-    return Procedure(
-        bank, params=options, tune=tune, groups=groups, mesh=mesh, progress=progress
-    ).fit()
+        learn = functools.partial(fit_array, groups=groups, options=options)
+        y = _time_last(data, time_axis)
+        return _located(learn, y, positions, graph) if _any_given(positions, graph) else learn(y)
+    request = Request(
+        params=options,
+        tune=tune,
+        groups=groups,
+        mesh=mesh,
+        progress=progress,
+        screen=screen,
+        reject=reject,
+        holidays=holidays,
+        positions=positions,
+        graph=graph,
+    )
+    return Procedure(_bank(data, missing, covariates, time_axis, table, None), request).fit()
 
 
 def update(
     model: Model,
     data: Any,
     *,
+    screen: bool = False,
+    reject: Any = None,
+    holidays: Any = None,
+    covariates: Any = None,
     missing: Any = None,
     time_axis: int | None = None,
     **table: Unpack[TableOptions],
@@ -208,21 +278,43 @@ def update(
         model: From ``fit``. It is not changed.
         data: An array that follows all that the model has seen, or a table. A table's series are
             found by label and its steps by time, and those that the model has passed are skipped.
-        missing: As for ``impute``, like the other keywords.
-        time_axis: The time axis of an array; by default the last.
+        screen: As for ``impute``, like the other keywords.
     """
     check_model(model)
-    for_host = any(value is not None for value in (missing, *table.values()))
-    if isinstance(model.steps, Tracer) or _on_device(data, for_host):
+    for_host = screen or _any_given(missing, reject, holidays, covariates, *table.values())
+    if _on_device(data, for_host) or isinstance(model.steps, Tracer):
         return update_array(model, _time_last(data, time_axis))
-    return update_with(model, _bank(data, missing, time_axis, table, model))
+    bank = _bank(data, missing, covariates, time_axis, table, model)
+    request = Request(model=model, screen=screen, reject=reject, holidays=holidays)
+    ready, latest = Procedure(bank, request).arrival()
+    return jax.device_put(take_in(ready, latest)) if latest else model
+
+
+def _located(learn: Callable[[Any], Model], y: Any, positions: Any, graph: Any) -> Model:
+    """Fit a JAX array and its space, on the device. The positions are static."""
+    from lcrjax.imputation.places import locate
+
+    y = jax.lax.stop_gradient(check.data(y, 1)).reshape(-1, y.shape[-1])
+    model, rows = learn(y), range(len(y))
+    geometry = locate(positions, graph, rows, y.dtype)(np.array(rows))
+
+    def trial() -> tuple[Any, Any]:
+        hidden = hold_out(jax.random.key(0), y, period=model.period)
+        train = jnp.where(hidden, jnp.nan, y)
+        return hidden, fill(learn(train), train, start=0)
+
+    return dataclasses.replace(model, _space=fit_space(geometry, y, fill(model, y, start=0), trial))
+
+
+def _any_given(*values: Any) -> bool:
+    return any(value is not None for value in values)
 
 
 def _on_device(data: Any, for_host: bool) -> bool:
     if for_host and isinstance(data, Tracer):
         raise TypeError(
-            "Under jit or vmap, the data must be an array with NaN in its gaps. tune, missing, "
-            "mesh and the keywords of tables need concrete data."
+            "Under jit or vmap, the data must be an array with NaN in its gaps. tune, screen, "
+            "missing, holidays, covariates, mesh and the keywords of tables need concrete data."
         )
     return isinstance(data, jax.Array) and not for_host
 
@@ -231,7 +323,23 @@ def _time_last(data: Any, time_axis: int | None) -> Any:
     return data if time_axis is None else jnp.moveaxis(data, time_axis, -1)
 
 
-def _bank(data: Any, missing: Any, time_axis: int | None, table: TableOptions, model: Any) -> Bank:
+def _bank(
+    data: Any, missing: Any, covariates: Any, time_axis: int | None, table: TableOptions, model: Any
+) -> Bank:
+    if covariates is None and isinstance(model, Model) and model._labels and library_of(data):
+        covariates = list(model._labels.covariates) or None
+    named = isinstance(covariates, str) or (
+        isinstance(covariates, list | tuple) and np.ndim(covariates) == 1 and library_of(data)
+    )
+    bank = _read(data, missing, covariates if named else None, time_axis, table, model)
+    if covariates is not None and not named:
+        bank.covariates = beside(covariates, bank, time_axis)
+    return bank
+
+
+def _read(
+    data: Any, missing: Any, covariates: Any, time_axis: int | None, table: TableOptions, model: Any
+) -> Bank:
     if unknown := sorted(table.keys() - TableOptions.__annotations__.keys()):
         raise TypeError(
             f"There is no keyword {unknown[0]!r}. Pass a model's own keywords in params."
@@ -244,7 +352,7 @@ def _bank(data: Any, missing: Any, time_axis: int | None, table: TableOptions, m
         if time_axis not in (None, 0):
             raise ValueError("time_axis is for arrays. In a table, time runs down: pass data.T.")
         labels = model._labels if isinstance(model, Model) else None
-        options = Options(missing=missing, **table)
+        options = Options(missing=missing, covariates=covariates, **table)
         if labels and labels.step == "B" and options.freq is None:  # dates alone do not show it
             options = dataclasses.replace(options, freq="B")
         bank = from_labelled(data, options)
@@ -252,7 +360,9 @@ def _bank(data: Any, missing: Any, time_axis: int | None, table: TableOptions, m
             # One time shows no step.
             return from_labelled(data, dataclasses.replace(options, freq=labels.step))
         return bank
-    if given := [name for name, value in table.items() if value is not None]:
+    if given := [
+        name for name, value in [*table.items(), ("covariates", covariates)] if value is not None
+    ]:
         raise TypeError(f"{given[0]} describes a table, but data is a {type(data).__name__}.")
     axis = -1 if time_axis is None else time_axis
     if not isinstance(data, jax.Array):

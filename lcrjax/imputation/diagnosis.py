@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from lcrjax.imputation.series import stuck_runs
+from lcrjax.imputation.series import sentinels_in, stuck_runs
 from lcrjax.model.stuck import stuck_length
 
-_USUAL_SENTINELS = (-1, -2, -9, -99, -200, -999, -9999, 99, 255, 999, 9999, 65535, 99999, -32768)
 _THIN = 0.2
 _NAMED = 12
 
@@ -28,7 +27,7 @@ def diagnose(
             if len(values) >= stuck_length(period):
                 stuck.append((len(values), name, f"always {values[0]:g}"))
             continue
-        suspects = _sentinels(values)
+        suspects = sentinels_in(values)
         for value in suspects:
             count = int((values == value).sum())
             sentinel[value].append((count, name, f"{count:,} times"))
@@ -50,26 +49,6 @@ def diagnose(
         (thin, "Fills rest on little data: {}."),
     ]
     return [sentence.format(_listing(hits)) for hits, sentence in found if hits]
-
-
-def _sentinels(values: np.ndarray) -> list[float]:
-    """Return the extremes that stand apart from all others, and are usual codes or frequent."""
-    found = []
-    for extreme in (values.min(), values.max()):
-        if extreme not in _USUAL_SENTINELS and np.count_nonzero(values == extreme) < 3:
-            continue
-        rest = values[values != extreme]
-        low, high = rest.min(), rest.max()
-        apart = max(low - extreme, extreme - high)
-        lone_negative = extreme < 0 <= low
-        if extreme in _USUAL_SENTINELS:
-            suspect = lone_negative or apart > 0.3 * (high - low) > 0
-        else:
-            repeated = len(values) - len(rest) >= 3 and extreme != 0
-            suspect = repeated and apart > (0.3 if lone_negative else 3) * (high - low) > 0
-        if suspect:
-            found.append(float(extreme))
-    return found
 
 
 def _listing(hits: Sequence[tuple[Any, Any, str]]) -> str:

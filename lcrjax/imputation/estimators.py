@@ -5,18 +5,23 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from lcrjax.backends.mesh import gather
+from lcrjax.imputation import holidays, modelling
+from lcrjax.imputation.covariates import fit_effects, moved
 from lcrjax.imputation.grouping import similar_groups
 from lcrjax.imputation.importance import importance
 from lcrjax.imputation.runner import Runner
 from lcrjax.imputation.running import Placed, fill_bank, fit_bank
 from lcrjax.imputation.series import standardise
 from lcrjax.imputation.trial import hide
+from lcrjax.model.fitted import Labels
 from lcrjax.model.group import padded_length
 from lcrjax.model.settings import Weights, read_weights
 from lcrjax.model.solver import adaptive
+from lcrjax.model.space import Geometry, fit_space
 from lcrjax.solvers.solution import Solution
 from lcrjax.spreading import parallel
 from lcrjax.tuning.search import compact, tune
@@ -39,6 +44,10 @@ class Learner:
         order: An order of its rows that does not depend on the given one.
         clock: Each step's place in the week, if the times tell.
         given: The user's own groups.
+        labels: What the model keeps of a table.
+        holiday: The steps that lie on a holiday, and the steps in a day.
+        covariates: Those of the bank.
+        places: Gives the geometry, from the rows that have data.
     """
 
     params: dict[str, Any]
@@ -47,11 +56,15 @@ class Learner:
     order: np.ndarray
     clock: np.ndarray | None
     given: list[np.ndarray] | None = None
+    labels: Labels | None = None
+    holiday: tuple[np.ndarray, int] | None = None
+    covariates: np.ndarray | None = None
+    places: Callable[[np.ndarray], Geometry] | None = None
 
     @functools.cached_property
     def groups(self) -> list[np.ndarray]:
         """The rows that share a basis. Empty series are in none, unless all are empty."""
-        alive = self.order[~np.isnan(self.values).all(1)[self.order]]
+        alive = self._known(self.values)
         return self.given or (
             similar_groups(self.values, alive) if len(alive) else [self.order[:1]]
         )
@@ -63,10 +76,51 @@ class Learner:
 
     def fit(self, y: np.ndarray) -> Placed:
         """Return the model of ``y``."""
-        return fit_bank(y, self.groups, self.clock, self.params, self.runner)
+        placed = self._fit_in_time(y)
+        if not self.places or np.isnan(y).all():
+            return placed
+
+        def trial() -> tuple[np.ndarray, np.ndarray]:
+            hidden, period = np.empty(y.shape, bool), placed.model.period
+            hidden[self.order] = hide(np.isnan(y[self.order]), "gaps", period, 0)
+            train = np.where(hidden, np.nan, y)
+            return hidden, modelling.fill(self._fit_in_time(train), train, self.runner).astype(
+                dtype
+            )
+
+        dtype = placed.model._weights.eta.dtype
+        x = np.where(np.isnan(y), modelling.fill(placed, y, self.runner), y).astype(dtype)
+        with np.errstate(all="ignore"):
+            space = fit_space(self.places(self._known(y)), y.astype(dtype), x, trial)
+        return placed.changed(_space=jax.tree.map(np.asarray, space))
+
+    def neighbours(self, y: np.ndarray) -> np.ndarray:
+        """Return the rows with data that lie nearest to each row."""
+        assert self.places
+        return np.asarray(self.places(self._known(y)).neighbours.rows)
 
     def __call__(self, y: np.ndarray) -> np.ndarray:
-        return fill_bank(self.fit(y), y, self.runner)
+        return modelling.fill(self.fit(y), y, self.runner)
+
+    def _known(self, y: np.ndarray) -> np.ndarray:
+        return self.order[~np.isnan(y).all(1)[self.order]]
+
+    def _fit_in_time(self, y: np.ndarray) -> Placed:
+        """Learn without the covariates' effects and without the holidays, and then add those."""
+        plain, effects, period = y, None, self.params.get("period")
+        if self.covariates is not None:
+            clock = np.arange(y.shape[1]) if self.clock is None else self.clock
+            dtype = jax.dtypes.canonicalize_dtype(y.dtype)
+            effects = fit_effects(y, self.covariates, clock, period, dtype)
+            plain = moved(effects, np.arange(len(y)), self.covariates, y, False)
+        usual, (holiday, day) = plain, self.holiday or (np.zeros(y.shape[1], bool), 0)
+        if 0 < 2 * np.isfinite(y[:, holiday]).sum() < np.isfinite(y).sum():
+            usual = np.where(holiday[None], np.nan, plain)
+        placed = fit_bank(usual, self.groups, self.clock, self.params, self.runner)
+        signed = np.fmin.reduce(y, 1, keepdims=True) < 0
+        placed = placed.changed(_signed=signed, _labels=self.labels, _effects=effects)
+        placed = placed._replace(holiday=holiday, covariates=self.covariates)
+        return holidays.remember(placed, plain, day) if day else placed
 
     def tune(self, y: np.ndarray) -> None:
         """Learn the weights on the group with the most gaps."""
@@ -83,10 +137,9 @@ class Learner:
         for cells in hidden:
             train, weight = np.where(cells, np.nan, z), importance(gap, cells)
             placed = fit_bank(train, [np.arange(len(z))], self.clock, self.params, self.runner)
-            rival = dataclasses.replace(placed.model, _weights=self._weights(tuned))
             before, after = (
                 weight @ (fill_bank(p, train, self.runner) - z)[cells] ** 2
-                for p in (placed, placed._replace(model=rival))
+                for p in (placed, placed.changed(_weights=self._weights(tuned)))
             )
             if not after < (1 - _MARGIN) * before:
                 return
@@ -112,7 +165,7 @@ class Fitted:
         return _as_params(model._weights) | settings
 
     def __call__(self, y: np.ndarray) -> np.ndarray:
-        return fill_bank(self.placed, y, self.runner)
+        return modelling.fill(self.placed, y, self.runner)
 
     def tune(self, y: np.ndarray) -> None:
         """Refuse, since the model is not to change."""

@@ -63,6 +63,12 @@ def intervals(
     return ends
 
 
+def check_coverage(coverage: float) -> None:
+    """Refuse what is no share."""
+    if not (isinstance(coverage, float | np.floating) and 0 < coverage < 1):
+        raise ValueError(f"coverage must lie between 0 and 1, such as 0.9, got {coverage!r}.")
+
+
 def unbounded(y: np.ndarray, period: int | None) -> np.ndarray:
     """Say which series have too few readings, or too few equal ones, to show how far they stray."""
     count = (~np.isnan(y)).sum(1)

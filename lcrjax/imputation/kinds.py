@@ -10,30 +10,28 @@ _READINGS, _RISES = 8, 3
 _LASTING = 24
 
 
-def rise(fills: np.ndarray, row: np.ndarray, period: int | None, decimals: float) -> None:
-    """If ``row`` is a meter, share each gap's rise out by the usual rise at each time of day."""
+def keep_rising(
+    fills: np.ndarray, row: np.ndarray, period: int | None, decimals: float, point: bool
+) -> None:
+    """If ``row`` is a meter, let no fill fall, and keep each between the readings around it.
+
+    For a ``point`` estimate, each gap's rise is shared out by the usual rise at each time of day.
+    """
     if (steps := meter_steps(row)) is None:
         return
-    readings, slot = row[steps].astype(float), np.arange(len(row)) % (period or 1)
-    single = np.diff(steps) == 1
-    ends, mean = slot[steps[1:][single]], np.ptp(readings) / np.ptp(steps)
-    total = np.bincount(ends, np.diff(readings)[single], period or 1)
-    usual = (total + 0.1 * mean) / (np.bincount(ends, minlength=period or 1) + 0.1)
-    clock = np.cumsum(usual[slot])
-    line = np.interp(clock, clock[steps], readings)
-    if not _lasts(steps, period):
-        line[: steps[0]], line[steps[-1] + 1 :] = fills[: steps[0]], fills[steps[-1] + 1 :]
-    else:
+    span = slice(None) if _lasts(steps, period) else slice(steps[0], steps[-1] + 1)
+    if point:
+        readings, slot = row[steps].astype(float), np.arange(len(row)) % (period or 1)
+        single = np.diff(steps) == 1
+        ends, mean = slot[steps[1:][single]], np.ptp(readings) / np.ptp(steps)
+        total = np.bincount(ends, np.diff(readings)[single], period or 1)
+        usual = (total + 0.1 * mean) / (np.bincount(ends, minlength=period or 1) + 0.1)
+        clock = np.cumsum(usual[slot])
+        line = np.interp(clock, clock[steps], readings)
         line += np.minimum(clock - clock[steps[0]], 0) + np.maximum(clock - clock[steps[-1]], 0)
-    fills[:] = line if np.isnan(decimals) else line.round(int(decimals))
-
-
-def hold(fills: np.ndarray, row: np.ndarray, period: int | None) -> None:
-    """If ``row`` is a meter, keep each fill between the readings around it."""
-    if (steps := meter_steps(row)) is not None:
-        span = slice(None) if _lasts(steps, period) else slice(steps[0], steps[-1] + 1)
-        before, after = np.fmax.accumulate(row), np.fmin.accumulate(row[::-1])[::-1]
-        fills[span] = np.fmin(np.fmax(fills, before), after)[span]
+        fills[span] = (line if np.isnan(decimals) else line.round(int(decimals)))[span]
+    before, after = np.fmax.accumulate(row), np.fmin.accumulate(row[::-1])[::-1]
+    fills[span] = np.maximum.accumulate(np.fmin(np.fmax(fills, before), after)[span])
 
 
 def _lasts(steps: np.ndarray, period: int | None) -> bool:

@@ -7,22 +7,29 @@ from typing import Any
 import jax
 import numpy as np
 
-from lcrjax.backends import programs
 from lcrjax.data.bank import Bank, Timeline
+from lcrjax.imputation import holidays, modelling
 from lcrjax.imputation.diagnosis import label
 from lcrjax.imputation.grouping import closest_rows
 from lcrjax.imputation.running import Placed, bank_rows, in_units
-from lcrjax.model.fitted import Labels, Model, advance, check_series, with_members
+from lcrjax.model.fitted import Labels, Model, check_series, with_members
+from lcrjax.model.storage import Latest
 from lcrjax.solvers import arguments as check
 
 _DAY = 86_400_000_000
 
 
-def labels_of(bank: Bank) -> Labels | None:
+def labels_of(bank: Bank, holidays: tuple[str, ...]) -> Labels | None:
     """Return what a model must keep of a table, to find its way in the next."""
     if not bank.layout:
         return None
-    labels, line = Labels(_names(bank), tuple((bank.decimals == 0).tolist())), bank.timeline
+    whole, line = tuple((bank.decimals == 0).tolist()), bank.timeline
+    covariates = (
+        (str(name) for name, role in bank.layout["roles"].items() if role == "covariate")
+        if "roles" in bank.layout
+        else ()
+    )
+    labels = Labels(_names(bank), whole, holidays=holidays, covariates=tuple(covariates))
     return (
         labels._replace(step=line.step, wall=line.wall, utc=line.utc, zone=line.zone)
         if line
@@ -30,20 +37,33 @@ def labels_of(bank: Bank) -> Labels | None:
     )
 
 
-def complete(model: Model, labels: Labels | None) -> Model:
-    """Give a model its labels, and a place for each series that had no reading to learn from."""
+def complete(model: Model) -> Model:
+    """Give a model a place for each series that had no reading to learn from."""
     sensors, groups = len(model._signed), _groups(model)
     if len(empty := np.setdiff1d(np.arange(sensors), np.concatenate(groups))):
         for row in empty:
             smallest = min(range(len(groups)), key=lambda i: len(groups[i]))
             groups[smallest] = np.append(groups[smallest], row)
         model = with_members(model, groups, sensors)
-    return jax.device_put(dataclasses.replace(model, _labels=labels))
+    return jax.device_put(model)
 
 
-def place(model: Model, bank: Bank, start: Any) -> Placed:
-    """Find the bank's rows and first step in the model. New series join it, and will borrow."""
+def place(model: Model, bank: Bank, start: Any, more: tuple[str, ...]) -> Placed:
+    """Find the bank's rows and first step in the model. New series join it, and will borrow.
+
+    The model's holidays grow by ``more``.
+    """
     model, line = jax.device_get(model), bank.timeline
+    entries = tuple(sorted({*more, *(model._labels.holidays if model._labels and line else ())}))
+    holiday = holidays.holiday_steps(entries, bank, model.period)
+    if entries and model._labels:
+        model = dataclasses.replace(model, _labels=model._labels._replace(holidays=entries))
+    wanted, given = (
+        0 if a is None else len(a)
+        for a in (model._effects and model._effects.knots, bank.covariates)
+    )
+    if wanted != given:
+        raise ValueError(f"The model was fitted with {wanted} covariates, but {given} are given.")
     labels = model._labels if bank.layout else None
     if labels and line and labels.step not in (None, line.step):
         raise ValueError(
@@ -58,7 +78,9 @@ def place(model: Model, bank: Bank, start: Any) -> Placed:
     clock = line.clock if line and model._dated and line.cycle == model.period else None
     if labels is None:
         check_series(model, bank.shape)
-        return Placed(model, np.arange(len(bank.values)), start, clock)
+        return _on_holidays(
+            Placed(model, np.arange(len(bank.values)), start, clock, holiday, bank.covariates), bank
+        )
 
     known = {key: row for row, key in enumerate(_numbered(labels.names))}
     names = _names(bank)
@@ -78,7 +100,21 @@ def place(model: Model, bank: Bank, start: Any) -> Placed:
             names=labels.names + added, whole=labels.whole + (True,) * len(added)
         )
         model = dataclasses.replace(with_members(model, groups, len(labels.names)), _labels=labels)
-    return Placed(model, rows, start, clock)
+    return _on_holidays(Placed(model, rows, start, clock, holiday, bank.covariates), bank)
+
+
+def _on_holidays(placed: Placed, bank: Bank) -> Placed:
+    """Give a model that meets its first holiday an empty record of them."""
+    if placed.model._holidays is not None or not placed.holiday.any():
+        return placed
+    return holidays.remember(placed, np.full_like(bank.values, np.nan), holidays.day_of(bank))
+
+
+def running_before(placed: Placed) -> np.ndarray:
+    """Say which series have a reading in the model's context, before the bank begins."""
+    seen = placed.model._groups.seen
+    before = max(seen.shape[2] + placed.start - int(placed.model.steps), 0) * (placed.start > 0)
+    return placed.of_rows(seen[..., :before].any(2))
 
 
 def habits(placed: Placed, bank: Bank) -> tuple[np.ndarray, np.ndarray]:
@@ -93,26 +129,27 @@ def habits(placed: Placed, bank: Bank) -> tuple[np.ndarray, np.ndarray]:
     return placed.model._signed[placed.rows, 0], decimals
 
 
-def update_with(model: Model, bank: Bank) -> Model:
-    """Take in those of a bank's steps that come after all that the model has seen."""
-    placed = place(model, bank, None)
+def arrival(placed: Placed, bank: Bank) -> tuple[Model, Latest | None]:
+    """Return those of a bank's steps that come after all that the model has seen, if there are any.
+
+    The model comes with them, since it may have new series and holidays.
+    """
     lag = placed.start - int(placed.model.steps)
-    new = slice(max(-lag, 0), None)
-    if not (y := bank.values[:, new]).size:
-        return model
+    new = np.arange(len(placed.holiday)) >= -lag
+    if not new.any():
+        return placed.model, None
+    y = modelling.without_effects(placed, bank.values)
+    if placed.holiday.any():
+        placed = holidays.remember(placed, np.where(new[None], y, np.nan), holidays.day_of(bank))
+        y = np.where(placed.holiday[None], np.nan, y)
     model, rows = placed.model, bank_rows(placed)[:-1]
     if labels := model._labels:
         whole = np.append(bank.decimals == 0, True)[rows] & labels.whole
         model = dataclasses.replace(model, _labels=labels._replace(whole=tuple(whole.tolist())))
-    data = in_units(y, rows, model._units, np.arange(len(rows)))
-    signed = np.append((y < 0).any(1), False)[rows, None]
+    data = in_units(y[:, new], rows, model._units, np.arange(len(rows)))
+    signed = np.append((bank.values[:, new] < 0).any(1), False)[rows, None]
     clock = None if placed.clock is None else placed.clock[new]
-    cells = data.size + model._groups.recent.size if model._settings.tol is None else np.inf
-    # The labels would be a part of the program's key.
-    plain = dataclasses.replace(model, _labels=None)
-    moved = programs.run(advance, cells, plain, data, signed, np.int32(max(lag, 0)), clock)
-    moved = dataclasses.replace(moved, steps=moved.steps.astype(np.int32), _labels=model._labels)
-    return jax.device_put(moved)
+    return model, Latest(data, signed, np.int32(max(lag, 0)), clock)
 
 
 def _steps_since(labels: Labels, line: Timeline) -> int:

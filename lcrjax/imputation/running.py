@@ -1,7 +1,7 @@
 """Fit and fill a bank of NumPy arrays group by group, so that only those in flight are copied."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from lcrjax.model.estimation import bound_group, fill_group
 from lcrjax.model.fitted import Model, as_members, last_clock, window_clock
 from lcrjax.model.group import padded, padded_length, with_context
 from lcrjax.model.learning import ROUNDS, begin, finish, one_round
-from lcrjax.model.scaling import Units
+from lcrjax.model.scaling import Units, Warp
 from lcrjax.model.settings import read_settings, read_weights
 
 
@@ -28,12 +28,64 @@ class Placed(NamedTuple):
         rows: The model's row of each of the bank's series.
         start: How many steps after the history's first the bank begins.
         clock: Each step's place in the week, if the times tell.
+        holiday: Whether each lies on a holiday.
+        covariates: Those of the bank.
     """
 
     model: Model
     rows: np.ndarray
     start: int
     clock: np.ndarray | None
+    holiday: np.ndarray
+    covariates: Any = None
+
+    @property
+    def week(self) -> np.ndarray:
+        """Each step's place in the week, as the model counts it."""
+        steps, lag = len(self.holiday), self.start - int(self.model.steps)
+        return window_clock(self.model, lag, steps, self.clock)[-steps:]
+
+    def of_rows(self, a: np.ndarray) -> np.ndarray:
+        """Turn ``(group, member, ...)`` of the model into ``(series, ...)`` of the bank."""
+        rows = np.zeros((len(self.model._signed) + 1, *a.shape[2:]), a.dtype)
+        rows[self.model._members] = a
+        return rows[self.rows]
+
+    def changed(self, **fields: Any) -> "Placed":
+        """Return the same place in a model that has these fields."""
+        return self._replace(model=dataclasses.replace(self.model, **fields))
+
+
+class View(NamedTuple):
+    """A model's scale, calendar and context for each series of a bank."""
+
+    units: Units
+    warp: Warp
+    learned: np.ndarray
+    profile: Any
+    context: np.ndarray
+
+    @classmethod
+    def of(cls, placed: Placed) -> "View":
+        """Gather them from the groups."""
+        groups, units = placed.model._groups, Units(*(a[placed.rows] for a in placed.model._units))
+        profile = groups.calendar and groups.calendar.profile
+        parts = (
+            groups.warp,
+            groups.learned[..., None],
+            profile,
+            np.where(groups.seen, groups.recent, np.nan),
+        )
+        return cls(units, *jax.tree.map(placed.of_rows, parts))
+
+    def apply(self, y: np.ndarray) -> np.ndarray:
+        """Return values on the calendar's scale."""
+        with np.errstate(all="ignore"):
+            return self.warp.apply(self.warp.normalise(self.units.apply(y)))  # type: ignore[return-value]
+
+    def undo(self, z: Any) -> np.ndarray:
+        """Return values in the data's units."""
+        return self.units.undo(self.warp.restore(self.warp.undo(z)).astype(float))
 
 
 def fit_bank(
@@ -80,20 +132,21 @@ def fit_bank(
         _weights=weights,
         _settings=settings,
     )
-    return Placed(model, np.arange(len(y)), 0, clock)
+    return Placed(model, np.arange(len(y)), 0, clock, np.zeros(steps, bool))
 
 
-def fill_bank(placed: Placed, y: np.ndarray, runner: Runner) -> np.ndarray:
-    """Return an estimate of each gap, and NaN for a series of which nothing is known."""
-    return _each_group(fill_group, placed, y, np.full_like(y, np.nan), runner, "filling")
+def fill_bank(
+    placed: Placed, y: np.ndarray, runner: Runner, seed: np.int32 | None = None
+) -> np.ndarray:
+    """Return an estimate or a draw of each gap, and NaN for a series of which nothing is known."""
+    return _each_group(fill_group, placed, y, np.full_like(y, np.nan), runner, "filling", seed)
 
 
 def bound_bank(
-    placed: Placed, y: np.ndarray, coverage: float, runner: Runner, *, draw: bool
+    placed: Placed, y: np.ndarray, quantiles: np.ndarray, runner: Runner, *, draw: bool
 ) -> np.ndarray:
     """Return both ends of the model's own intervals; without ``draw``, only where it borrows."""
     ends = np.full((2, *y.shape), np.nan, y.dtype)
-    quantiles = NormalDist().inv_cdf((1 + coverage) / 2) * np.array([-1, 1], np.float32)
     return _each_group(bound_group, placed, y, ends, runner, "intervals", quantiles, draw=draw)
 
 
@@ -118,7 +171,7 @@ def _each_group(
     out: np.ndarray,
     runner: Runner,
     label: str,
-    *more: Any,
+    more: Any,
     **static: Any,
 ) -> np.ndarray:
     model, steps, context = placed.model, y.shape[1], placed.start > 0
@@ -131,7 +184,9 @@ def _each_group(
         group = jax.tree.map(lambda a: a[wanted[i]], model._groups)
         data = in_units(y, rows[wanted[i]], model._units, members[wanted[i]])
         data = with_context(group, data, lag) if context else data
-        return group, model._weights, *padded(data, clock, model.period), *more
+        # Each group gets a seed of its own.
+        own = more + np.int32(1_000_003 * i % 2**29) if isinstance(more, np.int32) else more
+        return group, model._weights, *padded(data, clock, model.period), own
 
     def work(run: Run, *arrays: Any) -> Any:
         return run(function, *arrays, settings=model._settings, context=context, **static)

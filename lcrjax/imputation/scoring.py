@@ -9,17 +9,17 @@ from lcrjax.imputation.gaps import octave
 from lcrjax.imputation.results import Evaluation, by_series
 from lcrjax.imputation.trial import Trial
 
-METHODS = ("lcrjax", "linear", "seasonal", "weekly")
 
-
-def tabulate(trial: Trial, names: Sequence[Any], pattern: str, warnings: list[str]) -> Evaluation:
+def tabulate(
+    trial: Trial, methods: list[str], names: Sequence[Any], pattern: str, warnings: list[str]
+) -> Evaluation:
     """Score each method overall, per series and by the length of the gap."""
     import pandas as pd
 
     def overall(part: Trial) -> pd.DataFrame:
-        total = _scores(part, np.zeros_like(part.row), 1)
+        total = _scores(part, methods, np.zeros_like(part.row), 1)
         return pd.DataFrame(
-            {s: [total[m, s][0] for m in METHODS] for s in ("mae", "rmse", "mape")}, METHODS
+            {s: [total[m, s][0] for m in methods] for s in ("mae", "rmse", "mape")}, methods
         )
 
     # Without any neighbour, a fill is another task. A mean of the two would describe neither.
@@ -29,11 +29,13 @@ def tabulate(trial: Trial, names: Sequence[Any], pattern: str, warnings: list[st
         trial = Trial(*(a[~trial.blackout] for a in trial))
     lengths = octave(trial.since + trial.until - 1)
     labels = ["1", *(f"{2**k}-{2 ** (k + 1) - 1}" for k in range(1, lengths.max() + 1))]
-    by_gap = pd.DataFrame(_scores(trial, lengths, len(labels)), pd.Index(labels, name="gap"))
+    by_gap = pd.DataFrame(
+        _scores(trial, methods, lengths, len(labels)), pd.Index(labels, name="gap")
+    )
     return Evaluation(
         overall=overall(trial),
         blackouts=blackouts,
-        by_series=by_series(_scores(trial, trial.row, len(names)), names),
+        by_series=by_series(_scores(trial, methods, trial.row, len(names)), names),
         by_gap=by_gap[by_gap["cells"] > 0],
         pattern=pattern,
         cells=len(trial.row),
@@ -41,13 +43,15 @@ def tabulate(trial: Trial, names: Sequence[Any], pattern: str, warnings: list[st
     )
 
 
-def _scores(trial: Trial, group: np.ndarray, count: int) -> dict[tuple[str, str], np.ndarray]:
+def _scores(
+    trial: Trial, methods: list[str], group: np.ndarray, count: int
+) -> dict[tuple[str, str], np.ndarray]:
     def mean(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
         total = np.bincount(group, weight, count)
         return np.bincount(group, values * weight, count) / np.where(total > 0, total, np.nan)
 
     size, columns = abs(trial.truth).astype(float), {}
-    for method, estimate in zip(METHODS, trial.estimates.T, strict=True):
+    for method, estimate in zip(methods, trial.estimates.T, strict=True):
         error = abs(estimate.astype(float) - trial.truth.astype(float))
         columns[method, "mae"] = mean(error, trial.weight)
         columns[method, "rmse"] = np.sqrt(mean(error**2, trial.weight))

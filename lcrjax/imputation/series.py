@@ -1,4 +1,4 @@
-"""Look at single series on the host, to find a period, form groups and size intervals."""
+"""Look at single series on the host, for their scale, their stuck runs and their sentinels."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from lcrjax.model.scaling import REACH, TAIL
 
 # About this many readings of a series give its quantiles.
 _SAMPLE = 1024
+_USUAL_SENTINELS = (-1, -2, -9, -99, -200, -999, -9999, 99, 255, 999, 9999, 65535, 99999, -32768)
 
 
 def standardise(y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -34,3 +35,24 @@ def stuck_runs(row: np.ndarray, least: int) -> list[tuple[int, int]]:
     edges = np.concatenate([[0], np.flatnonzero(values[1:] != values[:-1]) + 1, [len(values)]])
     long = np.flatnonzero(edges[1:] - edges[:-1] >= least)
     return list(zip(steps[edges[long]].tolist(), steps[edges[long + 1] - 1].tolist(), strict=True))
+
+
+def sentinels_in(values: np.ndarray) -> list[float]:
+    """Return the extremes that stand apart from all others, and are usual codes or frequent."""
+    found = []
+    for extreme in (values.min(), values.max()):
+        if extreme not in _USUAL_SENTINELS and np.count_nonzero(values == extreme) < 3:
+            continue
+        if not len(rest := values[values != extreme]):
+            continue
+        low, high = rest.min(), rest.max()
+        apart = max(low - extreme, extreme - high)
+        lone_negative = extreme < 0 <= low
+        if extreme in _USUAL_SENTINELS:
+            suspect = lone_negative or apart > 0.3 * (high - low) > 0
+        else:
+            repeated = len(values) - len(rest) >= 3 and extreme != 0
+            suspect = repeated and apart > (0.3 if lone_negative else 3) * (high - low) > 0
+        if suspect:
+            found.append(float(extreme))
+    return found

@@ -62,6 +62,13 @@ def hide(
     gap: np.ndarray, pattern: str, period: int | None, seed: int, phase: int = 0
 ) -> np.ndarray:
     """Return ``hold_out`` of a bank with these gaps, which begins at ``phase`` of a day."""
+    if pattern == "sensors":
+        alive, hidden = np.flatnonzero(~gap.all(1)), np.zeros_like(gap)
+        if len(alive) < 3:
+            raise ValueError("pattern='sensors' needs three series with data.")
+        rows = np.random.default_rng(seed).permutation(alive)[: max(round(len(alive) / 10), 1)]
+        hidden[rows] = ~gap[rows]
+        return hidden
     check_pattern(pattern, period)
     if (~gap).sum(1).max() < 2:
         raise ValueError("No series has two observations, so none can be hidden to test a fill.")

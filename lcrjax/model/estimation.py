@@ -1,6 +1,6 @@
 """Fill a stretch of data with what a group has learned, bound the fills, and take the data in."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from lcrjax.core.loop import Outcome, Schedule, run
 from lcrjax.model.calendar import WEEK, Days, extend_calendar, lit_steps, trust
 from lcrjax.model.group import Group, context_steps, padded, remember
 from lcrjax.model.partners import borrow
-from lcrjax.model.posterior import Posterior, Prior, condition
+from lcrjax.model.posterior import Posterior, Prior, condition, wander
 from lcrjax.model.settings import BLEND, Settings, Weights
 from lcrjax.model.stuck import find_stuck
 
@@ -55,12 +55,17 @@ def estimate(
     settings: Settings,
     context: bool,
     confidence: Array | None = None,
-    state: State | Literal["new"] | None = None,
+    *,
+    tested: bool = False,
+    state: State | None = None,
+    seed: Array | None = None,
 ) -> Estimate:
     """Return the conditional mean of every cell. It is differentiable in ``y`` and ``weights``.
 
     ``context`` says whether ``y`` begins with the readings that the group has kept.
-    ``confidence`` weighs each reading. With a ``state``, the solve is tested for convergence.
+    ``confidence`` weighs each reading. A ``tested`` solve reports its convergence, and may go on
+    from a ``state``. With a ``seed``, the result is a draw: one from the prior, plus the mean given
+    what that leaves of the readings.
     """
     warp, length, period = group.warp, y.shape[1], settings.period
     seen = xp.isfinite(y)
@@ -86,18 +91,19 @@ def estimate(
     power = 1 / (xp.exp(-weights.sharpness * xp.log(power)) + roughness)
     prior = Prior(group.spectrum.bases, power, group.learned.sum(dtype=y.dtype))
     mask = used[:, None]
+    if seed is not None:
+        draw = _CALIBRATION * prior.draw(seed, 1, length)
+        data, mean = xp.where(mask, data - draw, 0), mean + draw[:, 0]
     noise = 1 / weights.eta
     if confidence is not None:
         noise = noise / xp.where(used, confidence, 1)[:, None]
     sweep, steps = settings.steps(y.size)
     posterior = Posterior.of(prior, data, mask, noise, sweep)
-    if state is None and settings.tol is None:
+    if not tested and settings.tol is None:
         r, end = posterior.mean(data, steps), None
     else:
         schedule, target = Schedule(steps, settings.tol), np.full(1, settings.tol or 0, y.dtype)
-        start = Outcome.start(
-            posterior, state if isinstance(state, State) else init(data), schedule
-        )
+        start = Outcome.start(posterior, state or init(data), schedule)
         end = run(posterior, start, schedule, jnp.asarray(target))
         r = end.x
     misfit = xp.where(mask & (noise > 0), r - data, 0) ** 2 / xp.where(noise > 0, noise, 1)
@@ -108,6 +114,8 @@ def estimate(
     x = xp.where(group.learned[:, None], warp.restore(fills), group.level[:, None])
     partners = xp.where(used, u, fills) if confidence is None else fills
     x, doubt = _borrow(group, x, y, sound, partners, clock, period)
+    if seed is not None:
+        x = x + xp.where(xp.isfinite(doubt), doubt, 0) * wander(seed, x.shape, x.dtype)
     # A reading keeps what the cap took from it, and moves only as far as the data term allows.
     x = xp.where(seen, y + xp.where(used, (fills - u) * warp.span, 0), x)
     x = xp.where(stuck.flat, stuck.level, x)
@@ -144,12 +152,13 @@ def fill_group(
     weights: Weights,
     y: Array,
     clock: Array,
+    seed: Array | None,
     settings: Settings,
     context: bool,
     confidence: Array | None = None,
 ) -> Array:
-    """Return the estimate, with NaN for a sensor that never had a reading."""
-    x = estimate(group, weights, y, clock, settings, context, confidence).x
+    """Return the estimate or a draw, with NaN for a sensor that never had a reading."""
+    x = estimate(group, weights, y, clock, settings, context, confidence, seed=seed).x
     return xp.where((group.known | xp.isfinite(y).any(1))[:, None], x, np.nan)
 
 

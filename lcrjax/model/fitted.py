@@ -27,6 +27,7 @@ from lcrjax.model.group import (
 from lcrjax.model.learning import learn
 from lcrjax.model.scaling import Units
 from lcrjax.model.settings import Settings, Weights, check_keywords, read_settings, read_weights
+from lcrjax.model.space import Space, refine
 from lcrjax.solvers import arguments as check
 from lcrjax.solvers.scaling import mark_gaps
 
@@ -46,6 +47,9 @@ class Labels(NamedTuple):
         wall: The history's first time on the wall clock, in microseconds since 1970.
         utc: The same in UTC, if the table told.
         zone: The name of its time zone.
+        holidays: Dates, and codes of countries.
+        covariates: The names of the columns that inform the fills.
+        layout: How the command found the history's files laid out, as JSON.
     """
 
     names: tuple[tuple[str, ...], ...]
@@ -54,6 +58,25 @@ class Labels(NamedTuple):
     wall: int | None = None
     utc: int | None = None
     zone: str | None = None
+    holidays: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
+    layout: str | None = None
+
+
+class Effects(NamedTuple):
+    """How covariates move each series.
+
+    Attributes:
+        knots: The quantiles between which each covariate's two features are linear.
+        means: Those features' means in the history.
+        centre: Each series' mean.
+        slopes: What each feature adds to a series, and to its factor around ``centre``.
+    """
+
+    knots: Any
+    means: Any
+    centre: Any
+    slopes: Any
 
 
 @jax.tree_util.register_dataclass
@@ -66,6 +89,8 @@ class Model:
     Attributes:
         steps: How many steps it has seen. ``fill`` places new data after them.
         period: The steps in a day, or None if it has no calendar.
+        wave_speed: Along a road, how far the strongest wave travels in a step, in the units of
+            ``positions``; negative towards lower ones. None for any other model.
     """
 
     steps: Any
@@ -81,10 +106,18 @@ class Model:
     _weights: Weights
     _settings: Settings = dataclasses.field(metadata={"static": True})
     _labels: Labels | None = dataclasses.field(default=None, metadata={"static": True})
+    # The sum and the count of holidays' departures from the day of rest, ``(series, 2, slot)``.
+    _holidays: Any = None
+    _effects: Effects | None = None
+    _space: Space | None = None
 
     @property
     def period(self) -> int | None:
         return self._settings.period
+
+    @property
+    def wave_speed(self) -> Any:
+        return self._space.road.speed if self._space and self._space.road else None
 
     def __repr__(self) -> str:
         shape = getattr(self._signed, "shape", (None, None))
@@ -173,7 +206,8 @@ def fill(
 
     It works under ``jit``, ``vmap`` and ``grad``, and its gradient in ``y`` is exact. Steps without
     any reading are a forecast. A series that has shown no negative value gets no negative fill,
-    and one that has shown no value at all stays NaN.
+    and one that has shown no value at all stays NaN, unless the model knows its neighbours. Arrays
+    have no dates, so every day is an ordinary one, with covariates at their means.
 
     Args:
         model: From ``fit``.
@@ -206,7 +240,7 @@ def fill(
 def _fill(model: Model, cells: Cells, start: Array, context: bool) -> Array:
     y = mark_gaps(cells)
     rows, lag = _rows(y), start - model.steps
-    data, steps = _in_units(model, rows), rows.shape[1]
+    data, steps = model._units.apply(rows), rows.shape[1]
     clock = window_clock(model, lag, steps)[0 if context else -steps :]
 
     def one(part: tuple[Group, Array]) -> Array:
@@ -217,11 +251,15 @@ def _fill(model: Model, cells: Cells, start: Array, context: bool) -> Array:
             confidence = _take(_rows(jnp.broadcast_to(cells.weights, y.shape)), part[1])
             around = [(0, 0), (len(clock) - steps, len(times) - len(clock))]
             confidence = jnp.pad(confidence, around, constant_values=1)
-        x = fill_group(group, model._weights, own, times, model._settings, context, confidence)
+        x = fill_group(
+            group, model._weights, own, times, None, model._settings, context, confidence
+        )
         return x[:, len(clock) - steps : len(clock)]
 
     parts = map_groups(one, (model._groups, model._members), model._members.shape[1] * len(clock))
     x = model._units.undo(jnp.zeros_like(data).at[model._members].set(parts, mode="drop"))
+    if model._space:
+        x = refine(model._space, rows, x, None, model.period)
     x = jnp.where(model._signed | (rows < 0).any(1, keepdims=True), x, jnp.maximum(x, 0))
     x = jnp.where(jnp.isnan(rows), x.astype(y.dtype), rows).reshape(y.shape)
     return jnp.where(jnp.isinf(y) & jnp.isfinite(cells.y), jnp.nan, x)  # a bad traced weight
@@ -235,7 +273,7 @@ def update_array(model: Model, y: Any) -> Model:
 @jax.jit
 def _update(model: Model, y: Array) -> Model:
     y = lax.stop_gradient(_rows(y))
-    return advance(model, _in_units(model, y), (y < 0).any(1, keepdims=True), 0, None)
+    return advance(model, model._units.apply(y), (y < 0).any(1, keepdims=True), 0, None)
 
 
 def advance(
@@ -266,12 +304,29 @@ def with_members(model: Model, groups: Sequence[np.ndarray], sensors: int) -> Mo
     def grown(a: np.ndarray, *shape: int) -> np.ndarray:
         return np.pad(a, [(0, new - old) for old, new in zip(a.shape, shape, strict=True)])
 
+    def longer(a: Any, value: int = 0) -> Any:
+        rows = [(0, sensors - len(a))] + [(0, 0)] * (a.ndim - 1)
+        return np.pad(a, rows, constant_values=value)
+
+    effects, space = model._effects, model._space
+    if effects:
+        effects = effects._replace(centre=longer(effects.centre), slopes=longer(effects.slopes))
+    if space:
+        road = space.road and space.road._replace(
+            cells=longer(space.road.cells, -1),
+            centre=longer(space.road.centre),
+            scale=longer(space.road.scale, 1),
+        )
+        space = Space(jax.tree.map(longer, space.kriging), road)
     return dataclasses.replace(
         model,
         _groups=jax.tree.map(lambda a, b: grown(a, len(a), *b.shape), model._groups, like),
         _members=members,
-        _units=jax.tree.map(lambda a: grown(a, sensors, 1), model._units),
-        _signed=grown(np.asarray(model._signed), sensors, 1),
+        _units=jax.tree.map(longer, model._units),
+        _signed=longer(model._signed),
+        _holidays=jax.tree.map(longer, model._holidays),
+        _effects=effects,
+        _space=space,
     )
 
 
@@ -304,10 +359,6 @@ def _new_data(model: Model, y: Any) -> Any:
 def _on_device(arrays: Any) -> Any:
     """Move NumPy arrays explicitly, as ``jax.transfer_guard`` wants it."""
     return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), arrays)
-
-
-def _in_units(model: Model, y: Array) -> Array:
-    return model._units.apply(y)
 
 
 def _rows(y: Array) -> Array:

@@ -94,11 +94,12 @@ def padded_length(steps: int, period: int | None) -> int:
             + 1
             + int(min(_PADDING * steps / period, max(_AMPLE, _LONG * steps / period)))
         )
-        return period * (days if days <= 10 else _round_up(days, 3))
-    return _round_up(max(2 * steps, 16), 1) if steps <= 1024 else _round_up(steps + steps // 8, 3)
+        return period * (days if days <= 10 else round_up(days, 3))
+    return round_up(max(2 * steps, 16), 1) if steps <= 1024 else round_up(steps + steps // 8, 3)
 
 
-def _round_up(n: int, bits: int) -> int:
+def round_up(n: int, bits: int) -> int:
+    """Return the next number that has this many significant bits."""
     unit = 2 ** max(n.bit_length() - bits, 0)
     return -(-n // unit) * unit
 

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -36,9 +36,13 @@ class Prior(NamedTuple):
         Signs are cheaper than Gaussians. They are drawn per sensor, so that an eigenvector's
         arbitrary sign cannot change them.
         """
-        signs = _signs(seed, (len(self.power), count, 2, length // 2 + 1), self.power.dtype)
-        c = rotate(self.bases, signs) * xp.sqrt(self.power / 2)[:, None, None]
+        c = signs(seed, (len(self.power), count, 2, length // 2 + 1), self.power.dtype)
+        c = rotate(self.bases, c) * xp.sqrt(self.power / 2)[:, None, None]
         return inverse_dft(rotate(self.bases.mT, c), length)
+
+    def filter(self, gain: Array, x: Array) -> Array:
+        """Scale the coefficients of ``(sensors, batch, time)``."""
+        return filtered(self.bases, gain, x)
 
     def energy(self, x: Array) -> Array:
         """Return ``½·Σ|c|²/p`` over the full DFT of ``(sensors, time)``."""
@@ -97,7 +101,7 @@ class Posterior(Method):
     def _advance(self, state: State) -> tuple[State, Array, Array]:
         prior, y, done = self.prior, self.y, state.steps.reshape(())
         lam, following = self._penalty(done), self._penalty(done + 1)
-        prox = partial(filtered, prior.bases, lam * prior.power / (1 + lam * prior.power))
+        prox = partial(prior.filter, lam * prior.power / (1 + lam * prior.power))
         # The sweep's last step is a plain one, since over-relaxation overshoots.
         relaxation = xp.where(done == self.sweep - 1, 1, RELAXATION).astype(y.dtype)
         new, x, z = step(Splitting(y, self.seen, prox, self._slack(lam), relaxation), state)
@@ -116,16 +120,19 @@ class Posterior(Method):
         return lam * self.noise / (lam * self.noise + 1)
 
 
-def condition(prior: Prior, y: Array, seen: Array, start: Array, steps: int) -> Array:
-    """Return the mean, given exact readings."""
+def condition(prior: Any, y: Array, seen: Array, start: Array, steps: int) -> Array:
+    """Return the mean, given exact readings. ``prior`` needs a power, a rank and a filter."""
     return Posterior.of(prior, y, seen, xp.zeros_like(y, shape=()), steps).mean(start, steps)
 
 
-def _signs(seed: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """Hash each entry's place to ±1. ``jax.random`` would take a tenth of the learning's time."""
-    word = (seed + 1).astype(np.uint32)
-    for axis in range(len(shape)):
-        word = word * np.uint32(0x9E3779B1) + xp.iota(shape, axis, np.uint32)
-        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-            word = (word ^ word >> 15) * np.uint32(multiplier)
-    return 2 * (word >> 31).astype(dtype) - 1
+def signs(seed: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Return ±1 at random."""
+    places = (xp.iota(shape, axis, np.uint32) for axis in range(len(shape)))
+    return 2 * (xp.hashed((seed + 1).astype(np.uint32), *places) >> 31).astype(dtype) - 1
+
+
+def wander(seed: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Return series of variance 1 whose power falls as 1/f, as the errors of a regression do."""
+    power = 1 / (np.fft.rfftfreq(shape[1]) + 1 / 256)
+    gain = np.sqrt(power / power.mean()).astype(dtype)[None]
+    return xp.irfft(xp.rfft(signs(seed + 2**24, shape, dtype)) * gain, shape[1])

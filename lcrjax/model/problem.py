@@ -85,7 +85,7 @@ class Adaptive:
             )[0]
         data = padded(units.apply(y), clock, period)
         found = estimate(
-            group, self.weights, *data, self.settings, False, confidence, state or "new"
+            group, self.weights, *data, self.settings, False, confidence, tested=True, state=state
         )
         assert found.end
         with jax.numpy_dtype_promotion("standard"):

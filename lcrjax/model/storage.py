@@ -1,22 +1,52 @@
 """Models as files: a zip archive of NumPy arrays with a header in JSON, and no pickle."""
 
+import dataclasses
 import json
 import os
 import zipfile
 import zlib
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import jax
 import numpy as np
 
 from lcrjax.atomic import replacing
-from lcrjax.model.fitted import Labels, Model, check_model
+from lcrjax.backends import programs
+from lcrjax.model.fitted import Effects, Labels, Model, advance, check_model
 from lcrjax.model.group import blank, context_steps
+from lcrjax.model.kriging import Kriging
+from lcrjax.model.road import Road
 from lcrjax.model.scaling import Units
 from lcrjax.model.settings import Settings, Weights
+from lcrjax.model.space import Space
+from lcrjax.model.waves import Waves
 
-_FORMAT, _VERSION = "lcrjax-model", 1
+_FORMAT, _VERSION = "lcrjax-model", 2
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
+# What version 2 added. A model without any of it is still written as version 1.
+_NEW_ARRAYS, _NEW_LABELS = ("holidays", "effects", "space", "latest"), Labels._fields[6:]
+
+
+class Latest(NamedTuple):
+    """Data that a stored model has yet to take in, as ``advance`` takes it.
+
+    Kept apart, it lets the last night run again on the model that first filled it.
+    """
+
+    data: Any
+    signed: Any
+    lag: Any
+    clock: Any
+
+
+def take_in(model: Model, latest: Latest) -> Model:
+    """Return a model of NumPy arrays after the data."""
+    exact = model._settings.tol is not None
+    cells = np.inf if exact else latest.data.size + model._groups.recent.size
+    # The labels would be a part of the program's key.
+    moved = programs.run(advance, cells, dataclasses.replace(model, _labels=None), *latest)
+    moved = jax.device_get(moved)
+    return dataclasses.replace(moved, steps=moved.steps.astype(np.int32), _labels=model._labels)
 
 
 def save_model(model: Model, path: str | os.PathLike[str]) -> None:
@@ -27,22 +57,39 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
     check_model(model)
     if np.ndim(model.steps):
         raise ValueError("model holds a batch of models, as vmap gives. Save each one alone.")
+    with replacing(path) as file:
+        write_model(model, None, file)
+
+
+def write_model(model: Model, latest: Latest | None, file: IO[bytes]) -> None:
+    """Write to an open file."""
+    arrays = {_name(key): np.asarray(a) for key, a in jax.tree.leaves_with_path(model)}
+    arrays |= {f"latest/{_name(key)}": a for key, a in jax.tree.leaves_with_path(latest)}
+    labels = model._labels and {
+        k: value for k, value in model._labels._asdict().items() if value or k not in _NEW_LABELS
+    }
+    grown = any(name.startswith(_NEW_ARRAYS + _NEW_LABELS) for name in [*arrays, *(labels or ())])
     header = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": _VERSION if grown else 1,
         "settings": model._settings._asdict(),
-        "labels": model._labels and model._labels._asdict(),
+        "labels": labels,
     }
-    arrays = {_name(key): np.asarray(a) for key, a in jax.tree.leaves_with_path(model)}
-    with replacing(path) as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)  # type: ignore[arg-type]
+    np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)  # type: ignore[arg-type]
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model that ``save_model`` wrote. A damaged or newer file is refused."""
+    """Read a model that ``save_model`` or the command wrote. A damaged or newer file is refused."""
+    model, latest = read_model(path)
+    return jax.device_put(take_in(model, latest) if latest else model)
+
+
+def read_model(path: str | os.PathLike[str]) -> tuple[Model, Latest | None]:
+    """Return what a file holds, as NumPy arrays."""
+    foreign = f"{path} is not an lcrjax model. Write one with `lcrjax fit` or lcrjax.save_model."
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
-            raise ValueError(f"{path} is not an lcrjax model. Write one with lcrjax.save_model.")
+            raise ValueError(foreign)
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
@@ -51,16 +98,30 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         except (*_DAMAGE, ValueError, AttributeError) as error:
             raise ValueError(f"{path} is damaged: {error}. Restore it, or fit again.") from error
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
-        raise ValueError(f"{path} is not an lcrjax model. Write one with lcrjax.save_model.")
+        raise ValueError(foreign)
     if type(version := header.get("version")) is int and version > _VERSION:
         raise ValueError(
             f"{path} has format version {version}, and this lcrjax reads up to {_VERSION}. "
             "Upgrade lcrjax."
         )
     try:
-        return jax.device_put(_assemble(header, arrays))
+        model = _assemble(header, arrays)
+        return model, _latest(model, arrays)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: {error!r}. Restore it, or fit again.") from error
+
+
+def _latest(model: Model, arrays: dict[str, np.ndarray]) -> Latest | None:
+    if "latest/data" not in arrays:
+        return None
+    latest = Latest(
+        *(arrays[f"latest/{name}"] for name in Latest._fields[:3]), arrays.get("latest/clock")
+    )
+    sensors, steps = latest.data.shape
+    fits = latest.signed.shape == model._signed.shape == (sensors, 1) and not latest.lag.shape
+    if not fits or (latest.clock is not None and latest.clock.shape != (steps,)):
+        raise ValueError("its latest data has the wrong shape")
+    return latest
 
 
 def _name(key: Any) -> str:
@@ -69,13 +130,14 @@ def _name(key: Any) -> str:
 
 def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     """Check each array against a blank model of the size that the file states."""
-    if header["version"] != _VERSION:
+    if header["version"] not in (1, _VERSION):
         raise ValueError("its version is missing")
     settings, labels = Settings(**header["settings"]), header["labels"]
     (groups, size), sensors = arrays["members"].shape, len(arrays["signed"])
     if labels is not None:
         names, whole = tuple(map(tuple, labels["names"])), tuple(labels["whole"])
-        labels = Labels(**labels | {"names": names, "whole": whole})
+        lists = {k: tuple(value) for k, value in labels.items() if isinstance(value, list)}
+        labels = Labels(**labels | lists | {"names": names})
         if not len(names) == len(whole) == sensors:
             raise ValueError("its names do not match its series")
     rows = np.sort(arrays["members"], axis=None)
@@ -86,6 +148,22 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         return jax.ShapeDtypeStruct(shape, dtype)
 
     dtype, number = arrays["weights/eta"].dtype, like(arrays["weights/eta"].dtype)
+    holidays = effects = space = None
+    if "holidays" in arrays:
+        holidays = like(dtype, sensors, 2, arrays["holidays"].shape[2])
+    if "effects/knots" in arrays:
+        count, knots = arrays["effects/knots"].shape
+        shapes = (count, knots), (2 * count,), (sensors, 1), (sensors, 2, 2 * count)
+        effects = Effects(*(like(dtype, *shape) for shape in shapes))
+    if "space/kriging/rows" in arrays:
+        near, road = (sensors, arrays["space/kriging/rows"].shape[1]), None
+        if "space/road/lags" in arrays:
+            lags, column = like(dtype, len(arrays["space/road/lags"])), like(dtype, sensors, 1)
+            waves = Waves(*4 * [like(dtype, 3)], number)
+            cells = like(np.int32, sensors)
+            road = Road(cells, lags, number, column, column, waves, like(bool), number)
+        kriging = Kriging(like(np.int32, *near), like(dtype, *near), like(dtype, sensors, 2))
+        space = Space(kriging, road)
     pattern = Model(
         steps=like(np.int32),
         _groups=jax.tree.map(
@@ -101,6 +179,9 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         ),
         _settings=settings,
         _labels=labels,
+        _holidays=holidays,
+        _effects=effects,
+        _space=space,
     )
 
     def checked(key: Any, expected: Any) -> np.ndarray:

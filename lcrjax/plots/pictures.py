@@ -8,7 +8,6 @@ from lcrjax.extras import require
 from lcrjax.imputation.diagnosis import label
 from lcrjax.imputation.gaps import runs
 from lcrjax.imputation.results import Cells, Evaluation, Flag, Imputation
-from lcrjax.imputation.scoring import METHODS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -171,23 +170,23 @@ def _common_scale(values: np.ndarray) -> tuple[np.ndarray, str]:
 
 
 def _comparison(axes: Any, result: Evaluation) -> None:
-    overall, by_gap, by_series = axes
+    (overall, by_gap, by_series), methods = axes, list(result.overall.index)
     colours = (_ORANGE, _BLUE, _GREY, _GREEN)
-    overall.bar_label(overall.bar(METHODS, result.overall["rmse"], color=colours), fmt="%.4g")
+    overall.bar_label(overall.bar(methods, result.overall["rmse"], color=colours), fmt="%.4g")
     overall.margins(y=0.1)
     overall.set(title=f"RMSE on {result.cells:,} hidden cells")
-    for method, colour in zip(METHODS, colours, strict=True):
+    for method, colour in zip(methods, colours, strict=True):
         by_gap.plot(
             result.by_gap.index, result.by_gap[method, "rmse"], "o-", color=colour, label=method
         )
     by_gap.set(title="RMSE by gap length", xlabel="steps", ylim=(0, None))
     by_gap.tick_params("x", labelrotation=45)
     by_gap.legend(frameon=False)
-    ours, linear = (result.by_series[method, "rmse"] for method in METHODS[:2])
+    ours, linear = (result.by_series[method, "rmse"] for method in methods[:2])
     by_series.scatter(linear, ours, 14, _ORANGE, alpha=0.6, lw=0)
     by_series.axline((1, 1), (2, 2), color=_GREY, lw=1)
     if ours.max() > 30 * ours[ours > 0].min():
         by_series.set(xscale="log", yscale="log")
     by_series.set(
-        title="RMSE of each series (below the line: better)", xlabel="linear", ylabel="lcrjax"
+        title="RMSE of each series (below the line: better)", xlabel=methods[1], ylabel="lcrjax"
     )

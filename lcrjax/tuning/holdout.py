@@ -66,7 +66,7 @@ def draw(seed: Array, gap: Array, phase: Any = 0, *, pattern: str, period: int |
     size = -(-rows // blocks)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        own_seed = _hash(seed, 0, carry[0])
+        own_seed = xp.hashed(seed, carry[0])
         if pattern == "gaps":
             hide = _like_gaps(own_seed, gap, period, carry[0] < _PATIENCE)
         else:
@@ -99,19 +99,8 @@ def blackout_steps(gap: Any) -> Any:
     return (readings == 0) & (share**alive * gap.shape[1] < 0.01) & (alive > 1)
 
 
-def _hash(seed: Array, stream: int, *places: Any) -> Array:
-    """Return random bits for each place. ``jax.random`` would take seconds to compile for all."""
-    word = seed + np.uint32(stream)
-    for place in places:
-        place = xp.asarray(place).astype(np.uint32)
-        word = xp.add(*xp.broadcast_arrays(word * np.uint32(0x9E3779B1), place))
-        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-            word = (word ^ word >> 15) * np.uint32(multiplier)
-    return word
-
-
 def _uniform(seed: Array, stream: int, *places: Any) -> Array:
-    return (_hash(seed, stream, *places) >> 8).astype(np.float32) * 2.0**-24
+    return (xp.hashed(seed + np.uint32(stream), *places) >> 8).astype(np.float32) * 2.0**-24
 
 
 def _below(chance: Array, limit: Array | int) -> Array:

@@ -1,0 +1,214 @@
+"""Find the readings that a detector cannot have measured. An event that partners see too stays."""
+
+import enum
+
+import numpy as np
+
+from lcrjax.imputation import kinds
+from lcrjax.imputation.expectation import (
+    Expectation,
+    Scale,
+    by_day,
+    drift,
+    expect,
+    median,
+    odd_days,
+    quantiles,
+    usual_week,
+)
+from lcrjax.imputation.gaps import paint, runs
+from lcrjax.imputation.series import sentinels_in
+from lcrjax.model.calendar import WEEK
+from lcrjax.model.stuck import stuck_length
+
+# A spike lies this many standard deviations from what is expected and from the readings around it;
+# the fewer will do if it is also well beyond the series' usual range.
+_SPIKE, _SPIKE_BEYOND = 9.0, 3.5
+# The surprise, as a negative log-probability, from which a run of zeros or of one value is a fault.
+# Readings are not independent, so both are far higher than a test of significance would need.
+_DEAD, _STUCK = 16.0, 30.0
+# A wrong gain lasts this share of a day, which a jam does not. It changes the counts by this factor
+# at least, and by this many standard deviations of the series' other days.
+_LASTING, _FACTOR, _UNUSUAL = 0.7, 1.55, 3.0
+# A halved day keeps its shape to within its noise, or to within this share.
+_SHAPE = 0.08
+# The log-likelihood that it takes to begin or to end a stretch with a wrong gain.
+_SWITCH = 7.0
+# A partner sees an event if it departs from the usual by this share as much.
+_SHARED = 0.5
+
+
+class Reason(enum.IntEnum):
+    """Why a reading is rejected. A user's own reasons follow these."""
+
+    SENTINEL = 1
+    STUCK = 2
+    ZEROS = 3
+    SPIKE = 4
+    HALVED = 5
+    DOUBLED = 6
+
+
+def screen(
+    y: np.ndarray,
+    clock: np.ndarray,
+    period: int | None,
+    holiday: np.ndarray,
+    usual: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return a ``Reason`` for each cell of related series, or 0.
+
+    Args:
+        y: The readings, ``(series, time)``.
+        clock: Each step's place in the week.
+        period: The steps in a day.
+        holiday: The steps at which low counts are no fault.
+        usual: What a fitted model's calendar expects, where it knows. By default, medians of ``y``.
+    """
+    plain, idle = np.zeros(y.shape, np.uint8), np.zeros(y.shape, bool)
+    meter = np.array([kinds.meter_steps(row) is not None for row in y])
+    for row, own, zeros in zip(np.where(meter[:, None], np.nan, y), plain, idle, strict=True):
+        if len(steps := np.flatnonzero(row == row)):
+            own[steps], zeros[steps] = _on_its_own(row[steps], period)
+    sound = np.where((plain > 0) | meter[:, None], np.nan, y)
+    known = np.where(idle | holiday[None], np.nan, sound)
+    scale = Scale.of(known if usual is None else np.where(usual == usual, usual, known))
+    v, day = scale.apply(sound), period or stuck_length(None)
+    found = odd_days(v, day) & scale.positive & bool(period)
+    for _ in range(2):  # the second time, without what the first has found
+        trusted = np.where(idle | (found > 0), np.nan, v)
+        ordinary = np.where(holiday[None], np.nan, trusted)
+        mean = usual_week(ordinary, clock, period)
+        if period and len(clock) < 2 * WEEK * period:  # one fault can hide the only weekend
+            mean = np.where(mean == mean, mean, usual_week(ordinary, clock, period, weekly=False))
+        mean = mean + drift(trusted - mean, day)
+        mean = mean if usual is None else np.where(usual == usual, scale.apply(usual), mean)
+        expected = expect(trusted, mean, day)
+        found = _spikes(sound, v, expected) * np.uint8(Reason.SPIKE)
+        if period and (usual is not None or len(clock) >= 3 * period):
+            for reason, gain in ((Reason.HALVED, 0.5), (Reason.DOUBLED, 2.0)):
+                counted = np.where(sound == 0, np.nan, v)
+                found[_gains(counted, trusted, expected, scale, gain, day) & (v == v)] = reason
+        found[_dead(sound == 0, v, expected)] = Reason.ZEROS
+        found[holiday[None] & (found != Reason.SPIKE)] = 0
+    # A series of zeros alone has no past to compare with. It is dead if others are alive.
+    never = idle.any(1) & np.isnan(known).all(1) & np.isnan(mean).all(1)
+    found[idle & never[:, None] & (2 * (sound > 0).any(1).sum() >= len(y))] = Reason.ZEROS
+    return np.where(plain > 0, plain, found)
+
+
+def _on_its_own(values: np.ndarray, period: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the reasons that one series' readings show alone, and its zeros that last a day."""
+    found = np.isin(values, sentinels_in(values)) * np.uint8(Reason.SENTINEL)
+    change = abs(np.diff(values, prepend=values[0]))
+    low, high = np.quantile(values[found == 0], [0.02, 0.98]) if not found.all() else (0, 0)
+    slack = 1.001 * max(change[change > 0].min(initial=np.inf), 0.005 * (high - low))
+    still, moves = (change <= slack) & (values != 0), np.flatnonzero(change)
+    still[moves[2:]] |= values[moves[2:]] == values[moves[:-2]]  # it flickers between two values
+    still &= values != 0
+    _, start, length = runs(still[None])
+    _, first, zeros = runs((values == 0)[None])
+    day = stuck_length(period)
+    idle = paint((1, len(values)), 0, first[zeros >= day], zeros[zeros >= day])[0]
+    long = length >= max((period or 0) // 8, 5)
+    if not long.any():
+        return found, idle
+    # How often this series stands still at such a level says how surprising a run is.
+    level = np.searchsorted(np.linspace(low, high, 6)[1:-1], values)
+    usual = ~paint((1, len(values)), 0, start[length >= day - 2], length[length >= day - 2])[0]
+    calm, count = (np.bincount(level, w & usual, 5) for w in (still, True))
+    for a, n in zip(start[long], length[long], strict=True):
+        run, own = values[a : a + n], n * (n < day - 2)
+        at = level[a + n // 2]
+        chance = (max(calm[at] - own, 0) + 1) / (max(count[at] - own, 0) + 5)
+        near = abs(run - np.median(run)) <= 2 * slack
+        if -n * np.log(chance) > _STUCK and (near.mean() > 0.9 or len(np.unique(run)) <= 3):
+            a, n = (a - 1, n + 1) if a and values[a - 1] in run else (a, n)
+            found[a : a + n] = np.where(found[a : a + n], found[a : a + n], Reason.STUCK)
+    return found, idle
+
+
+def _spikes(y: np.ndarray, v: np.ndarray, expected: Expectation) -> np.ndarray:
+    z = (v - expected.value) / expected.noise
+    row, step = np.nonzero(abs(z) > _SPIKE_BEYOND)
+    around = np.pad(v - expected.value, [(0, 0), (2, 2)], constant_values=np.nan)
+    local = np.nan_to_num(median(around[row[:, None], step[:, None] + [0, 1, 3, 4]], 1))
+    jump = z[row, step] - local / expected.noise[row, step]
+    size = np.minimum(abs(z[row, step]), jump * np.sign(z[row, step]))
+    low, high = (q[row, 0] for q in quantiles(y, 0.02, 0.95))
+    beyond = np.maximum(y[row, step] - high, low - y[row, step]) / (high - low)
+    # A sudden fall within the usual range is a jam or a closure.
+    rises = (z[row, step] > 0) & (y[row, step] > (low + high) / 2)
+    odd = (beyond > 0.6) & (size > _SPIKE_BEYOND) | rises & (size > _SPIKE) | (beyond > 5)
+    odd &= (high > low) & (y[row, step] != 0) & ((z[row, step] > 0) | (low < 0) | (beyond > 3))
+    return _unshared(row[odd], step[odd], np.ones(odd.sum(), int), v, expected)
+
+
+def _dead(zero: np.ndarray, v: np.ndarray, expected: Expectation) -> np.ndarray:
+    # A gap does not end a run of zeros.
+    last = np.maximum.accumulate(np.where(v == v, np.arange(v.shape[1]), 0), 1)
+    row, start, length = runs(np.take_along_axis(zero, last, 1))
+    short = np.nan_to_num((np.minimum(expected.value, expected.usual) - v) / expected.noise)
+    surprise = (short.clip(0, 6) ** 2 - 2).clip(0) / 2 * (expected.usual - v > 0.5)
+    odd = _total(surprise, row, start, length) > _DEAD
+    return _unshared(row[odd], start[odd], length[odd], v, expected) & zero
+
+
+def _gains(
+    v: np.ndarray, trusted: np.ndarray, expected: Expectation, scale: Scale, gain: float, day: int
+) -> np.ndarray:
+    value, width = scale.undo(expected.value), max(day // 24, 1)
+    error, shift = v - expected.value, scale.apply(gain * value) - expected.value
+    odds = np.nan_to_num(shift * (error - shift / 2) / expected.noise**2).clip(-2, 2)
+    hourly = np.add.reduceat(odds * scale.positive, np.arange(0, v.shape[1], width), 1) / width
+    row, start, length = runs(_stretches(hourly).repeat(width, 1)[:, : v.shape[1]])
+    days = 1.5 * median(abs(by_day(trusted - expected.value, day)), 1)
+    odd = length >= _LASTING * day
+    for i in np.flatnonzero(odd):
+        cells = row[i], slice(start[i], start[i] + length[i])
+        seen = np.isfinite(error[cells])
+        e, s, noise = (a[cells][seen] for a in (error, shift, expected.noise))
+        share = (e @ s) / (s @ s + 1e-9)
+        size = share * np.log(2)
+        # A holiday changes the shape of a day, and a wrong gain only its size.
+        shaped = np.minimum(abs(e - share * s) / np.maximum(noise, _SHAPE), 5).mean() < 1.5
+        shaped |= gain > 1
+        unusual = not abs(share * s).mean() < _UNUSUAL * days[row[i]]
+        odd[i] = 2 * seen.sum() >= _LASTING * day and size > np.log(_FACTOR) and shaped and unusual
+    return _unshared(row[odd], start[odd], length[odd], v, expected)
+
+
+def _stretches(odds: np.ndarray) -> np.ndarray:
+    """Return the likeliest path between sound and faulty, by Viterbi's algorithm."""
+    total, path = odds.cumsum(1), np.zeros(odds.shape, bool)
+    rows = (total - np.minimum.accumulate(total, 1).clip(max=0)).max(1) > _SWITCH
+    lead = np.ascontiguousarray(odds[rows].T)
+    for t in range(1, len(lead) if rows.any() else 0):
+        lead[t] += np.minimum(np.maximum(lead[t - 1], -_SWITCH), _SWITCH)
+    steps = np.arange(len(lead))[:, None]
+    decided = np.where(abs(lead) > _SWITCH, steps, steps[-1])
+    path[rows] = (np.take_along_axis(lead, np.minimum.accumulate(decided[::-1])[::-1], 0) > 0).T
+    return path
+
+
+def _unshared(
+    row: np.ndarray, start: np.ndarray, length: np.ndarray, v: np.ndarray, expected: Expectation
+) -> np.ndarray:
+    """Mark those of the runs that neither the best partner sees, nor two others."""
+    if not len(row):
+        return np.zeros(v.shape, bool)
+    departure = v - expected.usual
+    rows = np.column_stack([row, expected.partners[row]])
+    total, count = (
+        _total(a, rows, start[:, None], length[:, None])
+        for a in (np.nan_to_num(departure), departure == departure)
+    )
+    mean = total / np.maximum(count, 1)
+    sees = (mean[:, 1:] * mean[:, :1] > _SHARED * mean[:, :1] ** 2) & (rows[:, 1:] >= 0)
+    alone = ~sees[:, 0] & (sees.sum(1) < 2)
+    return paint(v.shape, row[alone], start[alone], length[alone])
+
+
+def _total(a: np.ndarray, row: np.ndarray, start: np.ndarray, length: np.ndarray) -> np.ndarray:
+    running = np.pad(a, [(0, 0), (1, 0)]).cumsum(1, float)
+    return running[row, start + length] - running[row, start]

@@ -1,0 +1,89 @@
+"""Sums and means over periods, with intervals from draws of the whole table."""
+
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lcrjax.data.bank import Bank
+from lcrjax.imputation.gaps import blocks
+from lcrjax.imputation.results import labels_at, times_at
+from lcrjax.solvers import arguments as check
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DRAWS = 20
+_HOUR = 3_600_000_000
+_DAY = 24 * _HOUR
+
+
+def period_starts(bank: Bank, every: Any) -> np.ndarray:
+    """Return the first step of each period. Days, weeks and months keep to the wall clock."""
+    if isinstance(every, int | np.integer) and not isinstance(every, np.timedelta64):
+        return np.arange(0, bank.values.shape[1], check.count("every", every, 1))
+    if bank.timeline is None:
+        raise TypeError(
+            f"every must be a whole number of steps for data without times, got {every!r}."
+        )
+    from lcrjax.data.steps import duration, month_of
+
+    (length, months), step = duration(every, "every"), bank.timeline.length
+    if length < step or (not months and length % step and length % _DAY):
+        raise ValueError(f"every={every!r} is no whole number of steps of {bank.timeline.step}.")
+    wall = bank.times.as_unit("us").asi8
+    if months:
+        period = month_of(wall) // months
+    elif length <= _HOUR and bank.offset is not None:  # the hour that autumn repeats is two
+        period = (wall - bank.offset + bank.offset[0]) // length
+    else:
+        first = wall[0] // _DAY - (0 if length % (7 * _DAY) else bank.times[0].day_of_week)
+        period = (wall - first * _DAY) // length
+    return np.flatnonzero(np.diff(np.maximum.accumulate(period), prepend=period[0] - 1))
+
+
+def totals(
+    bank: Bank,
+    filled: np.ndarray,
+    draw: Callable[[int], np.ndarray],
+    limits: tuple[np.ndarray, np.ndarray],
+    unbounded: np.ndarray,
+    history: int,
+    starts: np.ndarray,
+    how: str,
+    coverage: float,
+) -> "pd.DataFrame":
+    """Return the long table. The model has seen ``history`` steps. One draw at a time is in memory."""
+    import pandas as pd
+
+    if how not in ("sum", "mean"):
+        raise ValueError(f"how must be 'sum' or 'mean', got {how!r}.")
+    y, sizes = bank.values, np.diff(starts, append=filled.shape[1])
+
+    def added(cells: Callable[[slice], np.ndarray]) -> np.ndarray:
+        return np.vstack([np.add.reduceat(cells(r), starts, 1, float) for r in blocks(y.shape)])
+
+    value, gaps = added(filled.__getitem__), added(lambda rows: np.isnan(y[rows]))
+    seen = added(lambda rows: np.nan_to_num(y[rows]))
+    mean, square = np.zeros_like(value), np.zeros_like(value)
+    for i in range(_DRAWS if gaps.any() else 0):
+        departure = added(draw(i).__getitem__) - value
+        mean, square = mean + departure / _DRAWS, square + departure**2 / _DRAWS
+    z = NormalDist().inv_cdf((1 + coverage) / 2)
+    z *= 1 + (z**2 + 1) / (4 * (_DRAWS - 1))  # Student's t, since the draws are few
+    reach = z * np.sqrt(np.maximum(square - mean**2, 0) * (_DRAWS + 1) / (_DRAWS - 1))
+    # The draws take the calendar as known, but its error is shared by all the days of a period.
+    reach *= np.sqrt(1 + np.minimum(sizes / history, 1))[None]
+    reach[unbounded[:, None] & (gaps > 0)] = np.inf
+    low, high = (seen + gaps * np.where(gaps > 0, end, 0) for end in limits)
+    lower = np.minimum(np.maximum(value + mean - reach, low), value)
+    upper = np.maximum(np.minimum(value + mean + reach, high), value)
+    whole = (bank.decimals == 0)[:, None]
+    lower, upper = np.where(whole, np.floor(lower), lower), np.where(whole, np.ceil(upper), upper)
+    scale = sizes[None] if how == "mean" else 1
+    numbers = {"value": value / scale, "lower": lower / scale, "upper": upper / scale}
+    numbers["imputed"] = added(lambda r: np.isnan(y[r]) & ~np.isnan(filled[r])) / sizes[None]
+    row, period = np.indices(value.shape).reshape(2, -1)
+    labels = {"series": labels_at(bank.names, row), "start": times_at(bank.stamps, starts[period])}
+    return pd.DataFrame(labels | {name: a.ravel() for name, a in numbers.items()})
