@@ -1,6 +1,8 @@
 """The command's options. Nothing here loads JAX or pandas, so that help answers at once."""
 
 import contextlib
+import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +14,14 @@ from lcrjax.command.ending import plain_ending
 
 MODELS = ("adaptive", "lcr", "lcr_2d", "lcr_vec", "circnnm", "ctnnm", "lkc", "qvc")
 
-_SHARED = [
+
+def _model(context: click.Context, parameter: click.Parameter, value: str) -> str:
+    if value not in MODELS and not os.path.isfile(value):
+        raise click.BadParameter(f"{value!r} is no file, and none of {', '.join(MODELS)}.")
+    return value
+
+
+_READING = [
     click.argument("sources", metavar="FILE...", nargs=-1, required=True),
     option("--time", multiple=True, metavar="COLUMN", help="The time, or each of its parts."),
     option(
@@ -46,6 +55,40 @@ _SHARED = [
     option("--min-quality", type=float, help="...or, rows where it is below this."),
     option("--max-rows", type=click.IntRange(1), help="Allow a grid of up to this many slots."),
     option(
+        "--covariates",
+        multiple=True,
+        metavar="COLUMN",
+        help="Columns that inform the fill, such as rain.",
+    ),
+    option("--screen", is_flag=True, help="Find faulty readings, and treat them as gaps."),
+    option(
+        "--reject", metavar="FILE", help="Your own list of faulty readings: series, start, end."
+    ),
+    option(
+        "--holidays",
+        multiple=True,
+        metavar="FILE|CODE",
+        help="A file of dates, or a country such as DE or DE-NW.",
+    ),
+    option(
+        "--positions", metavar="FILE", help="Each name's milepost, or its latitude and longitude."
+    ),
+    option("--graph", metavar="FILE", help="Pairs of names that are neighbours, or a matrix."),
+    option(
+        "--period", type=click.IntRange(2), metavar="STEPS", help="The length of the main cycle."
+    ),
+    option("--tune", is_flag=True, help="Learn the model's weights on held-out cells first."),
+    option("--params", metavar="FILE", help="Load parameters that --save-params wrote."),
+    option("-q", "--quiet", is_flag=True, help="Print no progress and no summary; warnings stay."),
+]
+_REJECTED = option(
+    "--rejected", metavar="FILE", help="Write each rejection's span, reason and values."
+)
+_FILLING = [
+    option(
+        "--sum", "sums", multiple=True, metavar="TOTAL=A+B", help="An identity that the fills obey."
+    ),
+    option(
         "--min",
         "low",
         multiple=True,
@@ -53,26 +96,26 @@ _SHARED = [
         help="The least fill. Default: 0 if no value is negative.",
     ),
     option("--max", "high", multiple=True, metavar="[NAME=]VALUE", help="The greatest fill."),
-    option("--model", type=click.Choice(MODELS), default="adaptive", show_default=True),
+    option(
+        "--model",
+        default="adaptive",
+        callback=_model,
+        metavar="FILE|NAME",
+        help=f"A file that fit wrote, or one of {', '.join(MODELS)}.",
+    ),
     option("--flip", is_flag=True, help="Mirror the axes, for the paper's models."),
     option(
-        "--period", type=click.IntRange(2), metavar="STEPS", help="The length of the main cycle."
-    ),
-    option("--tune", is_flag=True, help="Learn the model's weights on held-out cells first."),
-    option("--params", metavar="FILE", help="Load parameters that --save-params wrote."),
-    option(
-        "--report", metavar="FILE", help="Write the version, every setting and the counts as JSON."
+        "--report",
+        metavar="FILE",
+        help="Write what was read and done: a page if it ends in .html, else JSON.",
     ),
     option("--plot", metavar="FILE", help="Draw the result, as .png, .svg or .pdf."),
     option("--overwrite", is_flag=True, help="Allow the output to replace the input."),
-    option("-q", "--quiet", is_flag=True, help="Print no progress and no summary; warnings stay."),
 ]
 
 
-def _shared(function: Callable[..., None]) -> Callable[..., None]:
-    for decorate in reversed(_SHARED):
-        function = decorate(function)
-    return function
+def _all(options: list[Any]) -> Callable[[Any], Any]:
+    return lambda function: functools.reduce(lambda f, o: o(f), reversed(options), function)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -83,7 +126,11 @@ def main() -> None:
 
 @main.command()
 @option(
-    "-o", "--output", required=True, metavar="FILE", help="The filled table; - for standard output."
+    "-o",
+    "--output",
+    required=True,
+    metavar="FILE",
+    help="The filled table; - for standard output, or a folder for one table per FILE.",
 )
 @option(
     "--max-gap", metavar="LENGTH", help="Leave longer gaps empty: steps, or a duration such as 2h."
@@ -94,8 +141,21 @@ def main() -> None:
     help="Add NAME_lower and NAME_upper, which hold this share of the true values.",
 )
 @option("--flags", metavar="FILE", help="Write where each cell's value comes from.")
+@option(
+    "--extrapolate/--no-extrapolate",
+    default=True,
+    help="Whether to fill before a series' first reading and after its last.",
+)
+@_REJECTED
+@option("--totals", metavar="FILE", help="Write each series' totals, with intervals.")
+@option(
+    "--every", default="1D", metavar="LENGTH", help="Their period: 1D (default), 1W, 1month, 1year."
+)
+@option("--how", type=click.Choice(["sum", "mean"]), default="sum", help="Sums (default) or means.")
+@option("--update", is_flag=True, help="Let the model's file take in this data.")
+@option("--evaluate", is_flag=True, help="Also measure the error to expect, for the report.")
 @option("--save-params", metavar="FILE", help="Write the model's parameters as JSON.")
-@_shared
+@_all(_READING + _FILLING)
 def impute(**settings: Any) -> None:
     """Fill the gaps in FILE, and say what was done.
 
@@ -112,13 +172,15 @@ def impute(**settings: Any) -> None:
 @main.command()
 @option(
     "--pattern",
-    type=click.Choice(["gaps", "points", "faults", "days", "blackouts", "lost_days", "latest"]),
+    type=click.Choice(
+        ["gaps", "points", "faults", "days", "blackouts", "lost_days", "latest", "sensors"]
+    ),
     default="gaps",
     help="Which cells to hide. Default: copies of the file's own gaps.",
 )
 @option("--seed", type=click.IntRange(0), default=0, help="Picks the hidden cells.")
 @option("-o", "--output", metavar="FILE", help="Write the errors of each series as a table.")
-@_shared
+@_all(_READING + _FILLING)
 def evaluate(**settings: Any) -> None:
     """Hide known cells of FILE, fill them, and print the errors beside three baselines."""
     with plain_ending():
@@ -127,10 +189,33 @@ def evaluate(**settings: Any) -> None:
         run_evaluate(_settings(settings))
 
 
+@main.command()
+@option("-o", "--output", required=True, metavar="FILE", help="The model, such as city.lcr.")
+@_REJECTED
+@_all(_READING)
+def fit(**settings: Any) -> None:
+    """Learn a model from FILE, with which impute --model fills later files.
+
+    The model remembers how the files are laid out, and the holidays, covariates and positions.
+    """
+    with plain_ending():
+        from lcrjax.command.jobs import run_fit
+
+        run_fit(
+            _settings(
+                settings | {"model": MODELS[0], "flip": False, "sums": (), "low": (), "high": ()}
+            )
+        )
+
+
+def with_sources(sources: list[str]) -> dict[str, Any]:
+    """Return the settings that name these files."""
+    return {"sources": sources, "source": ", ".join(sources[:3]) + ", …" * (len(sources) > 3)}
+
+
 def _settings(given: dict[str, Any]) -> dict[str, Any]:
     """Give one file or one bound as itself, which is how a report shows them."""
-    given["sources"] = list(dict.fromkeys(given["sources"]))
-    given["source"] = ", ".join(given["sources"][:3]) + ", …" * (len(given["sources"]) > 3)
+    given |= with_sources(list(dict.fromkeys(given["sources"])))
     for key in ("low", "high"):
         with contextlib.suppress(ValueError):
             given[key] = [float(value) for value in given[key]][-1] if given[key] else None

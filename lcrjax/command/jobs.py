@@ -1,83 +1,63 @@
-"""What the two commands do, from their settings."""
+"""What the three commands do, from their settings."""
 
+import contextlib
+import dataclasses
 import functools
-import warnings
 from collections.abc import Iterable
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import click
-import numpy as np
-import pandas as pd
 
-import lcrjax
-from lcrjax.command import paths, telling
+from lcrjax.command import batches, outputs, paths, telling
 from lcrjax.command.cache import keep_compiled_programs
 from lcrjax.command.ending import printable
-from lcrjax.command.inputs import Settings, read_bounds, read_input
-from lcrjax.data.bank import Bank
-from lcrjax.data.writing import check_cells, check_fits, format_of, write_table
-from lcrjax.extras import require
+from lcrjax.command.inputs import Input, Settings, read_input, read_request, with_layout
+from lcrjax.command.interface import MODELS
+from lcrjax.command.nightly import Store, empty_day, locked
+from lcrjax.data.options import Blank
+from lcrjax.data.writing import format_of
 from lcrjax.imputation.procedure import Procedure
-from lcrjax.imputation.results import Evaluation, Flag, Imputation
-from lcrjax.plots.pictures import plot
-from lcrjax.solvers.storage import encode_params, load_params
+from lcrjax.imputation.totals import period_starts
+from lcrjax.model.fitted import Model
+from lcrjax.model.storage import write_model
 
-_PICTURES = ("png", "svg", "pdf", "jpg", "jpeg")
+# What a model keeps, and a fill with that model does not take again.
+_LEARNED = {"positions": None, "graph": None, "tune": False, "params": None}
 
 
 def run_impute(settings: Settings) -> None:
-    """Fill a file, and write what was asked for."""
-    bank, procedure, digest = _prepare(settings)
-    output, gap = settings["output"], settings["max_gap"]
-    if settings["coverage"] and format_of(output) == "npy":
-        raise ValueError(f"{output}: an array has no room for intervals. Write .csv or .parquet.")
-    columns, rows = len(bank.values), bank.shape[-1]
-    if bank.layout["shape"] == "long":
-        columns = list(bank.layout["roles"].values()).count("value")
-        rows = bank.values.size // columns
-    for path in filter(None, (output, settings["flags"])):
-        with paths.about(path):
-            check_fits(path, rows, columns * (3 if settings["coverage"] else 1) + 1)
-    if format_of(output) in ("xlsx", "parquet") and "roles" in bank.layout:
-        with paths.about(output):
-            check_cells(output, bank.dress(bank.values))
-    with paths.about(settings["source"]):
-        result = procedure.impute(int(gap) if gap and gap.isdigit() else gap, settings["coverage"])
-
-    writers = [_table(output, _filled(result, output))]
-    if path := settings["flags"]:
-        writers.append(_table(path, _flags(result, path)))
-    if path := settings["save_params"]:
-        writers.append(
-            (path, lambda file: file.write(encode_params(result.params, settings["model"])))
-        )
-    facts = {
-        "sha256": digest,
-        "params": result.params,
-        "warnings": result.warnings,
-        "series": result.summary,
-    }
-    paths.write_all(writers + _extras(settings, bank, result, facts))
-    lines = [*telling.what_was_read(settings["source"], bank), *telling.what_was_filled(result)]
-    _say(
-        settings,
-        [*lines, f"Wrote {'standard output' if output == '-' else output}."],
-        result.warnings,
-    )
+    """Fill the files as one table, or one by one into a folder."""
+    keep_compiled_programs()
+    _check(settings)
+    path, folder = settings["model"], batches.is_folder(settings["output"])
+    runs = batches.one_by_one(settings) if folder else [settings]
+    outputs.check_paths(settings, runs)
+    with locked(path) if settings["update"] else contextlib.nullcontext():
+        store = None if path in MODELS else Store.open(path)
+        if not folder:
+            _fill(settings, store)
+            return
+        if path == "adaptive":
+            store = Store(_fit(batches.history(settings, latest=False))[0])
+            runs = [run | _LEARNED for run in runs]
+        parts = [_fill(run, store, gathering=True) for run in runs]
+        paths.write_all(outputs.tables(settings, batches.joined(parts, settings["how"])))
 
 
 def run_evaluate(settings: Settings) -> None:
     """Test how well a file can be filled, and print the errors."""
-    bank, procedure, digest = _prepare(settings)
+    keep_compiled_programs()
+    _check(settings)
+    outputs.check_paths(settings, [settings])
     if (path := settings["output"]) and format_of(path) == "npy":
         raise ValueError(f"{path}: the errors are a table. Write .csv, .xlsx or .parquet.")
+    model = None if settings["model"] in MODELS else Store.open(settings["model"]).model
+    given = read_input(settings, model)
+    request = read_request(settings, given.bank, model)
     with paths.about(settings["source"]):
-        result = procedure.evaluate(settings["pattern"], settings["seed"])
-    writers = [_table(path, telling.flat(result.by_series))] if path else []
-    facts = {"sha256": digest} | vars(result) | {"overall": result.overall.rename_axis("method")}
-    paths.write_all(writers + _extras(settings, bank, result, facts))
-    _say(settings, telling.what_was_read(settings["source"], bank), result.warnings)
+        result = Procedure(given.bank, request).evaluate(settings["pattern"], settings["seed"])
+    paths.write_all(outputs.of_evaluation(settings, given, result))
+    _say(settings, telling.what_was_read(settings["source"], given.bank), result.warnings)
     by_gap = result.by_gap.xs("rmse", axis=1, level=1).to_string(float_format="{:.4g}".format)
     click.echo(
         f"{result}\nRMSE by the length of the gap in steps\n{by_gap}",
@@ -85,110 +65,90 @@ def run_evaluate(settings: Settings) -> None:
     )
 
 
-def _prepare(settings: Settings) -> tuple[Bank, Procedure, str]:
-    """Check every path, and then read the input."""
-    _check(settings)
+def run_fit(settings: Settings) -> None:
+    """Learn a model, and write it."""
     keep_compiled_programs()
-    name = settings["model"]
-    params = load_params(settings["params"], model=name) if settings["params"] else {}
-    params |= {"flip": True} if settings["flip"] else {}
-    bank, digest = read_input(settings)
-    procedure = Procedure(
-        bank,
-        model=getattr(lcrjax, name),
-        params=params,
-        tune=settings["tune"],
-        bounds=read_bounds(settings, bank),
-        period=settings["period"],
-        progress=False if settings["quiet"] else None,
+    _check(settings)
+    outputs.check_paths(settings, [settings])
+    model, rejected = _fit(batches.history(settings, latest=True))
+    writers = [(settings["output"], functools.partial(write_model, model, None))]
+    with locked(settings["output"]):
+        paths.write_all([*writers, *outputs.tables(settings, {"rejected": rejected})])
+    _say(settings, [f"Wrote {settings['output']}."], [])
+
+
+def _fit(settings: Settings) -> tuple[Model, Any]:
+    given = read_input(settings, None)
+    request = dataclasses.replace(read_request(settings, given.bank, None), sums=None)
+    with paths.about(settings["source"]):
+        procedure = Procedure(given.bank, request)
+        model = with_layout(procedure.fit(), settings, given.bank)
+    lines = [
+        *telling.what_was_read(settings["source"], given.bank),
+        *telling.what_was_rejected(procedure.rejected),
+        *telling.what_was_learned(model, given.bank),
+    ]
+    _say(settings, lines, [*settings.get("notes", ()), *procedure.doubts()])
+    return model, procedure.rejected
+
+
+def _fill(settings: Settings, store: Store | None, gathering: bool = False) -> dict[str, Any]:
+    """Fill one table and write it. Return its totals and rejections, unwritten if ``gathering``."""
+    try:
+        given, empty = read_input(settings, store.model if store else None), False
+    except Blank:
+        if store is None:
+            raise
+        given, empty = Input(empty_day(store.model, settings["source"]), ""), True
+    bank, gap, every = given.bank, settings["max_gap"], settings["every"]
+    gap, every = (int(text) if text and text.isdigit() else text for text in (gap, every))
+    model = store.model_for(bank, settings["update"]) if store else None
+    request = read_request(settings, bank, model)
+    outputs.check_room(settings, bank)
+    with paths.about(settings["source"]):
+        starts = period_starts(bank, every) if settings["totals"] else None
+        procedure = Procedure(bank, request)
+        result = procedure.impute(gap, settings["coverage"], settings["extrapolate"])
+        errors = procedure.evaluate() if settings["evaluate"] else None
+        parts = {"rejected": result.rejected}
+        if starts is not None:
+            parts["totals"] = result.totals(every, settings["how"], settings["coverage"] or 0.9)
+            parts["periods"] = batches.periods(bank, every, starts, parts["totals"])
+            result.warnings.extend(telling.about_periods(bank, every) if not gathering else ())
+    writers: list[tuple[str, paths.Writer]] = []
+    if store and not empty:
+        result.warnings.extend(store.about(bank))
+        if settings["update"] or gathering:
+            changed, notes = store.take(*procedure.arrival(), bank)
+            result.warnings.extend(notes * settings["update"])
+            # It comes first, so it is replaced last: a night that fails can run again.
+            writers = [(settings["model"], store.write)] * (changed and settings["update"])
+    lines = [*telling.what_was_read(settings["source"], bank), *telling.what_was_filled(result)]
+    if request.positions is not None and result.model:
+        lines += telling.what_was_learned(result.model, bank)
+    lines += [f"Updated {settings['model']}."] * len(writers)
+    writers += outputs.of_fill(settings, given, result, errors, lines)
+    paths.write_all(writers + ([] if gathering else outputs.tables(settings, parts)))
+    name = "standard output" if settings["output"] == "-" else settings["output"]
+    doubts = [f"{settings['source']}: " * gathering + doubt for doubt in result.warnings]
+    _say(
+        settings, [*lines, *(str(errors).splitlines() if errors else ()), f"Wrote {name}."], doubts
     )
-    return bank, procedure, digest
+    return parts
 
 
 def _check(settings: Settings) -> None:
+    model = settings["model"]
     if settings["wide"] and settings["series"]:
         raise ValueError("--wide and --series contradict each other. Pass one of them.")
-    if settings["flip"] and settings["model"] == "adaptive":
+    if settings["flip"] and model not in MODELS[1:]:
         raise ValueError("--flip is for the paper's models. Name one with --model, such as lcr_2d.")
-    keys = [
-        key
-        for key in ("output", "flags", "report", "plot", "save_params")
-        if settings.get(key) is not None
-    ]
-    inputs = [("the input", source) for source in settings["sources"]]
-    inputs += [("--params", settings["params"])] if settings["params"] else []
-    overwrite = settings["overwrite"] and "pattern" not in settings
-    paths.check_outputs(
-        inputs, {f"--{key.replace('_', '-')}": settings[key] for key in keys}, overwrite
-    )
-    for key in {"output", "flags"}.intersection(keys):
-        with paths.about(settings[key]):
-            format_of(settings[key])
-    if path := settings["plot"]:
-        if Path(path).suffix[1:].lower() not in _PICTURES:
-            raise ValueError(
-                f"{path}: its name gives no picture format. End it in .png, .svg or .pdf."
-            )
-        require("matplotlib", "Plotting").use("Agg")
-
-
-def _table(path: str, table: pd.DataFrame | np.ndarray) -> tuple[str, paths.Writer]:
-    return path, functools.partial(write_table, table, path)
-
-
-def _as_table(result: Imputation, dressed: Any, cells: Any, path: str) -> Any:
-    """Return the layout of the input if the format has room for it, and else plain series."""
-    if format_of(path) == "npy":
-        return dressed if isinstance(dressed, np.ndarray) else cells
-    if isinstance(dressed, pd.DataFrame):
-        return dressed
-    return pd.DataFrame(cells.T, columns=[telling.label(name) for name in result._cells.names])
-
-
-def _filled(result: Imputation, path: str) -> Any:
-    cells = result._cells
-    table = _as_table(result, result.filled, cells.filled, path)
-    if cells.lower is None:
-        return table
-    roles, parts = result.layout.get("roles"), [table]
-    for end in ("lower", "upper"):
-        own = _as_table(result, getattr(result, end), getattr(cells, end), path)
-        parts.append(
-            own.loc[:, [not roles or roles.get(n) == "value" for n in own.columns]].add_suffix(
-                f"_{end}"
-            )
+    if settings.get("update") and model in MODELS:
+        raise ValueError(
+            "--update needs a model's file. Write one with fit, and name it with --model."
         )
-    return pd.concat(parts, axis=1)
-
-
-def _flags(result: Imputation, path: str) -> Any:
-    table = _as_table(result, result.flags, result._cells.flags, path)
-    if isinstance(table, np.ndarray):
-        return table
-    words = [flag.name.lower() for flag in Flag]
-    columns = [
-        pd.Categorical.from_codes(c, words) if c.dtype == np.uint8 else c for _, c in table.items()
-    ]
-    return pd.DataFrame(dict(enumerate(columns))).set_axis(table.columns, axis=1)
-
-
-def _extras(
-    settings: Settings, bank: Bank, result: Imputation | Evaluation, facts: dict[str, Any]
-) -> list[tuple[str, paths.Writer]]:
-    def draw(file: IO[bytes]) -> None:
-        with warnings.catch_warnings(
-            action="ignore", category=UserWarning
-        ):  # glyphs that a font lacks
-            plot(result).savefig(file, format=Path(settings["plot"]).suffix[1:].lower(), dpi=130)
-
-    def describe(file: IO[bytes]) -> None:
-        file.write(telling.report(settings, bank, facts))
-
-    return [
-        (settings[key], write)
-        for key, write in (("plot", draw), ("report", describe))
-        if settings[key]
-    ]
+    if settings.get("totals") and model in MODELS[1:]:
+        raise ValueError("--totals needs the default model, whose draws give the intervals.")
 
 
 def _say(settings: Settings, lines: Iterable[str], doubts: list[str]) -> None:

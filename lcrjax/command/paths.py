@@ -11,6 +11,7 @@ from typing import IO
 
 from lcrjax.atomic import is_stream, replacing
 from lcrjax.command.ending import unwinding
+from lcrjax.data.options import Blank
 
 Writer = Callable[[IO[bytes]], object]
 
@@ -30,7 +31,7 @@ def about(path: str) -> Iterator[None]:
     except OSError as error:
         raise _Named(f"{name}: {error.strerror or error}.") from error
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{name}: {error}") from error
+        raise (Blank if isinstance(error, Blank) else ValueError)(f"{name}: {error}") from error
 
 
 def read(path: str) -> bytes:

@@ -1,17 +1,17 @@
-"""Say what was read and done, in plain lines and as JSON."""
+"""Say what was read and done, in plain lines."""
 
 import collections
-import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from lcrjax import __version__
 from lcrjax.data.bank import Bank
 from lcrjax.imputation.diagnosis import label
 from lcrjax.imputation.results import Imputation
-from lcrjax.solvers.storage import plain
+from lcrjax.imputation.totals import period_starts
+from lcrjax.model.fitted import Model
 
 _ROW_COUNTS = {
     "rows_added": "absent added",
@@ -56,6 +56,8 @@ def what_was_read(source: str, bank: Bank) -> Iterator[str]:
         rows.append(f"title, unit or footer rows skipped: {_some(skipped)}")
     if rows:
         yield f"Rows: {layout['rows_read']:,} read; {'; '.join(rows)}."
+    if flags := layout.get("flags"):
+        yield f"The fills that {flags} marks count as gaps."
     if rejected := layout.get("cells_below_quality"):
         yield f"{rejected:,} cells are below the quality threshold, and count as gaps."
 
@@ -63,7 +65,10 @@ def what_was_read(source: str, bank: Bank) -> Iterator[str]:
 def what_was_filled(result: Imputation) -> Iterator[str]:
     """Yield lines about the fills, and about what stays empty and why."""
     summary = result.summary
-    made = summary["filled"] + summary["extrapolated"]
+    yield from what_was_rejected(result.rejected)
+    made = summary["filled"] + summary["extrapolated"] + summary["inferred"]
+    for row, steps, *_ in result._cells.rejections:
+        made.iloc[row] += np.isfinite(result._cells.filled[row, steps]).sum()
     share, outside = made.sum() / result._cells.flags.size, summary["extrapolated"].sum()
     most = [
         f"{label(name)} {n:,}"
@@ -76,32 +81,34 @@ def what_was_filled(result: Imputation) -> Iterator[str]:
     )
     if count := summary["gap_too_long"].sum():
         yield f"Left {count:,} cells empty, in gaps longer than --max-gap."
-    if empty := [label(name) for name in summary.index[summary["no_data"] > 0]]:
+    if inferred := [label(name) for name in summary.index[summary["inferred"] > 0]]:
+        yield f"Inferred {len(inferred):,} series from their neighbours: {_some(inferred)}."
+    blank = np.isnan(result._cells.filled).all(1) & (summary["gap_too_long"] == 0)
+    if empty := [label(name) for name in summary.index[blank]]:
         yield f"Left {len(empty):,} series empty, which have no observation: {_some(empty)}."
+    if count := summary["no_data"][~blank].sum():
+        yield f"Left {count:,} cells empty, before a series' first reading or after its last."
 
 
-def flat(table: pd.DataFrame) -> pd.DataFrame:
-    """Return a table with its index as text in a first column, and plain column names."""
-    names = [
-        "_".join(filter(None, name)) if isinstance(name, tuple) else name for name in table.columns
-    ]
-    result = table.set_axis(names, axis=1).reset_index(drop=True)
-    result.insert(0, table.index.name or "series", [label(name) for name in table.index])
-    return result
+def what_was_rejected(rejected: pd.DataFrame) -> Iterator[str]:
+    """Yield a line about the readings that were rejected."""
+    if len(rejected):
+        counts = rejected.groupby("reason")["readings"].sum().sort_values(ascending=False)
+        reasons = _some([f"{reason} {count:,}" for reason, count in counts.items()], 8)
+        series = rejected["series"].nunique()
+        yield f"Rejected {counts.sum():,} readings in {series:,} series: {reasons}."
 
 
-def report(settings: Mapping[str, Any], bank: Bank, facts: Mapping[str, Any]) -> bytes:
-    """Return the version, every setting, what was found in the file, and these facts."""
+def what_was_learned(model: Model, bank: Bank) -> Iterator[str]:
+    """Yield a line about the waves along a road."""
+    if model.wave_speed is not None:
+        speed, line = float(model.wave_speed), bank.timeline
+        hourly = f", or {speed * 3.6e9 / line.length:.3g} an hour" if line else ""
+        yield f"Waves travel {speed:.3g} units of position a step{hourly}."
 
-    def ready(value: Any) -> Any:
-        if isinstance(value, pd.DataFrame):
-            return ready(flat(value).to_dict("records"))
-        if isinstance(value, Mapping):
-            return {str(key): ready(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [ready(item) for item in value]
-        return None if isinstance(value, float) and value != value else plain(value)
 
-    document = {"format": "lcrjax-report", "version": 1, "lcrjax_version": __version__}
-    body = ready(document | {"settings": settings, "layout": bank.layout, **facts})
-    return (json.dumps(body, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode()
+def about_periods(bank: Bank, every: Any) -> Iterator[str]:
+    """Yield a sentence if the data begins or ends within a period of the totals."""
+    starts, steps = period_starts(bank, every, margin=1), bank.values.shape[1]
+    if cut := [word for word, step in (("first", 0), ("last", steps)) if step not in starts]:
+        yield f"The data covers only a part of the {' and the '.join(cut)} period of the totals."

@@ -85,7 +85,7 @@ def read_positions(content: bytes) -> pd.DataFrame:
 
 
 def read_graph(content: bytes, names: set[str]) -> Any:
-    """Return edges by name, with affinities if there are some; or a matrix, with or without names."""
+    """Return edges by name, perhaps with affinities; or a matrix, with or without names."""
     sheet = read_sheet(content, FileOptions(header=0))
     frame = sheet.frame
     top = [str(cell) for cell in frame.iloc[0]]

@@ -29,7 +29,7 @@ _CALENDAR = word_set("""year month day hour minute week weekday dayofweek dow qu
 def assign_roles(
     columns: Sequence[Column], times: Times | None, numbers: NumberReader, options: Options
 ) -> list[str]:
-    """Return one of time, series, value, covariate, quality, id, row number and text for each column."""
+    """Return each one's role: time, series, value, covariate, quality, id, row number or text."""
     names = [column.name for column in columns]
     said = dict.fromkeys(times.sources if times else (), "time")
     for role in ("series", "values", "quality", "covariates"):
@@ -37,8 +37,8 @@ def assign_roles(
             for i in find_columns(wanted, names, f"--{role}"):
                 if said.setdefault(i, role) != role:
                     raise TableError(f"--{role} names {names[i]!r}, which is the {said[i]} column.")
-    earlier = options.roles or {}
-    earlier = {i: earlier[name] for i, name in enumerate(names) if name in earlier}
+    known = options.roles or {}
+    earlier = {i: known[name] for i, name in enumerate(names) if name in known}
     said = {i: "covariate" if role == "covariates" else role for i, role in said.items()}
     roles = [
         (earlier | said).get(i) or _guess(column, i, numbers, times is not None)

@@ -68,7 +68,7 @@ def check_cells(path: str, table: pd.DataFrame) -> None:
         return
     for name, column in table.items():
         if column.dtype.kind not in "iufbMm":
-            longest = max(len(str(name)), pc.max(pc.utf8_length(_texts(column))).as_py() or 0)
+            longest = max(len(str(name)), pc.max(pc.utf8_length(texts(column))).as_py() or 0)
             if longest > _EXCEL_CHARACTERS:
                 raise TableError(
                     f"The column {str(name)[:60]!r} has a cell of {longest:,} characters, and "
@@ -106,7 +106,7 @@ def _distinct(names: pd.Index) -> list[str]:
     return [f"{name}.{count}" if count else name for name, count in repeats.items()]
 
 
-def _texts(column: pd.Series) -> pa.Array:
+def texts(column: pd.Series) -> pa.Array:
     """Return a column as text, with null in its empty cells."""
     if column.dtype.kind == "M":
         codes, times = pd.factorize(Column(None, column, ()).moments)
@@ -117,7 +117,7 @@ def _texts(column: pd.Series) -> pa.Array:
         return pa.array(column, from_pandas=True).cast(pa.string())
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes = column.cat.codes.to_numpy()
-        return _texts(column.cat.categories.to_series()).take(pa.array(codes, mask=codes < 0))
+        return texts(column.cat.categories.to_series()).take(pa.array(codes, mask=codes < 0))
     return pa.array(map(_text, column.tolist()), pa.string())
 
 
@@ -133,17 +133,17 @@ def _lines(table: pd.DataFrame, separator: str) -> Iterator[bytes]:
     """Arrow's own writer would quote every time and name, and pandas' is several times slower."""
 
     def cells(column: pd.Series) -> pa.Array:
-        texts = _texts(column)
+        words = texts(column)
         if column.dtype.kind not in "iufM":
-            runs = pc.and_not(*(pc.match_substring_regex(texts, p) for p in (_FORMULA, _NUMBER)))
-            texts = pc.if_else(runs, pc.binary_join_element_wise("'", texts, ""), texts)
+            runs = pc.and_not(*(pc.match_substring_regex(words, p) for p in (_FORMULA, _NUMBER)))
+            words = pc.if_else(runs, pc.binary_join_element_wise("'", words, ""), words)
             quoted = pc.binary_join_element_wise(
-                '"', pc.replace_substring(texts, '"', '""'), '"', ""
+                '"', pc.replace_substring(words, '"', '""'), '"', ""
             )
-            texts = pc.if_else(
-                pc.match_substring_regex(texts, f'[{separator}"\n\r]'), quoted, texts
+            words = pc.if_else(
+                pc.match_substring_regex(words, f'[{separator}"\n\r]'), quoted, words
             )
-        return texts.fill_null('""' if table.shape[1] == 1 else "")
+        return words.fill_null('""' if table.shape[1] == 1 else "")
 
     yield (
         separator.join(cells(pd.Series(list(map(str, table.columns)))).to_pylist()) + "\n"
@@ -178,7 +178,7 @@ def _write_workbook(table: pd.DataFrame, file: IO[bytes]) -> None:
         # Excel has no time zones, so such times go in as text.
         local = column.dtype.kind == "M" and Column(None, column, ()).moments.tz is None
         return (
-            column.tolist() if local or column.dtype.kind in "iufbm" else _texts(column).to_pylist()
+            column.tolist() if local or column.dtype.kind in "iufbm" else texts(column).to_pylist()
         )
 
     page.append([cell(str(name)) for name in table.columns])

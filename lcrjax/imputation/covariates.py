@@ -64,7 +64,7 @@ def _raw(knots: np.ndarray, covariates: np.ndarray) -> np.ndarray:
 def _features(effects: Effects, covariates: np.ndarray) -> np.ndarray:
     """A covariate's own gaps fade to its mean."""
     f = (_raw(effects.knots, covariates) - effects.means[:, None, None]).astype(np.float32)
-    return fade(np.nan_to_num(f), f == f)[0]
+    return np.asarray(fade(np.nan_to_num(f), f == f)[0])
 
 
 def _regress(design: np.ndarray, target: np.ndarray, day: np.ndarray) -> np.ndarray:

@@ -49,7 +49,10 @@ class Draws(NamedTuple):
         vague = unbounded(bank.values, period)
         if self.placed and self.placed.start:  # a fitted model may know them well
             vague &= ~modelling.learned(self.placed)
-        starts, seen = period_starts(bank, every), int(self.placed.model.steps) if self.placed else 1
+        starts, seen = (
+            period_starts(bank, every),
+            int(self.placed.model.steps) if self.placed else 1,
+        )
         return totals(bank, self.filled, self._one, (low, high), vague, seen, starts, how, coverage)
 
     def _one(self, seed: int) -> np.ndarray:

@@ -33,7 +33,7 @@ class Scale(NamedTuple):
     def of(cls, y: np.ndarray) -> "Scale":
         """Return the scale of ``(series, time)``."""
         low, high = quantiles(y, 0.05, 0.9)
-        positive = ~(y < 0).any(1, keepdims=True)
+        positive = ~(np.fmin.reduce(y, 1, keepdims=True) < 0)
         unit = np.where(positive, high, high - low)
         return cls(np.where(unit > 0, unit, np.nan), positive)
 
@@ -122,7 +122,7 @@ def odd_days(v: np.ndarray, day: int) -> np.ndarray:
 def drift(residual: np.ndarray, day: int) -> np.ndarray:
     """Return the level of the weeks around each step."""
     days = by_day(residual, day)
-    if days.shape[1] <= 2 * _DRIFT:
+    if days.shape[1] <= _DRIFT:
         return np.zeros((len(days), 1), residual.dtype)
     levels = median(np.lib.stride_tricks.sliding_window_view(days, _DRIFT, 1), 2)
     levels = np.pad(np.nan_to_num(levels), [(0, 0), (_DRIFT // 2,) * 2], "edge")

@@ -35,7 +35,7 @@ class Rules(NamedTuple):
         apart: Callable[[np.ndarray], np.ndarray],
         drawn: bool = False,
     ) -> np.ndarray:
-        """Finish an estimate or a draw in place. ``apart`` fills the sines and cosines of angles."""
+        """Finish an estimate or a draw in place. ``apart`` fills the two parts of angles."""
 
         def sound(rows: slice) -> bool:
             return bool((np.isfinite(x[rows]).all(1) | np.isnan(y[rows]).all(1)).all())

@@ -34,7 +34,7 @@ def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def paint(
-    shape: tuple[int, ...], row: np.ndarray, start: np.ndarray, length: np.ndarray
+    shape: tuple[int, ...], row: np.ndarray | int, start: np.ndarray, length: np.ndarray
 ) -> np.ndarray:
     """Return the mask that holds these runs, cut off at the end of time."""
     change = np.zeros((shape[0], shape[1] + 1), np.int32)

@@ -4,6 +4,7 @@ The model learns without them. To be filled, they are moved onto their weekday's
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ _DAY = 86_400_000_000
 _PRIOR = 2.0
 
 
-def as_entries(holidays: object) -> tuple[str, ...]:
+def as_entries(holidays: Any) -> tuple[str, ...]:
     """Return dates as ISO text, and the codes of countries as they are."""
     if holidays is None:
         return ()
@@ -28,7 +29,7 @@ def as_entries(holidays: object) -> tuple[str, ...]:
     entries = []
     for day in (
         list(holidays) if np.iterable(holidays) and not isinstance(holidays, str) else [holidays]
-    ):  # type: ignore[call-overload]
+    ):
         try:
             if isinstance(day, str) and day[:1].isalpha():
                 entries.append(day.upper())
@@ -37,7 +38,7 @@ def as_entries(holidays: object) -> tuple[str, ...]:
                 entries.append(pd.to_datetime(given, format="ISO8601").date().isoformat())
         except ValueError:
             raise ValueError(
-                f"holidays takes dates such as '2024-12-25', or a code such as 'DE-NW', got {day!r}."
+                f"holidays takes dates such as '2024-12-25' or codes such as 'DE-NW', got {day!r}."
             ) from None
     return tuple(sorted(set(entries)))
 
@@ -84,7 +85,7 @@ def remember(placed: Placed, y: np.ndarray, day: int) -> Placed:
         departure = view.apply(y[:, placed.holiday]) - _rest(view, day)[:, clock % day]
         seen = np.isfinite(departure) & view.learned
         found = np.stack([np.where(seen, departure, 0), seen], 1)
-        np.add.at(record, np.ix_(placed.rows, [0, 1], clock % day), found)
+        np.add.at(record, np.ix_(placed.rows, np.arange(2), clock % day), found)
     return placed.changed(_holidays=record)
 
 
@@ -97,9 +98,8 @@ def shifted(placed: Placed, x: np.ndarray, towards_holiday: bool) -> np.ndarray:
     width = day // 24 + 1  # a slot leans on the hour around it
     near = abs(np.arange(-width, width + 1)) / (width + 0.5)
     kernel = (1 - near) / (1 - near).sum()
-    total, count = sum(
-        w * np.roll(record[placed.rows], k - width, 2) for k, w in enumerate(kernel)
-    ).swapaxes(0, 1)
+    around = [w * np.roll(record[placed.rows], k - width, 2) for k, w in enumerate(kernel)]
+    total, count = np.sum(around, 0).swapaxes(0, 1)
     own = _rest(view, day) + total / (count + _PRIOR)
     shift = own[:, clock % day] - look_up(view.profile, clock)
     x = x if towards_holiday else x.copy()

@@ -15,10 +15,11 @@ _CANDIDATES, _STEPS, _LEAST_STEPS = 8, 96, 12
 
 def read_sums(sums: Any, bank: Bank) -> np.ndarray:
     """Return a matrix whose product with the series is zero."""
-    if not isinstance(sums or {}, Mapping):
+    pairs = sums.items() if isinstance(sums, Mapping) else sums or ()
+    if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
         raise TypeError(f"sums must be a dict such as {{'all': ['east', 'west']}}, got {sums!r}.")
     identities = []
-    for total, parts in (sums or {}).items():
+    for total, parts in pairs:
         members = [total, *([parts] if isinstance(parts, str) else parts)]
         rows = [bank.rows_of(name) for name in members]
         for name, own in zip(members, rows, strict=True):
@@ -27,9 +28,9 @@ def read_sums(sums: Any, bank: Bank) -> np.ndarray:
         # In a long table, a name stands for one series at each station, or of each quantity.
         if len(set(map(len, rows))) > 1 or len(rows) < 2 or len(np.unique(rows)) < np.size(rows):
             raise ValueError(f"The sum {total!r} needs parts that are other series, each once.")
-        for own in zip(*rows, strict=True):
+        for series in np.transpose(rows):
             identities.append(np.zeros(len(bank.values), np.int8))
-            identities[-1][list(own)] = [-1] + [1] * (len(own) - 1)
+            identities[-1][series] = [-1] + [1] * (len(series) - 1)
     return np.array(identities, np.int8).reshape(-1, len(bank.values))
 
 
@@ -56,7 +57,7 @@ def reconcile(
         _settle(matrix, own, free & (own == own), variance, limits, decimals[rows].max())
         for identity in matrix:  # so that floating point agrees too
             total, parts = (own[:, identity == sign] for sign in (-1, 1))
-            added = sum(parts.T.astype(x.dtype))
+            added = parts.astype(x.dtype).cumsum(1)[:, -1]
             exact = free[:, identity == -1][:, 0] & np.isclose(added, total[:, 0], 1e-6)
             own[exact, identity.argmin()] = added[exact]
         x[np.ix_(rows, steps)] = own.T

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lcrjax.data.bank import Bank, Timeline
+from lcrjax.data.bank import Bank
 from lcrjax.imputation import holidays, modelling
 from lcrjax.imputation.diagnosis import label
 from lcrjax.imputation.grouping import closest_rows
@@ -29,7 +29,7 @@ def labels_of(bank: Bank, holidays: tuple[str, ...]) -> Labels | None:
         if "roles" in bank.layout
         else ()
     )
-    labels = Labels(_names(bank), whole, holidays=holidays, covariates=tuple(covariates))
+    labels = Labels(names_of(bank), whole, holidays=holidays, covariates=tuple(covariates))
     return (
         labels._replace(step=line.step, wall=line.wall, utc=line.utc, zone=line.zone)
         if line
@@ -70,10 +70,10 @@ def place(model: Model, bank: Bank, start: Any, more: tuple[str, ...]) -> Placed
             f"The table has steps of {line.step}, but the model was fitted on steps of "
             f"{labels.step}. Resample it, or if only rows are absent, pass freq={labels.step!r}."
         )
-    if labels and line and labels.wall is not None and line.wall is not None:
+    if (dated := start_of(model, bank)) is not None:
         if start is not None:
             raise ValueError("start is for data without dates. This table's own say where it lies.")
-        start = _steps_since(labels, line)
+        start = dated
     start = int(model.steps) if start is None else check.count("start", start, -(2**30))
     clock = line.clock if line and model._dated and line.cycle == model.period else None
     if labels is None:
@@ -83,7 +83,7 @@ def place(model: Model, bank: Bank, start: Any, more: tuple[str, ...]) -> Placed
         )
 
     known = {key: row for row, key in enumerate(_numbered(labels.names))}
-    names = _names(bank)
+    names = names_of(bank)
     rows = np.array([known.get(key, -1) for key in _numbered(names)])
     if (new := rows < 0).all():
         raise ValueError(
@@ -132,15 +132,16 @@ def habits(placed: Placed, bank: Bank) -> tuple[np.ndarray, np.ndarray]:
 def arrival(placed: Placed, bank: Bank) -> tuple[Model, Latest | None]:
     """Return those of a bank's steps that come after all that the model has seen, if there are any.
 
-    The model comes with them, since it may have new series and holidays.
+    The model comes with them, since it may have new series.
     """
     lag = placed.start - int(placed.model.steps)
     new = np.arange(len(placed.holiday)) >= -lag
     if not new.any():
         return placed.model, None
-    y = modelling.without_effects(placed, bank.values)
+    y, record = modelling.without_effects(placed, bank.values), placed.model._holidays
     if placed.holiday.any():
-        placed = holidays.remember(placed, np.where(new[None], y, np.nan), holidays.day_of(bank))
+        fresh = np.where(new[None], y, np.nan)
+        record = holidays.remember(placed, fresh, holidays.day_of(bank)).model._holidays
         y = np.where(placed.holiday[None], np.nan, y)
     model, rows = placed.model, bank_rows(placed)[:-1]
     if labels := model._labels:
@@ -149,17 +150,19 @@ def arrival(placed: Placed, bank: Bank) -> tuple[Model, Latest | None]:
     data = in_units(y[:, new], rows, model._units, np.arange(len(rows)))
     signed = np.append((bank.values[:, new] < 0).any(1), False)[rows, None]
     clock = None if placed.clock is None else placed.clock[new]
-    return model, Latest(data, signed, np.int32(max(lag, 0)), clock)
+    return model, Latest(data, signed, np.int32(max(lag, 0)), clock, record)
 
 
-def _steps_since(labels: Labels, line: Timeline) -> int:
+def start_of(model: Model, bank: Bank) -> int | None:
+    """Return how many steps after the history's first a bank begins, if both have dates."""
+    labels, line = model._labels, bank.timeline
+    if not labels or not line or labels.wall is None or line.wall is None:
+        return None
     if labels.zone and line.zone and labels.zone != line.zone:
         raise ValueError(
             f"The table's times are in {line.zone}, but the model learned its calendar in "
             f"{labels.zone}. Convert them with tz_convert({labels.zone!r})."
         )
-    assert labels.wall is not None
-    assert line.wall is not None
     if labels.utc is not None and line.utc is not None and line.length < _DAY:
         return round((line.utc - labels.utc) / line.length)
     return round((line.wall - labels.wall) / line.length)
@@ -169,7 +172,7 @@ def _groups(model: Model) -> list[np.ndarray]:
     return [rows[rows < len(model._signed)] for rows in np.asarray(model._members)]
 
 
-def _names(bank: Bank) -> tuple[tuple[str, ...], ...]:
+def names_of(bank: Bank) -> tuple[tuple[str, ...], ...]:
     """Return the labels as text, so that the station 7 of one file is the "7" of another."""
     return tuple(tuple(map(str, n if isinstance(n, tuple) else (n,))) for n in bank.names)
 

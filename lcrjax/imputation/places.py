@@ -27,7 +27,7 @@ _DEGREES = {"lat": 0, "latitude": 0, "lon": 1, "lng": 1, "long": 1, "longitude":
 def locate(
     positions: Any, graph: Any, names: Sequence[Any], dtype: Any
 ) -> Callable[[np.ndarray], Geometry]:
-    """Check where the series lie. Return their geometry as a function of the rows that have data."""
+    """Check where the series lie. Return their geometry as a function of the known rows."""
     if positions is not None and graph is not None:
         raise ValueError("Pass positions or a graph, not both.")
     if graph is None:
@@ -122,7 +122,7 @@ def _points(positions: Any, names: Sequence[Any]) -> tuple[np.ndarray, np.ndarra
     if titles in ([0, 1], [1, 0]):
         if abs(points[:, titles.index(0)]).max() > 90:
             raise ValueError("positions has a latitude beyond 90 degrees. Are its columns swapped?")
-        north, east = np.radians(points[:, titles]).T
+        north, east = np.radians(points[:, [titles.index(0), titles.index(1)]]).T
         on_the_globe = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
         points = _EARTH_RADIUS * np.column_stack(on_the_globe)
     return points, layer
@@ -141,7 +141,7 @@ def _affinities(graph: Any, names: Sequence[Any]) -> tuple[Any, np.ndarray]:
         )
     else:
         edges = list(graph.itertuples(index=False) if table else graph)
-        if not edges or not all(np.iterable(e) and len(e) in (2, 3) for e in edges):
+        if not edges or not all(hasattr(e, "__len__") and len(e) in (2, 3) for e in edges):
             raise ValueError(
                 f"graph must be a matrix of {count} by {count} affinities, or a list of edges "
                 "(name, name) or (name, name, affinity)."

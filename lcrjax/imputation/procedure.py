@@ -54,6 +54,14 @@ class Procedure:
         """The table of rejections."""
         return rejected_table(self._rejections, self._bank.names, self._bank.stamps)
 
+    def doubts(self, fills: np.ndarray | None = None) -> list[str]:
+        """Return the warnings about the readings, given each series' number of fills."""
+        y, names = self._bank.values, self._bank.names
+        doubts = diagnose(y, names, np.zeros(len(y)) if fills is None else fills, self._plan.period)
+        if not self._request.screen:
+            doubts += rejections.about_faults(self._faults(y), names)
+        return self._notes + doubts
+
     def fit(self) -> Model:
         """Fit the default model."""
         if not isinstance(self._estimator, Learner):
@@ -88,13 +96,15 @@ class Procedure:
 
         filled = self._fill(y, placed) if gaps else y.copy()
         inferred = modelling.inferred(placed, y)
-        ends = self._intervals(filled, placed, inferred, coverage) if coverage else [None, None]
+        lower, upper = (
+            self._intervals(filled, placed, inferred, coverage) if coverage else (None, None)
+        )
         rejected = np.isnan(y) & ~np.isnan(self._given.values) if self._rejections else None
         running = running_before(placed) if placed else np.zeros(len(y), bool)
         flagging = Flagging(bank.merged, rejected, max_gap, extrapolate, running, inferred)
         flags, counts = flagging.apply(y, filled)
-        for end in ends if coverage else ():
-            end[np.isnan(filled)] = np.nan
+        if lower is not None and upper is not None:
+            lower[np.isnan(filled)] = upper[np.isnan(filled)] = np.nan
         params = {k: value for k, value in estimator.used.items() if value is not None}
         if isinstance(estimator, Learner) and not self._plan.period:
             params.pop("period", None)
@@ -104,15 +114,16 @@ class Procedure:
             bank.stamps,
             filled,
             flags,
-            *ends,
+            lower,
+            upper,
             counts | bank.counts,
             self._rejections,
         )
         return Imputation(
             filled=bank.dress(filled),
             flags=bank.dress_flags(flags),
-            lower=bank.dress(ends[0]) if coverage else None,
-            upper=bank.dress(ends[1]) if coverage else None,
+            lower=None if lower is None else bank.dress(lower),
+            upper=None if upper is None else bank.dress(upper),
             params=params,
             warnings=partial(self._warnings, cells),  # type: ignore[arg-type]
             layout=bank.layout,
@@ -147,12 +158,12 @@ class Procedure:
         # Tuning sees the cells that later trials hide, so it gets as few of those as will do.
         scored = list(map(self._scored, methods.values()))
         trial = try_out(bank.values, scored, pattern, self._plan, seed, thorough=not self._tune)
-        doubts = diagnose(bank.values, bank.names, np.zeros(len(bank.values)), period)
-        return tabulate(trial, list(methods), bank.names, pattern, self._notes + doubts)
+        return tabulate(trial, list(methods), bank.names, pattern, self.doubts())
 
     def _screened(self, bank: Bank) -> tuple[Bank, list[Rejection]]:
         """Return the bank without the readings that are rejected, and those."""
-        reject, found = self._request.reject, []
+        reject = self._request.reject
+        found: list[Rejection] = []
         if reject is None and not self._request.screen:
             return bank, found
         y = bank.values.copy()
@@ -170,15 +181,13 @@ class Procedure:
         return reasons
 
     def _warnings(self, cells: Cells) -> list[str]:
-        y, names = self._bank.values, self._bank.names
         # A fitted model's fills rest on its history, however little is observed here.
         fills = cells.counts["filled"] + cells.counts["extrapolated"]
-        doubts = diagnose(
-            y, names, fills * (not isinstance(self._estimator, Fitted)), self._plan.period
-        )
-        if not self._request.screen:
-            doubts += rejections.about_faults(self._faults(y), names)
-        return [*self._notes, *doubts, *about_sums(self._rules.sums, cells.filled, y, names)]
+        doubts = self.doubts(fills * (not isinstance(self._estimator, Fitted)))
+        return [
+            *doubts,
+            *about_sums(self._rules.sums, cells.filled, self._bank.values, cells.names),
+        ]
 
     def _intervals(
         self, filled: np.ndarray, placed: Placed | None, inferred: np.ndarray, coverage: float

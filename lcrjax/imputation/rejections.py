@@ -72,7 +72,7 @@ def spans(y: np.ndarray, reasons: np.ndarray) -> Iterator[Rejection]:
         steps = np.flatnonzero(y[row] == y[row])
         for run in np.split(steps, np.flatnonzero(np.diff(reasons[row, steps])) + 1):
             if reason := reasons[row, run[0]]:
-                yield Rejection(row, run, y[row, run], REASONS[reason])
+                yield Rejection(int(row), run, y[row, run], REASONS[reason])
 
 
 def listed(table: Any, bank: Bank, y: np.ndarray) -> Iterator[Rejection]:

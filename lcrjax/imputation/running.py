@@ -45,7 +45,7 @@ class Placed(NamedTuple):
         steps, lag = len(self.holiday), self.start - int(self.model.steps)
         return window_clock(self.model, lag, steps, self.clock)[-steps:]
 
-    def of_rows(self, a: np.ndarray) -> np.ndarray:
+    def of_rows(self, a: Any) -> np.ndarray:
         """Turn ``(group, member, ...)`` of the model into ``(series, ...)`` of the bank."""
         rows = np.zeros((len(self.model._signed) + 1, *a.shape[2:]), a.dtype)
         rows[self.model._members] = a

@@ -24,9 +24,13 @@ from lcrjax.model.stuck import stuck_length
 # A spike lies this many standard deviations from what is expected and from the readings around it;
 # the fewer will do if it is also well beyond the series' usual range.
 _SPIKE, _SPIKE_BEYOND = 9.0, 3.5
+# However long it lasts, a value this many ranges of the usual week above that week is a spike.
+_WILD = 3.0
 # The surprise, as a negative log-probability, from which a run of zeros or of one value is a fault.
 # Readings are not independent, so both are far higher than a test of significance would need.
 _DEAD, _STUCK = 16.0, 30.0
+# A day is nearly stuck if it has less than this share of a swing, in logarithms, of at least this.
+_FLAT, _SWING, _LEAST_FLAT = 0.15, 0.4, 12
 # A wrong gain lasts this share of a day, which a jam does not. It changes the counts by this factor
 # at least, and by this many standard deviations of the series' other days.
 _LASTING, _FACTOR, _UNUSUAL = 0.7, 1.55, 3.0
@@ -67,9 +71,12 @@ def screen(
     """
     plain, idle = np.zeros(y.shape, np.uint8), np.zeros(y.shape, bool)
     meter = np.array([kinds.meter_steps(row) is not None for row in y])
-    for row, own, zeros in zip(np.where(meter[:, None], np.nan, y), plain, idle, strict=True):
-        if len(steps := np.flatnonzero(row == row)):
-            own[steps], zeros[steps] = _on_its_own(row[steps], period)
+    quantum = np.zeros((len(y), 1), y.dtype)
+    for i in np.flatnonzero(~meter):
+        if len(steps := np.flatnonzero(y[i] == y[i])):
+            change = abs(np.diff(y[i, steps]))
+            quantum[i] = change[change > 0].min() if change.any() else 0
+            plain[i, steps], idle[i, steps] = _on_its_own(y[i, steps], quantum[i, 0], period)
     sound = np.where((plain > 0) | meter[:, None], np.nan, y)
     known = np.where(idle | holiday[None], np.nan, sound)
     scale = Scale.of(known if usual is None else np.where(usual == usual, usual, known))
@@ -81,14 +88,18 @@ def screen(
         mean = usual_week(ordinary, clock, period)
         if period and len(clock) < 2 * WEEK * period:  # one fault can hide the only weekend
             mean = np.where(mean == mean, mean, usual_week(ordinary, clock, period, weekly=False))
-        mean = mean + drift(trusted - mean, day)
+        mean = mean + drift(np.where(idle, np.nan, v) - mean, day)
         mean = mean if usual is None else np.where(usual == usual, scale.apply(usual), mean)
         expected = expect(trusted, mean, day)
-        found = _spikes(sound, v, expected) * np.uint8(Reason.SPIKE)
+        # One vehicle more or less is no surprise, however regular a bus lane is.
+        grain = scale.apply(scale.undo(expected.value) + quantum) - expected.value
+        expected = expected._replace(noise=np.maximum(expected.noise, grain))
+        found = _spikes(sound, v, expected, scale) * np.uint8(Reason.SPIKE)
         if period and (usual is not None or len(clock) >= 3 * period):
             for reason, gain in ((Reason.HALVED, 0.5), (Reason.DOUBLED, 2.0)):
                 counted = np.where(sound == 0, np.nan, v)
                 found[_gains(counted, trusted, expected, scale, gain, day) & (v == v)] = reason
+            found[_flat(v, expected, day) & scale.positive] = Reason.STUCK
         found[_dead(sound == 0, v, expected)] = Reason.ZEROS
         found[holiday[None] & (found != Reason.SPIKE)] = 0
     # A series of zeros alone has no past to compare with. It is dead if others are alive.
@@ -97,28 +108,34 @@ def screen(
     return np.where(plain > 0, plain, found)
 
 
-def _on_its_own(values: np.ndarray, period: int | None) -> tuple[np.ndarray, np.ndarray]:
+def _on_its_own(
+    values: np.ndarray, quantum: float, period: int | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the reasons that one series' readings show alone, and its zeros that last a day."""
     found = np.isin(values, sentinels_in(values)) * np.uint8(Reason.SENTINEL)
     change = abs(np.diff(values, prepend=values[0]))
     low, high = np.quantile(values[found == 0], [0.02, 0.98]) if not found.all() else (0, 0)
-    slack = 1.001 * max(change[change > 0].min(initial=np.inf), 0.005 * (high - low))
-    still, moves = (change <= slack) & (values != 0), np.flatnonzero(change)
+    slack = 1.001 * max(quantum, 0.005 * (high - low))
+    still, moves = change <= slack, np.flatnonzero(change)
     still[moves[2:]] |= values[moves[2:]] == values[moves[:-2]]  # it flickers between two values
     still &= values != 0
     _, start, length = runs(still[None])
     _, first, zeros = runs((values == 0)[None])
     day = stuck_length(period)
     idle = paint((1, len(values)), 0, first[zeros >= day], zeros[zeros >= day])[0]
+    if len(values) >= day and high - low <= min(4 * quantum, 1e-3 * abs(high)) and high:
+        return np.where(found, found, Reason.STUCK), idle  # it never does anything else
     long = length >= max((period or 0) // 8, 5)
     if not long.any():
         return found, idle
     # How often this series stands still at such a level says how surprising a run is.
     level = np.searchsorted(np.linspace(low, high, 6)[1:-1], values)
     usual = ~paint((1, len(values)), 0, start[length >= day - 2], length[length >= day - 2])[0]
+    if not (usual.any() and np.median(change[usual]) > 2 * slack):  # it is slow by nature
+        usual[:] = True
     calm, count = (np.bincount(level, w & usual, 5) for w in (still, True))
     for a, n in zip(start[long], length[long], strict=True):
-        run, own = values[a : a + n], n * (n < day - 2)
+        run, own = values[a : a + n], n * usual[a]
         at = level[a + n // 2]
         chance = (max(calm[at] - own, 0) + 1) / (max(count[at] - own, 0) + 5)
         near = abs(run - np.median(run)) <= 2 * slack
@@ -128,19 +145,21 @@ def _on_its_own(values: np.ndarray, period: int | None) -> tuple[np.ndarray, np.
     return found, idle
 
 
-def _spikes(y: np.ndarray, v: np.ndarray, expected: Expectation) -> np.ndarray:
+def _spikes(y: np.ndarray, v: np.ndarray, expected: Expectation, scale: Scale) -> np.ndarray:
     z = (v - expected.value) / expected.noise
     row, step = np.nonzero(abs(z) > _SPIKE_BEYOND)
     around = np.pad(v - expected.value, [(0, 0), (2, 2)], constant_values=np.nan)
-    local = np.nan_to_num(median(around[row[:, None], step[:, None] + [0, 1, 3, 4]], 1))
-    jump = z[row, step] - local / expected.noise[row, step]
-    size = np.minimum(abs(z[row, step]), jump * np.sign(z[row, step]))
+    local = np.nan_to_num(median(around[row[:, None], step[:, None] + np.array([0, 1, 3, 4])], 1))
+    value, z, local = y[row, step], z[row, step], local / expected.noise[row, step]
+    sudden = np.minimum(abs(z), (z - local) * np.sign(z))
     low, high = (q[row, 0] for q in quantiles(y, 0.02, 0.95))
-    beyond = np.maximum(y[row, step] - high, low - y[row, step]) / (high - low)
-    # A sudden fall within the usual range is a jam or a closure.
-    rises = (z[row, step] > 0) & (y[row, step] > (low + high) / 2)
-    odd = (beyond > 0.6) & (size > _SPIKE_BEYOND) | rises & (size > _SPIKE) | (beyond > 5)
-    odd &= (high > low) & (y[row, step] != 0) & ((z[row, step] > 0) | (low < 0) | (beyond > 3))
+    least, most = (q[row, 0] for q in quantiles(scale.undo(expected.usual), 0.02, 0.98))
+    beyond = np.maximum(value - high, low - value) / (high - low)
+    odd = (beyond > 0.6) & (sudden > _SPIKE_BEYOND) | (2 * value > low + high) & (sudden > _SPIKE)
+    odd |= (value - most > _WILD * np.maximum(most - least, (high - low) / 3)) & (z > _SPIKE / 2)
+    odd &= (z > 0) | (low < 0)  # a sudden fall of a speed or a count is a jam or a closure
+    odd |= (beyond > 2 * _WILD) & (abs(z) > _SPIKE)
+    odd &= (high > low) & (value != 0)
     return _unshared(row[odd], step[odd], np.ones(odd.sum(), int), v, expected)
 
 
@@ -152,6 +171,21 @@ def _dead(zero: np.ndarray, v: np.ndarray, expected: Expectation) -> np.ndarray:
     surprise = (short.clip(0, 6) ** 2 - 2).clip(0) / 2 * (expected.usual - v > 0.5)
     odd = _total(surprise, row, start, length) > _DEAD
     return _unshared(row[odd], start[odd], length[odd], v, expected) & zero
+
+
+def _flat(v: np.ndarray, expected: Expectation, day: int) -> np.ndarray:
+    """Mark each day's length of readings that lacks nearly all of the swing that is expected."""
+    seen, day = np.isfinite(v - expected.value), max(day, _LEAST_FLAT)
+
+    def moving(a: np.ndarray) -> np.ndarray:
+        running = np.pad(np.where(seen, a, 0), [(0, 0), (1, 0)]).cumsum(1, float)
+        return running[:, day:] - running[:, :-day]
+
+    count = moving(seen)
+    own, *others = (moving(a**2) / count - (moving(a) / count) ** 2 for a in (v, *expected[:2]))
+    swing = np.minimum(*others)
+    row, start = np.nonzero((own < _FLAT**2 * swing) & (swing > _SWING**2) & (4 * count > 3 * day))
+    return paint(v.shape, row, start, np.full(len(row), day)) & (v > np.log(0.2)) & seen
 
 
 def _gains(
@@ -174,6 +208,8 @@ def _gains(
         shaped = np.minimum(abs(e - share * s) / np.maximum(noise, _SHAPE), 5).mean() < 1.5
         shaped |= gain > 1
         unusual = not abs(share * s).mean() < _UNUSUAL * days[row[i]]
+        # Partners that have gone wrong together must not condemn an ordinary day.
+        unusual &= bool((v[cells] - expected.usual[cells])[seen] @ s > (s @ s) / 2)
         odd[i] = 2 * seen.sum() >= _LASTING * day and size > np.log(_FACTOR) and shaped and unusual
     return _unshared(row[odd], start[odd], length[odd], v, expected)
 

@@ -17,12 +17,19 @@ if TYPE_CHECKING:
 _DRAWS = 20
 _HOUR = 3_600_000_000
 _DAY = 24 * _HOUR
+_MONDAY = 4 * _DAY
 
 
-def period_starts(bank: Bank, every: Any) -> np.ndarray:
-    """Return the first step of each period. Days, weeks and months keep to the wall clock."""
+def period_starts(bank: Bank, every: Any, margin: int = 0) -> np.ndarray:
+    """Return the first step of each period, looking so many steps beyond both ends."""
+    period = np.maximum.accumulate(periods(bank, every, margin))
+    return np.flatnonzero(np.diff(period, prepend=period[0] - 1)) - margin
+
+
+def periods(bank: Bank, every: Any, margin: int = 0) -> np.ndarray:
+    """Number each step's period. Days, weeks, months and years keep to the wall clock."""
     if isinstance(every, int | np.integer) and not isinstance(every, np.timedelta64):
-        return np.arange(0, bank.values.shape[1], check.count("every", every, 1))
+        return np.arange(-margin, bank.values.shape[1] + margin) // check.count("every", every, 1)
     if bank.timeline is None:
         raise TypeError(
             f"every must be a whole number of steps for data without times, got {every!r}."
@@ -33,14 +40,14 @@ def period_starts(bank: Bank, every: Any) -> np.ndarray:
     if length < step or (not months and length % step and length % _DAY):
         raise ValueError(f"every={every!r} is no whole number of steps of {bank.timeline.step}.")
     wall = bank.times.as_unit("us").asi8
+    if length <= _HOUR and bank.offset is not None:  # the hour that autumn repeats is two
+        wall = wall - bank.offset + bank.offset[0] % _HOUR
+    beyond = (step + _DAY * (step > 27 * _DAY)) * np.arange(1, margin + 1)  # months are uneven
+    wall = np.concatenate([wall[0] - beyond, wall, wall[-1] + beyond])
     if months:
-        period = month_of(wall) // months
-    elif length <= _HOUR and bank.offset is not None:  # the hour that autumn repeats is two
-        period = (wall - bank.offset + bank.offset[0]) // length
-    else:
-        first = wall[0] // _DAY - (0 if length % (7 * _DAY) else bank.times[0].day_of_week)
-        period = (wall - first * _DAY) // length
-    return np.flatnonzero(np.diff(np.maximum.accumulate(period), prepend=period[0] - 1))
+        return month_of(wall) // months
+    regular = not (_DAY % length and length % (7 * _DAY))
+    return (wall - (_MONDAY if regular else wall[margin] // _DAY * _DAY)) // length
 
 
 def totals(
@@ -54,7 +61,7 @@ def totals(
     how: str,
     coverage: float,
 ) -> "pd.DataFrame":
-    """Return the long table. The model has seen ``history`` steps. One draw at a time is in memory."""
+    """Return the long table, a draw at a time. The model has seen ``history`` steps."""
     import pandas as pd
 
     if how not in ("sum", "mean"):

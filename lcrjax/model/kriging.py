@@ -5,7 +5,8 @@ predict each known series from the others, and a series that its own neighbours 
 counts less.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -73,11 +74,14 @@ def fit_kriging(x: Array, near: Neighbours) -> Kriging:
     judges = np.s_[:: -(-count // _JUDGES)]
     choices = np.array([(rate, nugget) for rate in _RATES for nugget in _NUGGETS], dtype)
 
-    def solve(choice: Array, noise: Array, rows: slice) -> tuple[Array, Array, Array]:
+    def solve(choice: Any, noise: Array, rows: slice) -> tuple[Array, Array, Array]:
         own = choice[1] * xp.take(noise, near.rows[rows])
         weights, spread = _weights(near.apart[rows], usable[rows], choice[0], own)
         error = (matmul(weights[:, None], gram[rows])[:, 0] * weights).sum(1)
         return weights, spread + choice[1], xp.maximum(error, 0) * tested[rows]
+
+    def loss(noise: Array, choice: Array) -> Array:
+        return solve(choice, noise, judges)[2].sum()
 
     def local(a: Array) -> Array:  # the mean over a series' tested neighbours
         share = xp.take(tested, near.rows) * usable.astype(dtype)
@@ -87,7 +91,7 @@ def fit_kriging(x: Array, near: Neighbours) -> Kriging:
     for _ in range(2):
         error = solve(best, noise, np.s_[:])[2]
         noise = xp.clip(error / (_typical(error, tested) + 1e-30), 0.03, 100)
-        losses = xp.in_turn(lambda c, n=noise: solve(c, n, judges)[2].sum(), choices + 0 * unit)
+        losses = xp.in_turn(partial(loss, noise), choices + 0 * unit)
         best = xp.take(choices, xp.argmin(losses), 0)
 
     weights, spread, error = solve(best, noise, np.s_[:])

@@ -1,8 +1,9 @@
 """What a model knows of where its series lie, and how that changes its fills."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -27,9 +28,7 @@ class Space(NamedTuple):
     road: Road | None
 
 
-def fit_space(
-    geometry: Geometry, y: Array, x: Array, trial: Callable[[], tuple[Array, Array]]
-) -> Space:
+def fit_space(geometry: Geometry, y: Any, x: Any, trial: Callable[[], tuple[Any, Any]]) -> Space:
     """Learn from the data ``y`` and the default model's fill ``x``.
 
     ``trial`` returns held-out cells, and that model's fill without them.
@@ -39,7 +38,7 @@ def fit_space(
         return Space(kriging, None)
     road = fit_road(y, *geometry.road, kriging)
     if not xp.is_jax(y):
-        road = road._replace(waves=type(road.waves)(*map(np.asarray, road.waves)))
+        road = road._replace(waves=jax.device_get(road.waves))
 
     def share() -> Array:
         hidden, default = trial()

@@ -28,7 +28,8 @@ _NEW_ARRAYS, _NEW_LABELS = ("holidays", "effects", "space", "latest"), Labels._f
 
 
 class Latest(NamedTuple):
-    """Data that a stored model has yet to take in, as ``advance`` takes it.
+    """Data that a stored model has yet to take in, as ``advance`` takes it, and the
+    record of holidays after it.
 
     Kept apart, it lets the last night run again on the model that first filled it.
     """
@@ -37,6 +38,7 @@ class Latest(NamedTuple):
     signed: Any
     lag: Any
     clock: Any
+    holidays: Any
 
 
 def take_in(model: Model, latest: Latest) -> Model:
@@ -44,9 +46,10 @@ def take_in(model: Model, latest: Latest) -> Model:
     exact = model._settings.tol is not None
     cells = np.inf if exact else latest.data.size + model._groups.recent.size
     # The labels would be a part of the program's key.
-    moved = programs.run(advance, cells, dataclasses.replace(model, _labels=None), *latest)
+    moved = programs.run(advance, cells, dataclasses.replace(model, _labels=None), *latest[:4])
     moved = jax.device_get(moved)
-    return dataclasses.replace(moved, steps=moved.steps.astype(np.int32), _labels=model._labels)
+    steps = moved.steps.astype(np.int32)
+    return dataclasses.replace(moved, steps=steps, _labels=model._labels, _holidays=latest.holidays)
 
 
 def save_model(model: Model, path: str | os.PathLike[str]) -> None:
@@ -114,12 +117,11 @@ def read_model(path: str | os.PathLike[str]) -> tuple[Model, Latest | None]:
 def _latest(model: Model, arrays: dict[str, np.ndarray]) -> Latest | None:
     if "latest/data" not in arrays:
         return None
-    latest = Latest(
-        *(arrays[f"latest/{name}"] for name in Latest._fields[:3]), arrays.get("latest/clock")
-    )
-    sensors, steps = latest.data.shape
-    fits = latest.signed.shape == model._signed.shape == (sensors, 1) and not latest.lag.shape
-    if not fits or (latest.clock is not None and latest.clock.shape != (steps,)):
+    latest = Latest(*(arrays.get(f"latest/{name}") for name in Latest._fields))
+    sensors, steps = len(model._signed), latest.data.shape[1]
+    clock = () if latest.clock is None else (steps,)
+    shapes = (sensors, steps), (sensors, 1), (), clock, np.shape(model._holidays)
+    if tuple(map(np.shape, latest)) != shapes or latest.lag is None:
         raise ValueError("its latest data has the wrong shape")
     return latest
 
@@ -159,7 +161,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         near, road = (sensors, arrays["space/kriging/rows"].shape[1]), None
         if "space/road/lags" in arrays:
             lags, column = like(dtype, len(arrays["space/road/lags"])), like(dtype, sensors, 1)
-            waves = Waves(*4 * [like(dtype, 3)], number)
+            waves = Waves._make([*4 * [like(dtype, 3)], number])
             cells = like(np.int32, sensors)
             road = Road(cells, lags, number, column, column, waves, like(bool), number)
         kriging = Kriging(like(np.int32, *near), like(dtype, *near), like(dtype, sensors, 2))

@@ -4,7 +4,7 @@ The covariance is a sum of three Matérn kernels, each tilted in space and time.
 become the jams' waves, what single vehicles add, and the slow change of the whole.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class Waves(NamedTuple):
     slope: Array
     noise: Array
 
-    def covariance(self, dx: Array, dt: Array) -> Array:
+    def covariance(self, dx: Array, dt: Any) -> Array:
         """Return each kernel at these lags, along a new first axis."""
         variance, reach, duration, slope = (a.reshape(-1, *[1] * dx.ndim) for a in self[:4])
         along, across = dx[None] / xp.exp(reach), (dt[None] - slope * dx[None]) / xp.exp(duration)
@@ -95,11 +95,14 @@ def fit_waves(patches: Patches) -> Waves:
     batches = jax.tree.map(lambda a: a.reshape(-1, _BATCH, _READINGS), patches)
 
     def start(slope: Array) -> Waves:
-        logs = np.array([[-1, -2, -1], [3, 3, 4], [1, 0, 3.5]], dtype)
-        return Waves(*jnp.asarray(logs), slope * np.array([1, -1, 0], dtype), jnp.array(-4, dtype))
+        variance, reach, duration = jnp.array([[-1, -2, -1], [3, 3, 4], [1, 0, 3.5]], dtype)
+        return Waves(
+            variance, reach, duration, slope * np.array([1, -1, 0], dtype), jnp.array(-4, dtype)
+        )
 
     def alone(slope: Array) -> Array:
-        single = Waves(*jnp.array([[0], [3], [1]], dtype), slope[None], jnp.array(-3, dtype))
+        one = jnp.ones(1, dtype)
+        single = Waves(0 * one, 3 * one, one, slope * one, -3 * one[0])
         return lax.map(lambda part: _loss(single, part), batches).sum()
 
     def descend(carry: tuple[Waves, Waves, Waves], k: Array) -> tuple[tuple, None]:

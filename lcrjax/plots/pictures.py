@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_BLUE, _ORANGE, _GREY, _GREEN = "#0072b2", "#d55e00", "#999999", "#009e73"
-_FLAG_COLOURS = ("#f0f0f0", "#56b4e9", _ORANGE, "#e69f00", "#444444", "#000000")
+_BLUE, _ORANGE, _GREY, _GREEN, _PURPLE = "#0072b2", "#d55e00", "#999999", "#009e73", "#cc79a7"
+_FLAG_COLOURS = ("#f0f0f0", "#56b4e9", _ORANGE, "#e69f00", "#444444", "#000000", _PURPLE, _GREEN)
 _PANELS = {
     "overview": ("before", "after", "series"),
     "series": ("series",),
@@ -40,7 +40,8 @@ def plot(
             heat maps before and after; ``"gaps"`` shows every cell's flag; ``"overview"`` is the
             first two. By default, the overview, or the series if there is only one.
         series: The label or position of the series. By default, one with many fills.
-        steps: The steps of that series to show. By default, up to 900 around its longest fill.
+        steps: The steps of that series to show. By default, up to 900 around its longest fill;
+            the title then says so.
     """
     pyplot = require("matplotlib.pyplot", "Plotting")
     if isinstance(result, Evaluation):
@@ -77,7 +78,10 @@ def _row(cells: Cells, series: Any) -> int:
     if series is None:
         return int(
             np.argmax(
-                np.minimum(counts["filled"] + counts["extrapolated"] / 2, counts["observed"] / 3)
+                np.minimum(
+                    counts["filled"] + counts["extrapolated"] / 2 + 2 * counts["rejected"],
+                    counts["observed"] / 3,
+                )
             )
         )
     if series in names:
@@ -102,12 +106,18 @@ def _time_axis(ax: "Axes", cells: Cells) -> np.ndarray:
 
 
 def _series(ax: "Axes", cells: Cells, row: int, steps: slice | None) -> None:
-    made = np.isin(cells.flags[row], (Flag.FILLED, Flag.EXTRAPOLATED))
+    made = (cells.flags[row] > Flag.MERGED) & ~np.isnan(cells.filled[row])
     if steps is None:
         _, start, length = runs(made[None])
         centre = start[length.argmax()] + min(length.max(), _WINDOW // 2) // 2 if made.any() else 0
         first = max(min(centre - _WINDOW // 2, len(made) - _WINDOW), 0)
         steps = slice(first, first + _WINDOW)
+    raw, title = np.full(len(made), np.nan), _text(cells.names[row], 50)
+    for rejection in cells.rejections:
+        if rejection.row == row % len(cells.filled):
+            raw[rejection.steps] = rejection.values
+    if len(made[steps]) < len(made):
+        title += f"\nOnly {len(made[steps]):,} of its {len(made):,} steps are shown"
     t, values, made = _time_axis(ax, cells)[steps], cells.filled[row, steps], made[steps]
     near = made | np.append(made[1:], False) | np.append(False, made[:-1])
     if cells.lower is not None and cells.upper is not None:
@@ -117,8 +127,13 @@ def _series(ax: "Axes", cells: Cells, row: int, steps: slice | None) -> None:
         )
     ax.plot(t, np.where(made, np.nan, values), ".", color=_BLUE, ms=3, label="observed")
     ax.plot(t, np.where(near, values, np.nan), color=_ORANGE, lw=1.2, label="filled")
-    ax.set_title(_text(cells.names[row], 80), loc="left")
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False)
+    if np.isfinite(raw := raw[steps]).any():
+        if np.isfinite(values).any():  # a sentinel would flatten all else, so it goes on the edge
+            low, high = np.nanmin(values), np.nanmax(values)
+            raw = raw.clip(2 * low - high, 3 * high - 2 * low) if high > low else raw
+        ax.plot(t, raw, "x", color="black", ms=4, mew=0.8, label="rejected")
+    ax.set_title(title, loc="left")
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=4, columnspacing=1, frameon=False)
     ax.margins(x=0)
 
 
@@ -137,9 +152,10 @@ def _heat_map(ax: "Axes", cells: Cells, panel: str) -> None:
         "interpolation": "hanning",
         "interpolation_stage": "rgba",
     }
+    marked = False
     if panel == "gaps":
         image = ax.imshow(
-            flags, colours.ListedColormap(_FLAG_COLOURS), vmin=-0.5, vmax=5.5, **place
+            flags, colours.ListedColormap(_FLAG_COLOURS), vmin=-0.5, vmax=len(Flag) - 0.5, **place
         )
         bar = ax.figure.colorbar(image, pad=0.01)
         bar.set_ticks(list(Flag), labels=[flag.name.lower().replace("_", " ") for flag in Flag])
@@ -150,10 +166,21 @@ def _heat_map(ax: "Axes", cells: Cells, panel: str) -> None:
             values[flags > Flag.MERGED] = np.nan
         image = ax.imshow(values, "viridis", vmin=low, vmax=high, **place)
         ax.figure.colorbar(image, pad=0.01, label=unit)
+        if marked := panel == "before" and bool((flags == Flag.REJECTED).any()):
+            red = np.where(flags == Flag.REJECTED, 1.0, np.nan)
+            ax.imshow(red, colours.ListedColormap(["red"]), **place)
     ticks = np.unique(np.linspace(0, count - 1, 24 if panel == "gaps" else 12).round().astype(int))
     ax.set_yticks(ticks, [_text(cells.names[i], 24) for i in ticks], fontsize=7)
-    titles = {"gaps": "Where the gaps are", "before": "Observed (gaps in white)", "after": "Filled"}
-    ax.set_title(titles[panel], loc="left")
+    titles = {
+        "gaps": "Where the gaps are",
+        "before": f"Observed (gaps in white{', rejected in red' * marked})",
+        "after": "Filled",
+    }
+    strides = [-(-n // _PIXELS) for n in cells.filled.shape]
+    sampled = [
+        f"1 in {n} {noun}" for n, noun in zip(strides, ("series", "steps"), strict=True) if n > 1
+    ]
+    ax.set_title(titles[panel] + f": {' and '.join(sampled)}" * bool(sampled), loc="left")
 
 
 def _common_scale(values: np.ndarray) -> tuple[np.ndarray, str]:
@@ -166,7 +193,7 @@ def _common_scale(values: np.ndarray) -> tuple[np.ndarray, str]:
     if large <= 4 * small:
         return values, ""
     values[alive] = (values[alive] - low) / np.where(high > low, high - low, 1)
-    return values, "share of each series' range"
+    return values, "share of range"
 
 
 def _comparison(axes: Any, result: Evaluation) -> None:
@@ -188,5 +215,5 @@ def _comparison(axes: Any, result: Evaluation) -> None:
     if ours.max() > 30 * ours[ours > 0].min():
         by_series.set(xscale="log", yscale="log")
     by_series.set(
-        title="RMSE of each series (below the line: better)", xlabel=methods[1], ylabel="lcrjax"
+        title="RMSE of each series\n(below the line: better)", xlabel=methods[1], ylabel="lcrjax"
     )

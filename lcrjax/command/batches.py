@@ -1,0 +1,114 @@
+"""Work through files that are too many for memory."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lcrjax.command import paths
+from lcrjax.command.inputs import Settings, read_options
+from lcrjax.command.interface import with_sources
+from lcrjax.data.bank import Bank
+from lcrjax.data.flagged import fingerprint, flag_columns
+from lcrjax.data.options import TableError
+from lcrjax.data.reading import read_sheet
+from lcrjax.data.writing import format_of
+from lcrjax.imputation import totals
+
+# The cells of files that a model learns from, which take about 1.5 GB.
+_HISTORY = 10_000_000
+
+
+def is_folder(path: str) -> bool:
+    """Say whether an output's name is that of a folder."""
+    return path.endswith(("/", os.sep)) or os.path.isdir(path)
+
+
+def one_by_one(settings: Settings) -> list[Settings]:
+    """Return the settings for each table. Its name goes before those of its other outputs."""
+    if "-" in settings["sources"]:
+        raise ValueError("Standard input has no name to write into a folder.")
+    if settings["totals"] and settings["every"].isdigit():
+        raise ValueError("Across files, --every must be a duration, such as 1D.")
+    runs: dict[str, Settings] = {}
+    for sources, _ in _tables(settings):
+        name = Path(sources[0]).name
+        try:
+            format_of(name)
+        except TableError:
+            name += ".csv"
+        if name in runs:
+            raise ValueError(f"{runs[name]['source']} and {sources[0]} would both become {name}.")
+        runs[name] = (
+            settings | with_sources(sources) | {"output": str(Path(settings["output"], name))}
+        )
+        for key in filter(settings.get, ("flags", "report", "plot", "save_params")):
+            own = Path(settings[key])
+            runs[name][key] = str(
+                own.with_name(f"{Path(name.removesuffix('.gz')).stem}.{own.name}")
+            )
+    with paths.about(settings["output"]):
+        Path(settings["output"]).mkdir(exist_ok=True)
+    return list(runs.values())
+
+
+def history(settings: Settings, latest: bool) -> Settings:
+    """Return the settings for as many of the first or the latest files as a model learns from."""
+    if len(settings["sources"]) == 1 or "-" in settings["sources"]:
+        return settings
+    order = -1 if latest else 1
+    tables = _tables(settings)[::order]
+    count = max(int((np.cumsum([cells for _, cells in tables]) <= _HISTORY).sum()), 1)
+    sources = [source for own, _ in tables[:count][::order] for source in own]
+    note = (
+        f"To keep memory low, the model learns from the last {count:,} of the {len(tables):,} "
+        f"files, from {sources[0]} on. One file is always read whole."
+    )
+    return settings | with_sources(sources) | {"notes": [note] * (latest and count < len(tables))}
+
+
+def _tables(settings: Settings) -> list[tuple[list[str], int]]:
+    """Return each table's file with that of its flags, and its number of cells."""
+    tables, flags, homes = [], [], {}
+    for source in settings["sources"]:
+        with paths.about(source):
+            content = Path(source) if os.path.isdir(source) else paths.read(source)
+            try:
+                sheet = read_sheet(content, read_options(settings, None)[0])
+            except TableError:  # an array, or a layout that only the model knows
+                tables.append(([source], len(content) // 4 if isinstance(content, bytes) else 0))
+                continue
+        if not sheet.frame.empty and flag_columns(sheet):
+            flags.append((source, fingerprint(sheet)))
+            continue
+        tables.append(([source], sheet.frame.size))
+        if not sheet.frame.empty:
+            homes[fingerprint(sheet)] = tables[-1][0]
+    for source, key in flags:
+        homes[key].append(source) if key in homes else tables.append(([source], 0))
+    return tables
+
+
+def periods(bank: Bank, every: Any, starts: np.ndarray, table: pd.DataFrame) -> pd.DataFrame:
+    """Return the period of each row of the totals, and the steps that it rests on."""
+    sizes, count = np.diff(starts, append=bank.values.shape[1]), len(table) // len(starts)
+    own = totals.periods(bank, every)[starts]
+    return pd.DataFrame({"period": np.tile(own, count), "steps": np.tile(sizes, count)})
+
+
+def joined(parts: list[dict[str, Any]], how: str) -> dict[str, pd.DataFrame]:
+    """Join the files' rejections and totals. A period that spans files adds up their bounds."""
+    whole = {key: pd.concat([part[key] for part in parts], ignore_index=True) for key in parts[0]}
+    if "totals" in whole:
+        table, (period, steps) = whole["totals"], whole["periods"].T.to_numpy()
+        keys = [pd.factorize(table["series"])[0], period]
+        means = ["imputed", *["value", "lower", "upper"] * (how == "mean")]
+        numbers = table[["value", "lower", "upper", "imputed"]].assign(steps=steps)
+        numbers[means] = numbers[means].mul(steps, axis=0)
+        sums = numbers.groupby(keys).sum().mask(numbers.isna().groupby(keys).any())
+        sums[means] = sums[means].div(sums.pop("steps"), axis=0)
+        first = table[["series", "start"]].groupby(keys).first()
+        whole["totals"] = first.join(sums).reset_index(drop=True)
+    return whole

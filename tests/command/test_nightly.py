@@ -1,0 +1,250 @@
+"""fit, the nightly run, folders, and the lists and tables around them."""
+
+import json
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import lcrjax
+from lcrjax.command import batches, nightly, outputs
+from lcrjax.command.interface import main
+
+NIGHT = "impute {} --model city.lcr --update --screen -o out.csv"
+
+
+def run(line, status=0):
+    done = CliRunner().invoke(main, line.split(), catch_exceptions=False)
+    assert done.exit_code == status, done.stderr
+    return done.stderr
+
+
+def load(path):
+    return pd.read_csv(path, index_col=0, parse_dates=True)
+
+
+def export(frame, path):
+    """Write as an agency does: one day alone shows neither the dates' order nor the decimal mark."""
+    frame.to_csv(
+        path, sep=";", decimal=",", date_format="%d/%m/%Y %H:%M", index_label="Zeit", na_rep="-9"
+    )
+
+
+@pytest.fixture
+def city(table, tmp_path, monkeypatch):
+    """Fit January, and write a file for each of the first nights of February."""
+    monkeypatch.chdir(tmp_path)
+    gappy = (table + 0.125).mask(np.random.default_rng(0).random(table.shape) < 0.1)
+    export(gappy[:"2024-01-20"], "h1.csv")
+    export(gappy["2024-01-21":"2024-01-31"], "h2.csv")
+    for day in (1, 2, 3):
+        export(gappy.loc[f"2024-02-0{day}"], f"{day}.csv")
+    run("fit h1.csv h2.csv --missing -9 --screen -o city.lcr")
+    return gappy
+
+
+def steps():
+    return int(lcrjax.load_model("city.lcr").steps)
+
+
+def test_a_night_is_filled_as_in_python_and_twice_changes_nothing(city):
+    model, today = lcrjax.load_model("city.lcr"), city.loc["2024-02-01"]
+    size = Path("city.lcr").stat().st_size
+    run(NIGHT.format("1.csv"))
+    np.testing.assert_allclose(load("out.csv"), lcrjax.impute(today, model=model).filled, 1e-4)
+    assert load("out.csv").index.equals(today.index)
+    written = [Path(name).read_bytes() for name in ("out.csv", "city.lcr")]
+    assert len(written[1]) < 1.1 * size
+    run(NIGHT.format("1.csv"))
+    assert written == [Path(name).read_bytes() for name in ("out.csv", "city.lcr")]
+    blank = np.full((6, 24), np.nan)
+    ours, theirs = lcrjax.load_model("city.lcr"), lcrjax.update(model, today)
+    np.testing.assert_allclose(
+        *(lcrjax.impute(blank, model=m).filled for m in (ours, theirs)), 1e-4
+    )
+
+
+def test_new_and_retired_sensors_and_a_skipped_night(city):
+    today = city.loc["2024-02-02"]
+    export(today.drop(columns="b").assign(new=2 * today["a"], c=np.nan), "2.csv")
+    said = run(NIGHT.format("2.csv"))
+    assert "new to the model" in said
+    assert "get no fill: b" in said
+    assert load("out.csv").notna().all().all()
+    assert "did not take in 24 of these 24" in run(NIGHT.format("1.csv"))
+    assert steps() == 33 * 24
+
+
+@pytest.mark.parametrize("content", ["", "Zeit;a;b;c;d;e;f\n"])
+@pytest.mark.parametrize(
+    ("name", "day"), [("today.csv", "2024-02-01"), ("20240203.csv", "2024-02-03")]
+)
+def test_a_day_with_no_rows_is_a_forecast(city, table, content, name, day):
+    Path(name).write_text(content)
+    assert f"{day} is a forecast" in run(NIGHT.format(name))
+    assert load("out.csv").index.equals(table.loc[day].index)
+    np.testing.assert_allclose(load("out.csv").sum(), table.loc[day].sum(), 0.25)
+    assert steps() == 31 * 24
+
+
+def test_a_long_table_in_local_time_keeps_its_layout(table, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    local = table[:240].set_axis(pd.date_range("2024-03-21", periods=240, freq="h", name="when"))
+    long = local.reset_index().melt("when", var_name="place", value_name="n")
+    long.to_csv("history.csv", index=False)
+    long[:0].to_csv("empty.csv", index=False)
+    run("fit history.csv --timezone Europe/Berlin -o city.lcr")
+    run(NIGHT.format("empty.csv"))
+    out = pd.read_csv("out.csv")
+    assert (list(out), len(out)) == (["when", "place", "n"], 23 * 6)
+    assert out["when"].iloc[-1] == "2024-03-31T23:00:00+02:00"
+
+
+def test_two_parts_of_one_night_both_count(city):
+    for name, columns in (("west.csv", list("abc")), ("east.csv", list("def"))):
+        export(city.loc["2024-02-01", columns], name)
+        run(NIGHT.format(name))
+    seen = lcrjax.load_model("city.lcr")._groups.seen[..., -24:]
+    assert seen.sum() == city.loc["2024-02-01"].notna().sum().sum()
+
+
+def test_a_failed_night_leaves_the_model_whole(city, monkeypatch):
+    before = Path("city.lcr").read_bytes()
+
+    def full(*_):
+        raise OSError(28, "No space left")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(outputs, "write_table", full)
+        assert "No space left" in run(NIGHT.format("1.csv"), 1)
+    assert Path("city.lcr").read_bytes() == before
+    run(NIGHT.format("1.csv"))
+    assert steps() == 32 * 24
+
+
+def test_a_second_run_waits_for_the_first(city):
+    held = threading.Event()
+
+    def first():
+        with nightly.locked("city.lcr"):
+            model = lcrjax.update(lcrjax.load_model("city.lcr"), city.loc["2024-02-01"])
+            held.set()
+            time.sleep(1)
+            lcrjax.save_model(model, "city.lcr")
+
+    (thread := threading.Thread(target=first)).start()
+    held.wait()
+    run(NIGHT.format("2.csv"))
+    thread.join()
+    assert steps() == 33 * 24
+    assert lcrjax.load_model("city.lcr")._groups.seen[..., -48:-24].any()
+
+
+def test_a_folder_gets_what_single_nights_would(city):
+    more = "--flags filled/flags.csv --totals totals.csv --every 1W --rejected rejected.csv"
+    run(f"impute 1.csv 2.csv 3.csv --model city.lcr --screen -o filled/ {more}")
+    assert steps() == 31 * 24
+    for day in (1, 2, 3):
+        run(NIGHT.format(f"{day}.csv"))
+        assert Path("out.csv").read_bytes() == Path(f"filled/{day}.csv").read_bytes()
+    totals = pd.read_csv("totals.csv", index_col="series")
+    np.testing.assert_allclose(
+        totals["value"], sum(load(f"filled/{d}.csv").sum() for d in (1, 2, 3))
+    )
+    np.testing.assert_allclose(totals["imputed"], city["2024-02-01":"2024-02-03"].isna().mean())
+    said = run("fit " + " ".join(map(str, sorted(Path("filled").iterdir()))) + " -o again.lcr")
+    assert "count as gaps" in said
+    assert (
+        lcrjax.load_model("again.lcr")._groups.seen.sum()
+        == city["2024-02-01":"2024-02-03"].count().sum()
+    )
+
+
+def test_a_model_learns_from_as_many_files_as_fit_memory(city, monkeypatch):
+    monkeypatch.setattr(batches, "_HISTORY", 3500)
+    assert "from h2.csv on" in run("fit h1.csv h2.csv --missing -9 -o city.lcr")
+    run("impute h1.csv h2.csv 1.csv --missing -9 -o filled/")
+    assert load("filled/1.csv").notna().all().all()
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet", "xlsx"])
+def test_an_output_with_its_flags_reads_back_as_it_came(city, ending):
+    run(f"impute h2.csv --missing -9 --coverage 0.9 -o first.{ending} --flags flags.{ending}")
+    run(f"impute first.{ending} flags.{ending} --max-gap 0 -o again.csv")
+    np.testing.assert_array_equal(load("again.csv"), city["2024-01-21":"2024-01-31"])
+
+
+def test_rejections_go_through_a_spreadsheet_and_back(city):
+    bad = city.rename(columns={"a": "=a"})
+    bad.iloc[200:208, 0] = 0
+    export(bad, "bad.csv")
+    assert "zeros" in run(
+        "impute bad.csv --missing -9 --screen -o 1.csv --rejected r.csv --report r.json"
+    )
+    listed, report = (
+        pd.read_csv("r.csv", parse_dates=["start", "end"]),
+        json.loads(Path("r.json").read_text()),
+    )
+    assert listed.loc[0, ["series", "values"]].tolist() == ["'=a", "0 0 0 0 0 0 0 0"]
+    assert (report["version"], report["rejected"][0]["start"]) == (1, "2024-01-09T08:00:00")
+    assert sum(entry["steps"] for entry in report["outages"]) == bad.isna().sum().sum()
+    listed.to_csv("r.csv", sep=";", date_format="%d.%m.%Y %H:%M", index=False, encoding="utf-8-sig")
+    run("impute bad.csv --missing -9 --reject r.csv -o 2.csv")
+    assert Path("1.csv").read_bytes() == Path("2.csv").read_bytes()
+    Path("r.csv").write_text("series,start,end\nb,2024-02-10,2024-02-10\nc,2024-02-11 22:00,\n")
+    count = bad.loc["2024-02-10", "b"].count() + bad["c"][-2:].count()
+    assert f"listed {count}" in run("impute bad.csv --missing -9 --reject r.csv -o 2.csv")
+
+
+@pytest.mark.parametrize(
+    ("option", "content"),
+    [
+        (
+            "--positions",
+            "name;lat;lon\n" + "".join(f"{n};52,{i};7,{i % 2}\n" for i, n in enumerate("abcdef")),
+        ),
+        ("--positions", "".join(f"{n},52.{i},7.{i % 2}\n" for i, n in enumerate("abcdef"))),
+        ("--graph", "from,to\na,b\nb,c\n"),
+        ("--graph", "a,b,1\nb,c,0.5\n"),
+        ("--graph", pd.DataFrame(np.eye(6, k=1), list("abcdef"), list("abcdef")).to_csv()),
+    ],
+)
+def test_places_from_a_file(table, tmp_path, monkeypatch, option, content):
+    monkeypatch.chdir(tmp_path)
+    table[:96].assign(b=np.nan).to_csv("in.csv")
+    Path("places.csv").write_text(content)
+    assert "Inferred 1 series" in run(f"impute in.csv {option} places.csv -o out.csv")
+    assert load("out.csv")["b"].corr(table["b"]) > 0.95
+
+
+def test_holidays_sums_and_the_inventory(table, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame = table[:336].assign(**{"all+": table["a"] + table["b"]})
+    frame.loc["2024-01-10"] = frame.iloc[-5:, 2] = np.nan
+    frame.to_csv("in.csv")
+    Path("days.txt").write_text("10.01.2024\n")
+    run("impute in.csv --holidays days.txt --sum all+=a+b --no-extrapolate -o out.csv")
+    out = load("out.csv")
+    assert (out["all+"] == out["a"] + out["b"]).all()
+    assert out.isna().sum().sum() == 5
+    assert out.loc["2024-01-10", "a"].sum() < 0.75 * table.loc["2024-01-10", "a"].sum()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("impute 1.csv --update -o out.csv", "needs a model's file"),
+        ("impute 1.csv --model city.lcr -o city.lcr", "would replace --model"),
+        ("impute 1.csv --model 2.csv -o out.csv", "not an lcrjax model"),
+        ("impute 1.csv 2.csv --model city.lcr -o .", "would replace the input"),
+        ("impute 1.csv --model city.lcr --sum a+b -o out.csv", "TOTAL=PART+PART"),
+        ("impute 1.csv --model city.lcr --holidays nowhere.csv -o out.csv", "nowhere.csv"),
+        ("evaluate h1.csv --pattern sensors", "needs positions"),
+    ],
+)
+def test_a_wrong_line_says_why(city, line, message):
+    assert message in run(line, 1)

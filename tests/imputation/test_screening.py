@@ -1,0 +1,126 @@
+"""Faulty readings are found, and real events stay."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lcrjax
+from lcrjax import Flag
+
+# From 08:00 on the Tuesday of the sixth week.
+AT = 5 * 168 + 32
+FAULTS = {
+    "spike": (1, lambda a: a * 0 + 4000),
+    "sentinel": (3, lambda a: a * 0 - 1),
+    "zeros": (8, lambda a: a * 0),
+    "stuck": (30, lambda a: 411 + np.arange(len(a)) % 2),
+    "halved": (60, lambda a: a // 2),
+    "doubled": (60, lambda a: 2 * a),
+}
+
+
+def spoiled(table, reason):
+    length, fault = FAULTS[reason]
+    bad = table.copy()
+    bad.iloc[AT : AT + length, 0] = fault(table.iloc[AT : AT + length, 0].to_numpy())
+    return bad, slice(AT, AT + length)
+
+
+@pytest.fixture(scope="module")
+def model(table):
+    return lcrjax.fit(table[: 5 * 168])
+
+
+@pytest.mark.parametrize("reason", FAULTS)
+@pytest.mark.parametrize("setting", ["network", "alone", "saved"])
+def test_a_fault_is_rejected_and_filled(table, model, reason, setting):
+    bad, span = spoiled(table, reason)
+    when = table.index[span]
+    given = {"network": bad, "alone": bad[["a"]], "saved": bad[5 * 168 :]}[setting]
+    result = lcrjax.impute(given, screen=True, model=model if setting == "saved" else None)
+    rejected = result.flags == Flag.REJECTED
+    assert rejected.loc[when, "a"].mean() >= 0.8
+    assert rejected.drop(when).to_numpy().mean() < 0.005
+    before, after = (
+        abs(t.loc[when, "a"] - table.loc[when, "a"]).sum() for t in (bad, result.filled)
+    )
+    assert after < 0.5 * before
+    pd.testing.assert_frame_equal(result.filled.mask(rejected), given.mask(rejected))
+    entry = result.rejected.sort_values("readings").iloc[-1]
+    assert (entry["series"], entry["reason"]) == ("a", reason)
+    assert entry["values"] == bad.loc[entry["start"] : entry["end"], "a"].tolist()
+    assert result.summary["rejected"].sum() == result.rejected["readings"].sum()
+
+
+def test_without_the_option_nothing_changes_and_a_warning_counts(table):
+    bad = spoiled(table, "zeros")[0]
+    result = lcrjax.impute(bad)
+    pd.testing.assert_frame_equal(result.filled, bad)
+    count = lcrjax.impute(bad, screen=True).rejected["readings"].sum()
+    assert result.rejected.empty
+    assert any(f"would reject {count} readings" in doubt for doubt in result.warnings)
+    assert pickle.loads(pickle.dumps(lcrjax.impute(bad))).warnings == result.warnings
+
+
+@pytest.mark.parametrize("factor", [0, 0.45, 2])
+def test_an_event_that_others_see_stays(table, factor):
+    event = table.copy()
+    event.iloc[AT - 8 : AT + 16, :4] = (factor * event.iloc[AT - 8 : AT + 16, :4]).round()
+    assert lcrjax.impute(event, screen=True).rejected.empty
+
+
+def test_a_bus_lane_a_meter_and_a_slow_gauge_stay(table):
+    rng = np.random.default_rng(0)
+    odd = table.assign(
+        bus=(table["a"] / 300).round(),
+        meter=table["b"].cumsum(),
+        gauge=(1013 + rng.normal(size=len(table)).cumsum() / 4).round(),
+        rain=np.where(rng.random(len(table)) < 0.01, rng.exponential(2, len(table)).round(1), 0),
+    )
+    assert lcrjax.impute(odd, screen=True).rejected.empty
+
+
+def test_a_detector_that_never_works_is_left_empty(table):
+    dead = table.assign(stuck=3600 + np.arange(len(table)) % 3, off=0)
+    result = lcrjax.impute(dead, screen=True)
+    assert result.rejected[["series", "reason"]].to_numpy().tolist() == [
+        ["stuck", "stuck"],
+        ["off", "zeros"],
+    ]
+    assert result.filled[["stuck", "off"]].isna().all().all()
+
+
+def test_a_list_of_rejections_can_be_given_back(table):
+    bad = spoiled(table, "halved")[0].tz_localize("Europe/Berlin")
+    first = lcrjax.impute(bad, screen=True)
+    again = lcrjax.impute(bad, reject=first.rejected)
+    pd.testing.assert_frame_equal(again.filled, first.filled)
+    pd.testing.assert_frame_equal(again.rejected, first.rejected)
+    own = pd.DataFrame({"series": [1], "start": [5], "end": [7]})
+    assert np.argwhere(lcrjax.impute(table.to_numpy().T, reject=own).flags).tolist() == [
+        [1, 5],
+        [1, 6],
+        [1, 7],
+    ]
+    with pytest.raises(ValueError, match="names '9', which is not"):
+        lcrjax.impute(table.to_numpy().T, reject=own.assign(series=9))
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 2), (2, 5), (3, 30), (9, 100)])
+@pytest.mark.parametrize("period", [None, 2, 24])
+def test_little_data_is_screened_too(waves, shape, period):
+    y = waves(*shape)[1]
+    result = lcrjax.impute(y, screen=True, period=period)
+    assert result.rejected.empty
+    assert isinstance(lcrjax.impute(0 * y, period=period).warnings, list)
+
+
+def test_raw_counts(real_data):
+    with np.load(real_data("muenster", "muenster_counts_8weeks.npz")) as file:
+        frame = pd.DataFrame(file["count"].T, pd.to_datetime(file["time"]), file["detector"])
+    frame = frame.iloc[:, [i % 8 == 0 or "(MQ517)" in n for i, n in enumerate(frame.columns)]]
+    share = (lcrjax.impute(frame, screen=True).flags == Flag.REJECTED).mean()
+    assert share.filter(like="MQ517").item() == 1
+    assert share.median() == 0
