@@ -130,7 +130,7 @@ def empty_day(model: Model, source: str) -> Bank:
             datetime.timedelta(microseconds=labels.wall - labels.utc)
         )
         first = pd.Timestamp(labels.utc + since, unit="us", tz="UTC").tz_convert(zone)
-    day = (first.tz_localize(None) + pd.Timedelta(hours=12) * (step < DAY)).normalize()
+    day = (first.tz_localize(None) + pd.Timedelta(hours=12 * (step < DAY))).normalize()
     if named := re.search(
         r"(?<!\d)((?:19|20)\d\d)[-_]?([01]\d)[-_]?([0-3]\d)(?!\d)", Path(source).name
     ):

@@ -1,7 +1,7 @@
 """Describe the gaps of a mask ``(sensors, time)``, a block of rows at a time."""
 
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -33,9 +33,7 @@ def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return row, start, edges[1::2] - edges[::2]
 
 
-def paint(
-    shape: tuple[int, ...], row: np.ndarray | int, start: np.ndarray, length: np.ndarray
-) -> np.ndarray:
+def paint(shape: tuple[int, ...], row: Any, start: np.ndarray, length: np.ndarray) -> np.ndarray:
     """Return the mask that holds these runs, cut off at the end of time."""
     change = np.zeros((shape[0], shape[1] + 1), np.int32)
     np.add.at(change, (row, start), 1)

@@ -58,8 +58,10 @@ def holiday_steps(entries: Sequence[str], bank: Bank, period: int | None) -> np.
         country, _, region = code.partition("-")
         years = range(bank.times[0].year, bank.times[-1].year + 1)
         try:
-            dates += require("holidays", "A country's holidays").country_holidays(
-                country, region or None, years
+            dates += list(
+                require("holidays", "A country's holidays").country_holidays(
+                    country, region or None, years
+                )
             )
         except NotImplementedError as error:
             raise ValueError(f"No holidays are known for {code!r}: {error}.") from None

@@ -76,7 +76,7 @@ def _with_space(
 
     x = groups(placed._replace(rows=np.arange(len(model._signed))), whole(plain))
     x[placed.rows] = _actual(placed, x[placed.rows])
-    if space.road and not space.road.share and not np.isnan(x).any():
+    if space.road and not space.road.shares[0] and not np.isnan(x).any():
         return x[placed.rows]
     dtype, cells = space.kriging.weights.dtype, x.size if space.road else 0
     arrays = whole(y).astype(dtype), x.astype(dtype)

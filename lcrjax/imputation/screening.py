@@ -80,6 +80,8 @@ def screen(
     sound = np.where((plain > 0) | meter[:, None], np.nan, y)
     known = np.where(idle | holiday[None], np.nan, sound)
     scale = Scale.of(known if usual is None else np.where(usual == usual, usual, known))
+    # Where zero is the usual reading, as with rain, it says nothing.
+    steady = 2 * (known == 0).sum(1, keepdims=True) <= (known == known).sum(1, keepdims=True)
     v, day = scale.apply(sound), period or stuck_length(None)
     found = odd_days(v, day) & scale.positive & bool(period)
     for _ in range(2):  # the second time, without what the first has found
@@ -100,7 +102,7 @@ def screen(
                 counted = np.where(sound == 0, np.nan, v)
                 found[_gains(counted, trusted, expected, scale, gain, day) & (v == v)] = reason
             found[_flat(v, expected, day) & scale.positive] = Reason.STUCK
-        found[_dead(sound == 0, v, expected)] = Reason.ZEROS
+        found[_dead((sound == 0) & steady, v, expected)] = Reason.ZEROS
         found[holiday[None] & (found != Reason.SPIKE)] = 0
     # A series of zeros alone has no past to compare with. It is dead if others are alive.
     never = idle.any(1) & np.isnan(known).all(1) & np.isnan(mean).all(1)

@@ -117,7 +117,8 @@ class Model:
 
     @property
     def wave_speed(self) -> Any:
-        return self._space.road.speed if self._space and self._space.road else None
+        speed = self._space.road.speed if self._space and self._space.road else None
+        return speed if speed is None or isinstance(speed, jax.core.Tracer) else speed.tolist()
 
     def __repr__(self) -> str:
         shape = getattr(self._signed, "shape", (None, None))

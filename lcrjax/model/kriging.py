@@ -49,7 +49,10 @@ class Kriging(NamedTuple):
         x = xp.where(xp.isfinite(x), x, 0)
         total = xp.fori_loop(
             self.rows.shape[1],
-            lambda j, total: total + self.weights[:, j, None] * xp.take(x, self.rows[:, j], 0),
+            lambda j, total: (
+                total
+                + xp.take(self.weights, j, 1)[:, None] * xp.take(x, xp.take(self.rows, j, 1), 0)
+            ),
             xp.zeros_like(x, shape=(len(self.rows), x.shape[1])),
         )
         return xp.where(self.weights.any(1, keepdims=True), total, np.nan)

@@ -29,7 +29,8 @@ class Road(NamedTuple):
         waves: The covariance on that scale.
         trails: Whether the readings come from single vehicles. What is one step wide is then the
             vehicle's own, and says little about the cells beside it.
-        share: The field's weight, beside the default model's, in the fills of a known series.
+        shares: The field's weight in the fills of a known series, beside the default model's, and
+            in those of an empty one, beside kriging.
     """
 
     cells: Array
@@ -39,16 +40,16 @@ class Road(NamedTuple):
     scale: Array
     waves: Waves
     trails: Array
-    share: Array
+    shares: Array
 
     @property
     def speed(self) -> Array:
         """The distance in a step of the wave that changes the field most."""
         strength = xp.exp(self.waves.variance - self.waves.duration) * self._kept()
-        return self.unit / xp.take(self.waves.slope, xp.argmax(strength))
+        return self.unit / xp.pick(self.waves.slope, xp.argmax(strength, -1, keepdims=True))[..., 0]
 
     def _kept(self) -> Array:
-        return xp.where(self.trails, 1 / (1 + xp.exp(-2 * self.waves.duration)), 1)
+        return xp.where(self.trails[..., None], 1 / (1 + xp.exp(-2 * self.waves.duration)), 1)
 
 
 class _Prior(NamedTuple):
@@ -62,7 +63,7 @@ class _Prior(NamedTuple):
 
 
 def fit_road(y: Array, cells: Array, lags: Array, unit: Array, kriging: Kriging) -> Road:
-    """Learn the field of ``(series, time)``, with a ``share`` of 1."""
+    """Learn the field of ``(series, time)``, with ``shares`` of 1."""
     seen, order = xp.isfinite(y), np.argsort(cells, kind="stable")
     trails, count = _has_trails(seen[order]), seen.sum(1, y.dtype, keepdims=True)
     size = xp.where(seen, abs(y), 0).max() + 1e-30
@@ -77,7 +78,7 @@ def fit_road(y: Array, cells: Array, lags: Array, unit: Array, kriging: Kriging)
     scale = xp.sqrt(xp.maximum(mean((y / size - centre) ** 2), 1e-12)) * size
     z = xp.clip((y - centre * size) / scale, -6, 6)
     waves = fit_waves(cut_patches(z[order], (cells[order] * lags[1]).astype(y.dtype)))
-    return Road(cells, lags, unit, centre * size, scale, waves, trails, xp.ones_like(size))
+    return Road(cells, lags, unit, centre * size, scale, waves, trails, xp.ones_like(size, shape=2))
 
 
 def fill_road(road: Road, y: Array, seed: Array | None = None) -> Array:

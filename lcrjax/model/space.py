@@ -14,6 +14,10 @@ from lcrjax.model.posterior import wander
 from lcrjax.model.road import Road, fill_road, fit_road
 
 
+# One in this many series is hidden wholly, to compare the field with kriging.
+_LONE = 3
+
+
 class Geometry(NamedTuple):
     """The series' neighbours and, along a road, the fields of ``Road`` that need no data."""
 
@@ -40,20 +44,33 @@ def fit_space(geometry: Geometry, y: Any, x: Any, trial: Callable[[], tuple[Any,
     if not xp.is_jax(y):
         road = road._replace(waves=jax.device_get(road.waves))
 
-    def share() -> Array:
+    def shares() -> Array:
         hidden, default = trial()
         field = fill_road(road, xp.where(hidden, np.nan, y))
-        error, other = (
-            xp.where(hidden & xp.isfinite(default), (a - default) / road.scale, 0)
-            for a in (y, field)
-        )
-        # The evidence is summed by row, and its standard error is taken off it.
-        gain = (error * other).sum(1)
-        best = gain.sum() / ((other**2).sum() + 1e-12)
-        doubt = xp.sqrt(((gain - best * (other**2).sum(1)) ** 2).sum()) / ((other**2).sum() + 1e-12)
-        return xp.clip(best - doubt, 0, 1)
+        in_gaps = _share((y - default) / road.scale, (field - default) / road.scale, hidden)
+        # Kriging leaves each series out already.
+        lone = (np.argsort(np.argsort(road.cells)) % _LONE == _LONE // 2)[:, None]
+        field, kriged = fill_road(road, xp.where(lone, np.nan, y)), kriging(x)
+        field = _like(field, road, kriging)
+        error, other = ((a - kriged) / road.scale for a in (y, field))
+        return xp.stack([in_gaps, _share(error, other, lone & xp.isfinite(y), 0.0)])
 
-    return Space(kriging, road._replace(share=xp.cond(road.trails, lambda: road.share, share)))
+    return Space(kriging, road._replace(shares=xp.cond(road.trails, lambda: road.shares, shares)))
+
+
+def _like(field: Array, road: Road, kriging: Kriging) -> Array:
+    """Give each row the mean and the spread that it would get if it had no data."""
+    return (field - road.centre) / road.scale * xp.sqrt(abs(kriging(road.scale**2))) + kriging(
+        road.centre
+    )
+
+
+def _share(error: Array, other: Array, cells: Array, caution: float = 2.0) -> Array:
+    """Regress one fill's error on the other's difference, less so many standard errors."""
+    error, other = (xp.where(cells & xp.isfinite(error + other), a, 0) for a in (error, other))
+    gain, size = (error * other).sum(1), (other**2).sum(1) + 1e-12
+    best = gain.sum() / size.sum()
+    return xp.clip(best - caution * xp.sqrt(((gain - best * size) ** 2).sum()) / size.sum(), 0, 1)
 
 
 def refine(space: Space, y: Array, x: Array, seed: Array | None, period: int | None) -> Array:
@@ -71,8 +88,8 @@ def refine(space: Space, y: Array, x: Array, seed: Array | None, period: int | N
     if road is None:
         return x
     field = fill_road(road, y, seed)
-    # A mean of two draws would be smoother than either.
-    share = xp.where(empty, 1, road.share if seed is None else xp.round(road.share))
+    share = xp.where(empty, road.shares[1], road.shares[0])
+    share = share if seed is None else xp.round(share)  # a mean of two draws is too smooth
     if period:  # the field knows no calendar, which alone can fill a time without any reading
         share = xp.where(road.trails | lit_steps(xp.isfinite(y), period)[None], share, 0)
     usable = xp.isfinite(field) & xp.isfinite(x)

@@ -163,7 +163,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
             lags, column = like(dtype, len(arrays["space/road/lags"])), like(dtype, sensors, 1)
             waves = Waves._make([*4 * [like(dtype, 3)], number])
             cells = like(np.int32, sensors)
-            road = Road(cells, lags, number, column, column, waves, like(bool), number)
+            road = Road(cells, lags, number, column, column, waves, like(bool), like(dtype, 2))
         kriging = Kriging(like(np.int32, *near), like(dtype, *near), like(dtype, sensors, 2))
         space = Space(kriging, road)
     pattern = Model(

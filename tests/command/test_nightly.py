@@ -28,7 +28,7 @@ def load(path):
 
 
 def export(frame, path):
-    """Write as an agency does: one day alone shows neither the dates' order nor the decimal mark."""
+    """Write as an agency does: one day shows neither the dates' order nor the decimal mark."""
     frame.to_csv(
         path, sep=";", decimal=",", date_format="%d/%m/%Y %H:%M", index_label="Zeit", na_rep="-9"
     )

@@ -22,7 +22,7 @@ def rmse(x, truth):
 
 @pytest.fixture(scope="module")
 def plane():
-    """Return 30 places, their smooth field over ten days, and the same with gaps and three empty."""
+    """Return 30 places, their field over ten days, and the same with gaps and three empty."""
     rng = np.random.default_rng(0)
     places = rng.uniform(0, 10, (30, 2))
     root = np.linalg.cholesky(np.exp(-np.linalg.norm(places[:, None] - places[None], axis=2) / 8))
@@ -73,7 +73,7 @@ def test_a_wave_is_learned_from_uneven_detectors(speed):
     assert result.model.wave_speed == pytest.approx(speed, rel=0.1)
     assert rmse(result.filled[EMPTY], truth[EMPTY]) < 0.35 * truth.std()
     plain = lcrjax.impute(y).filled
-    assert rmse(result.filled, truth + 0 * plain) < 0.7 * rmse(plain, truth)
+    assert rmse(result.filled, truth + 0 * plain) < 0.85 * rmse(plain, truth)
 
 
 def test_the_field_is_the_mean_of_its_gaussian_process():

@@ -47,7 +47,7 @@ def test_a_file_of_version_1_opens_whole_and_fills_as_it_did(tmp_path):
         (lambda whole: whole[:3000] + bytes(50 * [1]) + whole[3050:], "is damaged"),
         (lambda whole: b"", "not an lcrjax model"),
         (lambda whole: b'{"format": "lcrjax-params"}', "not an lcrjax model"),
-        (lambda whole: edited(header={"version": 2}), "version 2.*Upgrade"),
+        (lambda whole: edited(header={"version": 3}), "version 3.*Upgrade"),
         (lambda whole: edited(header={"settings": {"period": 5}}), "damaged.*wrong shape"),
         (lambda whole: edited(members=np.zeros((1, 3), np.int32)), "damaged.*groups"),
         (lambda whole: edited(clock=None), "damaged.*clock"),

@@ -21,11 +21,14 @@ def browser():
         yield playwright.chromium.launch(executable_path=path)
 
 
-def test_a_manager_finds_a_detector_and_its_rejected_readings(table, tmp_path, browser):
+def test_a_manager_finds_a_detector_and_its_rejected_readings(
+    table, tmp_path, monkeypatch, browser
+):
+    monkeypatch.chdir(tmp_path)
     frame = table.rename(columns={"a": HOSTILE})
     frame.iloc[200, 0], frame.iloc[300:400, 1] = 9999, np.nan
     frame.to_csv(tmp_path / "in.csv")
-    line = f"impute {tmp_path}/in.csv -o {tmp_path}/out.csv --screen --evaluate --report {tmp_path}/a.html"
+    line = "impute in.csv -o out.csv --screen --evaluate --report a.html"
     assert CliRunner().invoke(main, line.split(), catch_exceptions=False).exit_code == 0
 
     page, events = browser.new_page(), []
