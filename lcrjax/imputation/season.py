@@ -9,6 +9,8 @@ _MULTIPLES = np.arange(1, 9)[:, None]
 _LEAST_SHARE, _LEAST_SIGNIFICANCE = 0.01, 5.0
 # Sensors report at whole fractions of a day, so 288 wins a near tie with 287.
 _DAY, _CLOCK_BONUS = 86400, 1.15
+# A long cycle that recurs fewer times, or explains less, gives way to one that fits in this often.
+_RARE, _FAINT, _WITHIN = 5, 0.08, 10
 #: Enough cells to find a cycle, however large the bank.
 SAMPLE = 2**21
 
@@ -37,6 +39,12 @@ def find_period(z: np.ndarray) -> int | None:
     # Chance peaks grow with the lag, and every multiple of a cycle scores as well as the cycle.
     merit = np.where(_DAY % periods == 0, _CLOCK_BONUS, 1) * score * periods**-0.3
     best = merit.argmax()
+    # A year that was seen a few times makes a poor calendar, and a faint long cycle may be chance.
+    if periods[best] * _RARE > steps or score[best] < _FAINT:
+        within = (periods * _WITHIN <= periods[best]) & (
+            score >= max(_LEAST_SHARE, score[best] / 16)
+        )
+        best = (merit * within).argmax() if within.any() else best
     return int(periods[best]) if score[best] >= _LEAST_SHARE else None
 
 

@@ -34,6 +34,7 @@ from lcrjax.solvers.scaling import mark_gaps
 #: The most sensors that share a basis. Its cost per cell grows with their number.
 GROUP = 256
 #: The same where related sensors have been put together first, so that few partners are parted.
+#: A bank that is a quarter larger stays whole.
 SORTED_GROUP = 128
 
 
@@ -127,7 +128,8 @@ class Model:
 
 def group_shape(sensors: int, related: bool = False) -> tuple[int, int]:
     """Return the number and the size of equal groups that hold this many sensors."""
-    groups = -(-sensors // (min(GROUP, SORTED_GROUP) if related else GROUP))
+    size = SORTED_GROUP if related and sensors > 1.25 * SORTED_GROUP else GROUP
+    groups = -(-sensors // min(size, GROUP))
     return groups, -(-sensors // groups)
 
 
