@@ -4,8 +4,12 @@ nav:
   - index.md
   - files.md
   - python.md
-  - model.md
+  - nightly.md
+  - publishing.md
+  - screening.md
+  - context.md
   - trust.md
+  - model.md
   - solvers.md
   - tuning.md
   - scale.md

@@ -12,10 +12,10 @@ from lcrjax.command.interface import main
 PLAIN = "observed weights eta epsilon flip lam iterations tol accelerate history state"
 SMOOTH = f"{PLAIN} gamma tau kernel"
 FIELD = f"{SMOOTH} spatial_tau spatial_kernel"
-TABLE = """missing time_axis
+TABLE = """missing time_axis screen reject holidays covariates
     time series values freq timezone date_order decimal quality min_quality max_rows
     time_format angles"""
-FILLING = f"model params tune bounds period start mesh progress {TABLE}"
+FILLING = f"model params tune bounds sums period start mesh progress positions graph {TABLE}"
 # Positional arguments or fields in order, and then keywords in any order.
 PUBLIC = {
     "lcr": f"y * {SMOOTH}",
@@ -39,17 +39,19 @@ PUBLIC = {
     "Tuned": "params losses *",
     "save_params": "params path * model",
     "load_params": "path * model",
-    "impute": f"data * max_gap coverage {FILLING}",
+    "impute": f"data * max_gap extrapolate coverage {FILLING}",
     "evaluate": f"data * pattern seed {FILLING}",
-    "fit": f"data * period params tune groups mesh progress {TABLE}",
+    "fit": f"data * period params tune groups mesh progress positions graph {TABLE}",
     "fill": "model y * start weights",
     "update": f"model data * {TABLE}",
     "Model": "steps *",
     "save_model": "model path *",
     "load_model": "path *",
     "Imputation": "filled flags lower upper params warnings layout *",
+    "Imputation.draw": "self n seed *",
+    "Imputation.totals": "self every how coverage *",
     "Evaluation": "overall blackouts by_series by_gap pattern cells warnings *",
-    "Flag": "OBSERVED MERGED FILLED EXTRAPOLATED GAP_TOO_LONG NO_DATA *",
+    "Flag": "OBSERVED MERGED FILLED EXTRAPOLATED GAP_TOO_LONG NO_DATA REJECTED INFERRED *",
     "plot": "result kind * series steps",
     "core.Fourier": "shape flip *",
     "core.Splitting": "y seen prox slack relaxation *",
@@ -65,9 +67,22 @@ PUBLIC = {
     "datasets.names": "*",
     "datasets.simulate": "sensors steps * seed",
 }
+MEMBERS = {
+    "Imputation": "model summary rejected draw totals",
+    "Evaluation": "",
+    "Model": "period wave_speed",
+    "Solution": "",
+    "Tuned": "",
+    "core.Fourier": "forward inverse pack unpack frequency multiplicity",
+    "core.Splitting": "",
+    "core.State": "",
+}
 SHARED_OPTIONS = """time series wide values transpose missing freq timezone date-order decimal
-    separator encoding header sheet quality min-quality max-rows min max model flip period tune
-    params report plot overwrite quiet output angles time-format skip"""
+    separator encoding header sheet quality min-quality max-rows period tune params quiet output
+    angles time-format skip covariates screen reject holidays positions graph"""
+FILLING_OPTIONS = "min max model flip report plot overwrite sum"
+IMPUTE_OPTIONS = """max-gap coverage flags save-params extrapolate no-extrapolate rejected totals
+    every how update evaluate"""
 
 
 def arguments(thing):
@@ -86,7 +101,10 @@ def arguments(thing):
 
 def test_the_names():
     inner = {f"{m}.{name}" for m in ("core", "datasets") for name in getattr(lcrjax, m).__all__}
-    assert inner | set(lcrjax.__all__) == {*PUBLIC, "core", "datasets"}
+    assert inner | set(lcrjax.__all__) == {*PUBLIC, "core", "datasets"} - {
+        "Imputation.draw",
+        "Imputation.totals",
+    }
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -99,11 +117,28 @@ def test_the_arguments(name):
 
 @pytest.mark.parametrize(
     ("command", "own"),
-    [("impute", "max-gap coverage flags save-params"), ("evaluate", "pattern seed")],
+    [
+        ("impute", f"{FILLING_OPTIONS} {IMPUTE_OPTIONS}"),
+        ("evaluate", f"{FILLING_OPTIONS} pattern seed"),
+        ("fit", "rejected"),
+    ],
 )
 def test_the_commands_options(command, own):
-    found = {o[2:] for p in main.commands[command].params for o in p.opts if o.startswith("--")}
+    found = {
+        o[2:]
+        for p in main.commands[command].params
+        for o in p.opts + p.secondary_opts
+        if o.startswith("--")
+    }
     assert found == set(f"{SHARED_OPTIONS} {own}".split())
+
+
+@pytest.mark.parametrize("name", MEMBERS)
+def test_the_methods_and_properties(name):
+    module, _, last = name.rpartition(".")
+    kind = getattr(getattr(lcrjax, module, lcrjax), last)
+    own = {key for key in vars(kind) if key[0] != "_"} - set(arguments(kind)[0])
+    assert own == set(MEMBERS[name].split())
 
 
 def test_the_transformer():
