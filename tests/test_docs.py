@@ -39,7 +39,9 @@ def test_a_page_runs_and_shows_finite_results(page, capsys):
 
 
 def test_the_way_from_raw_counts_to_daily_totals():
-    sample = pd.read_csv(ROOT / "examples" / "simulated_speeds.csv", index_col=0, parse_dates=True)
+    sample = pd.read_csv(
+        ROOT / "examples" / "simulated_speeds.csv", comment="#", index_col=0, parse_dates=True
+    )
     hourly = (10 * sample[::12]).round().assign(stuck=3600)
     Path("raw").mkdir()
     for date, day in hourly.groupby(hourly.index.normalize()):

@@ -67,9 +67,10 @@ def expect(v: np.ndarray, usual: np.ndarray, day: int) -> Expectation:
     """Predict the readings ``v`` from what their partners' differ from the usual."""
     residual = v - usual
     size = 1.5 * median(abs(residual), 1)[:, None] + 1e-3
-    # Changes choose the partners, or two series with like faults would choose each other.
+    # Changes apart from zeros choose the partners, or series with like faults would pair up.
     lag = max(day // 12, 1)
-    changes = (residual[:, lag:] - residual[:, :-lag]) / size
+    lively = np.where(abs(v - np.log(_SOFT)) < 1e-5, np.nan, residual)
+    changes = (lively[:, lag:] - lively[:, :-lag]) / size
     partners, slopes = closest(np.nan_to_num(changes).clip(-4, 4), PARTNERS)
     others = np.vstack([residual / size, np.full_like(v[:1], np.nan)])[partners.T]
     # A median of regressions on one partner each is too timid, so it is regressed once more.

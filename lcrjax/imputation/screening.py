@@ -34,6 +34,8 @@ _FLAT, _SWING, _LEAST_FLAT = 0.15, 0.4, 12
 # A wrong gain lasts this share of a day, which a jam does not. It changes the counts by this factor
 # at least, and by this many standard deviations of the series' other days.
 _LASTING, _FACTOR, _UNUSUAL = 0.7, 1.55, 3.0
+# One that has not ended when the data does may be this short, or a night would miss its beginning.
+_BEGUN = 0.33
 # A halved day keeps its shape to within its noise, or to within this share.
 _SHAPE = 0.08
 # The log-likelihood that it takes to begin or to end a stretch with a wrong gain.
@@ -199,7 +201,8 @@ def _gains(
     hourly = np.add.reduceat(odds * scale.positive, np.arange(0, v.shape[1], width), 1) / width
     row, start, length = runs(_stretches(hourly).repeat(width, 1)[:, : v.shape[1]])
     days = 1.5 * median(abs(by_day(trusted - expected.value, day)), 1)
-    odd = length >= _LASTING * day
+    least = day * np.where(start + length == v.shape[1], _BEGUN, _LASTING)
+    odd = length >= least
     for i in np.flatnonzero(odd):
         cells = row[i], slice(start[i], start[i] + length[i])
         seen = np.isfinite(error[cells])
@@ -212,7 +215,7 @@ def _gains(
         unusual = not abs(share * s).mean() < _UNUSUAL * days[row[i]]
         # Partners that have gone wrong together must not condemn an ordinary day.
         unusual &= bool((v[cells] - expected.usual[cells])[seen] @ s > (s @ s) / 2)
-        odd[i] = 2 * seen.sum() >= _LASTING * day and size > np.log(_FACTOR) and shaped and unusual
+        odd[i] = 2 * seen.sum() >= least[i] and size > np.log(_FACTOR) and shaped and unusual
     return _unshared(row[odd], start[odd], length[odd], v, expected)
 
 

@@ -18,7 +18,7 @@ import pytest
 from click.testing import CliRunner
 
 import lcrjax
-from lcrjax.command import jobs
+from lcrjax.command import jobs, outputs
 from lcrjax.command.interface import main
 from lcrjax.data.options import FileOptions, Options
 from lcrjax.data.reading import read_bank
@@ -82,7 +82,7 @@ def test_text_stays_text_and_negative_numbers_stay_numbers(frame):
 
 def test_a_wide_table_is_written_as_pandas_writes_it():
     table, file = pd.DataFrame(np.arange(1100 * 1000).reshape(1100, -1) % 997), io.BytesIO()
-    jobs.write_table(table, "out.csv", file)
+    outputs.write_table(table, "out.csv", file)
     assert file.getvalue().decode() == table.to_csv(index=False, lineterminator="\n")
 
 
@@ -110,7 +110,8 @@ def test_evaluate(frame):
     [
         (["-o", "in.csv"], "would replace the input.*--overwrite"),
         (["-o", "absent/out.csv"], "does not exist"),
-        (["-o", "."], "is a folder"),
+        (["-o", "."], "would replace the input"),
+        (["-o", "out.csv", "--flags", "."], "is a folder"),
         (["-o", "out.doc"], "gives no format"),
         (["-o", "out.csv", "--flags", "out.csv"], "--flags would replace --output"),
         (["-o", "out.csv", "--values", "g"], "in.csv: --values names 'g'"),
@@ -137,7 +138,7 @@ def test_a_full_disk_leaves_the_old_output(frame, monkeypatch):
             raise OSError(errno.ENOSPC, "No space left on device")
 
     Path("out.csv").write_text("old")
-    monkeypatch.setattr(jobs, "write_table", write)
+    monkeypatch.setattr(outputs, "write_table", write)
     done = run("impute", "in.csv", "-o", "out.csv", "--flags", "flags.csv")
     assert (done.exit_code, done.stderr) == (1, "Error: flags.csv: No space left on device.\n")
     assert (sorted(os.listdir()), Path("out.csv").read_text()) == (["in.csv", "out.csv"], "old")
