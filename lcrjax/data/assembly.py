@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lcrjax.data.columns import Column
+from lcrjax.data.columns import Column, nulled
 from lcrjax.data.grid import Grid
 from lcrjax.data.stamps import DAY, SECOND
 from lcrjax.data.times import Times
@@ -173,7 +173,7 @@ def _as_written(column: Column) -> pd.Series:
     """Return a file's text as numbers only if they would be written back in the same letters."""
     if (strings := column.strings) is None:
         return column.cells
-    strings = pc.if_else(pc.equal(strings, ""), None, strings)
+    strings = nulled(strings, pc.equal(strings, ""))
     for kind in (pa.int64(), pa.float64()):
         with contextlib.suppress(pa.ArrowInvalid):
             numbers = strings.cast(kind)

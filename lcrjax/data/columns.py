@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from lcrjax.data.options import TableError, plain_name
 
@@ -20,6 +21,11 @@ GAPS = frozenset(
     | {"null", "none", "nil", "undefined", "missing"}
     | {"#n/a", "#na", "#nv", "#n/d", "#div/0!", "#value!", "#null!", "#num!", "#ref!"}
 )
+
+
+def nulled(strings: pa.ChunkedArray, where: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Make these cells null. Given a scalar, Arrow up to 21 at least corrupts sliced text."""
+    return pc.if_else(where, pa.nulls(len(strings), pa.string()), strings)
 
 
 @dataclasses.dataclass(eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lcrjax.data.columns import GAPS, Column
+from lcrjax.data.columns import GAPS, Column, nulled
 
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _TIDY |= {ord(c) + 0xFEE0: c for c in "0123456789.,-+%"}  # their full-width forms
@@ -21,7 +21,7 @@ _NUMBER = {
 }
 _INFINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
 _PLAIN = re.compile(r"[-+]?\d+(\.\d+)?", re.ASCII)
-_EMPTY, _NULL = pa.scalar(""), pa.scalar(None, pa.string())
+_EMPTY = pa.scalar("")
 
 
 class Numbers(NamedTuple):
@@ -105,7 +105,7 @@ class NumberReader:
         # A column seldom spells its gaps in two ways, and one that does is read cell by cell.
         gaps = empty if empty.combine_chunks().true_count else pc.is_in(strings, self._spellings)
         try:
-            return pc.if_else(gaps, _NULL, strings).cast(pa.float64()).to_numpy()
+            return nulled(strings, gaps).cast(pa.float64()).to_numpy()
         except pa.ArrowInvalid:
             return None
 

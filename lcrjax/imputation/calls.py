@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, TypedDict, Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,8 @@ import numpy as np
 from jax.core import Tracer
 from jax.sharding import Mesh
 
-from lcrjax.backends.mesh import gather
-from lcrjax.data.adapters import beside, from_labelled, library_of
-from lcrjax.data.arrays import from_array
-from lcrjax.data.bank import Bank
-from lcrjax.data.options import Options
 from lcrjax.imputation.choosing import Request
+from lcrjax.imputation.intake import TableOptions, to_bank
 from lcrjax.imputation.lazy import impute_lazily, is_lazy
 from lcrjax.imputation.procedure import Procedure
 from lcrjax.imputation.results import Evaluation, Imputation
@@ -26,23 +22,6 @@ from lcrjax.model.storage import take_in
 from lcrjax.solvers import arguments as check
 from lcrjax.solvers.solution import Solution
 from lcrjax.tuning.holdout import hold_out
-
-
-class TableOptions(TypedDict, total=False):
-    """The keywords that describe a table. ``impute`` explains them."""
-
-    time: Any
-    series: Any
-    values: Any
-    freq: Any
-    timezone: Any
-    date_order: str | None
-    decimal: str | None
-    quality: Any
-    min_quality: float | None
-    max_rows: int | None
-    time_format: str | None
-    angles: Any
 
 
 def impute(
@@ -142,7 +121,7 @@ def impute(
         keywords = {k: a for k, a in vars(request).items() if k not in ("model", "groups", "mesh")}
         keywords |= {"max_gap": max_gap, "coverage": coverage, "missing": missing}
         return impute_lazily(impute, data, model, keywords | {"time_axis": time_axis, **table})
-    bank = _bank(data, missing, covariates, time_axis, table, model)
+    bank = to_bank(data, missing, covariates, time_axis, table, model)
     return Procedure(bank, request).impute(max_gap, coverage, extrapolate)
 
 
@@ -198,7 +177,7 @@ def evaluate(
         positions=positions,
         graph=graph,
     )
-    bank = _bank(data, missing, covariates, time_axis, table, model)
+    bank = to_bank(data, missing, covariates, time_axis, table, model)
     return Procedure(bank, request).evaluate(pattern, seed)
 
 
@@ -254,7 +233,7 @@ def fit(
         positions=positions,
         graph=graph,
     )
-    return Procedure(_bank(data, missing, covariates, time_axis, table, None), request).fit()
+    return Procedure(to_bank(data, missing, covariates, time_axis, table, None), request).fit()
 
 
 def update(
@@ -284,7 +263,7 @@ def update(
     for_host = screen or _any_given(missing, reject, holidays, covariates, *table.values())
     if _on_device(data, for_host) or isinstance(model.steps, Tracer):
         return update_array(model, _time_last(data, time_axis))
-    bank = _bank(data, missing, covariates, time_axis, table, model)
+    bank = to_bank(data, missing, covariates, time_axis, table, model)
     request = Request(model=model, screen=screen, reject=reject, holidays=holidays)
     ready, latest = Procedure(bank, request).arrival()
     return jax.device_put(take_in(ready, latest)) if latest else model
@@ -321,54 +300,3 @@ def _on_device(data: Any, for_host: bool) -> bool:
 
 def _time_last(data: Any, time_axis: int | None) -> Any:
     return data if time_axis is None else jnp.moveaxis(data, time_axis, -1)
-
-
-def _bank(
-    data: Any, missing: Any, covariates: Any, time_axis: int | None, table: TableOptions, model: Any
-) -> Bank:
-    if covariates is None and isinstance(model, Model) and model._labels and library_of(data):
-        covariates = list(model._labels.covariates) or None
-    named = isinstance(covariates, str) or (
-        isinstance(covariates, list | tuple) and np.ndim(covariates) == 1 and library_of(data)
-    )
-    bank = _read(data, missing, covariates if named else None, time_axis, table, model)
-    if covariates is not None and not named:
-        bank.covariates = beside(covariates, bank, time_axis)
-    return bank
-
-
-def _read(
-    data: Any, missing: Any, covariates: Any, time_axis: int | None, table: TableOptions, model: Any
-) -> Bank:
-    if unknown := sorted(table.keys() - TableOptions.__annotations__.keys()):
-        raise TypeError(
-            f"There is no keyword {unknown[0]!r}. Pass a model's own keywords in params."
-        )
-    if isinstance(data, Tracer):
-        raise TypeError(
-            "impute cannot be traced. Under jit, vmap or grad, use lcrjax.fit and fill."
-        )
-    if library_of(data):
-        if time_axis not in (None, 0):
-            raise ValueError("time_axis is for arrays. In a table, time runs down: pass data.T.")
-        labels = model._labels if isinstance(model, Model) else None
-        options = Options(missing=missing, covariates=covariates, **table)
-        if labels and labels.step == "B" and options.freq is None:  # dates alone do not show it
-            options = dataclasses.replace(options, freq="B")
-        bank = from_labelled(data, options)
-        if labels and labels.step and bank.timeline and bank.values.shape[1] == 1:
-            # One time shows no step.
-            return from_labelled(data, dataclasses.replace(options, freq=labels.step))
-        return bank
-    if given := [
-        name for name, value in [*table.items(), ("covariates", covariates)] if value is not None
-    ]:
-        raise TypeError(f"{given[0]} describes a table, but data is a {type(data).__name__}.")
-    axis = -1 if time_axis is None else time_axis
-    if not isinstance(data, jax.Array):
-        return from_array(data, missing, axis)
-    bank = from_array(gather(data), missing, axis)
-    if jnp.issubdtype(data.dtype, jnp.floating):
-        dress = bank.dress
-        bank.dress = lambda cells: jnp.asarray(dress(cells))
-    return bank

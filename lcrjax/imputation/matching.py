@@ -12,7 +12,8 @@ from lcrjax.imputation import holidays, modelling
 from lcrjax.imputation.diagnosis import label
 from lcrjax.imputation.grouping import closest_rows
 from lcrjax.imputation.running import Placed, bank_rows, in_units
-from lcrjax.model.fitted import Labels, Model, check_series, with_members
+from lcrjax.model.fitted import Labels, Model, check_series
+from lcrjax.model.growing import with_members
 from lcrjax.model.storage import Latest
 from lcrjax.solvers import arguments as check
 

@@ -18,7 +18,6 @@ from lcrjax.core import xp
 from lcrjax.model.estimation import extend, fill_group
 from lcrjax.model.group import (
     Group,
-    blank,
     context_steps,
     padded,
     padded_length,
@@ -296,40 +295,6 @@ def advance(
         _groups=xp.in_turn(one, (model._groups, model._members)),
         _signed=model._signed | signed,
         _clock=last_clock(clock, model.period),
-    )
-
-
-def with_members(model: Model, groups: Sequence[np.ndarray], sensors: int) -> Model:
-    """Give a model of NumPy arrays more rows, which borrow. Its own come first in each group."""
-    members = as_members(groups, sensors, model._members.shape[1])
-    like = blank(members.shape[1], model.period, np.float32)
-
-    def grown(a: np.ndarray, *shape: int) -> np.ndarray:
-        return np.pad(a, [(0, new - old) for old, new in zip(a.shape, shape, strict=True)])
-
-    def longer(a: Any, value: int = 0) -> Any:
-        rows = [(0, sensors - len(a))] + [(0, 0)] * (a.ndim - 1)
-        return np.pad(a, rows, constant_values=value)
-
-    effects, space = model._effects, model._space
-    if effects:
-        effects = effects._replace(centre=longer(effects.centre), slopes=longer(effects.slopes))
-    if space:
-        road = space.road and space.road._replace(
-            cells=longer(space.road.cells, -1),
-            centre=longer(space.road.centre),
-            scale=longer(space.road.scale, 1),
-        )
-        space = Space(jax.tree.map(longer, space.kriging), road)
-    return dataclasses.replace(
-        model,
-        _groups=jax.tree.map(lambda a, b: grown(a, len(a), *b.shape), model._groups, like),
-        _members=members,
-        _units=jax.tree.map(longer, model._units),
-        _signed=longer(model._signed),
-        _holidays=jax.tree.map(longer, model._holidays),
-        _effects=effects,
-        _space=space,
     )
 
 

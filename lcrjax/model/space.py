@@ -13,7 +13,6 @@ from lcrjax.model.kriging import Kriging, Neighbours, fit_kriging
 from lcrjax.model.posterior import wander
 from lcrjax.model.road import Road, fill_road, fit_road
 
-
 # One in this many series is hidden wholly, to compare the field with kriging.
 _LONE = 3
 

@@ -1,0 +1,85 @@
+"""Turn the data of a call into a bank, whatever its kind."""
+
+import dataclasses
+from typing import Any, TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+
+from lcrjax.backends.mesh import gather
+from lcrjax.data.adapters import beside, from_labelled, library_of
+from lcrjax.data.arrays import from_array
+from lcrjax.data.bank import Bank
+from lcrjax.data.options import Options
+from lcrjax.model.fitted import Model
+
+
+class TableOptions(TypedDict, total=False):
+    """The keywords that describe a table. ``impute`` explains them."""
+
+    time: Any
+    series: Any
+    values: Any
+    freq: Any
+    timezone: Any
+    date_order: str | None
+    decimal: str | None
+    quality: Any
+    min_quality: float | None
+    max_rows: int | None
+    time_format: str | None
+    angles: Any
+
+
+def to_bank(
+    data: Any, missing: Any, covariates: Any, time_axis: int | None, table: TableOptions, model: Any
+) -> Bank:
+    """Read the data with its covariates. A fitted model knows their names, and the step."""
+    if covariates is None and isinstance(model, Model) and model._labels and library_of(data):
+        covariates = list(model._labels.covariates) or None
+    named = isinstance(covariates, str) or (
+        isinstance(covariates, list | tuple) and np.ndim(covariates) == 1 and library_of(data)
+    )
+    bank = _read(data, missing, covariates if named else None, time_axis, table, model)
+    if covariates is not None and not named:
+        bank.covariates = beside(covariates, bank, time_axis)
+    return bank
+
+
+def _read(
+    data: Any, missing: Any, covariates: Any, time_axis: int | None, table: TableOptions, model: Any
+) -> Bank:
+    if unknown := sorted(table.keys() - TableOptions.__annotations__.keys()):
+        raise TypeError(
+            f"There is no keyword {unknown[0]!r}. Pass a model's own keywords in params."
+        )
+    if isinstance(data, Tracer):
+        raise TypeError(
+            "impute cannot be traced. Under jit, vmap or grad, use lcrjax.fit and fill."
+        )
+    if library_of(data):
+        if time_axis not in (None, 0):
+            raise ValueError("time_axis is for arrays. In a table, time runs down: pass data.T.")
+        labels = model._labels if isinstance(model, Model) else None
+        options = Options(missing=missing, covariates=covariates, **table)
+        if labels and labels.step == "B" and options.freq is None:  # dates alone do not show it
+            options = dataclasses.replace(options, freq="B")
+        bank = from_labelled(data, options)
+        if labels and labels.step and bank.timeline and bank.values.shape[1] == 1:
+            # One time shows no step.
+            return from_labelled(data, dataclasses.replace(options, freq=labels.step))
+        return bank
+    if given := [
+        name for name, value in [*table.items(), ("covariates", covariates)] if value is not None
+    ]:
+        raise TypeError(f"{given[0]} describes a table, but data is a {type(data).__name__}.")
+    axis = -1 if time_axis is None else time_axis
+    if not isinstance(data, jax.Array):
+        return from_array(data, missing, axis)
+    bank = from_array(gather(data), missing, axis)
+    if jnp.issubdtype(data.dtype, jnp.floating):
+        dress = bank.dress
+        bank.dress = lambda cells: jnp.asarray(dress(cells))
+    return bank
