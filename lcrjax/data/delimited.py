@@ -57,7 +57,9 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, str]:
     if encoding is None:
         wide = b"\0" in data[:200]
         usual = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"] if wide else ["utf_8", "cp1252"]
-        match = charset_normalizer.from_bytes(data, threshold=1.0, cp_isolation=usual).best()
+        matches = charset_normalizer.from_bytes(data, threshold=100.0, cp_isolation=usual)
+        # Its ranking can put cp1252 above valid UTF-8, if only a few names are not Latin.
+        match = min(matches, key=lambda m: m.encoding != "utf_8", default=None)
         if match is None:
             raise TableError("It is not text in a usual encoding. Name its own with --encoding.")
         return str(match), match.encoding.replace("_", "-")

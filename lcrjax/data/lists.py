@@ -1,5 +1,6 @@
 """Read the small tables that accompany the data: spans to reject, holidays, positions and edges."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,13 +11,20 @@ from lcrjax.data import stamps
 from lcrjax.data.bank import Bank
 from lcrjax.data.columns import Column
 from lcrjax.data.numbers import NumberReader, is_number
-from lcrjax.data.options import FileOptions, Options, TableError, find_columns, plain_name
+from lcrjax.data.options import FileOptions, Options, TableError, find_columns, plain_name, words
 from lcrjax.data.reading import read_sheet
 from lcrjax.data.sheets import Sheet
 from lcrjax.data.stamps import DAY
 from lcrjax.data.times import Times, read_times
 from lcrjax.data.zones import as_index
 
+_AXES = {
+    "latitude": "lat(itude)?",
+    "longitude": "lon(g|gitude)?|lng",
+    "milepost": "milepost|postmile|km|position",
+    "x": "x",
+    "y": "y",
+}
 _EDGE_TITLES = {"from", "to", "source", "target", "a", "b", "u", "v", "start", "end"}
 
 
@@ -72,23 +80,30 @@ def read_dates(content: bytes, order: str | None) -> list[str]:
 def read_positions(content: bytes) -> pd.DataFrame:
     """Return a milepost, or a latitude and a longitude, by name."""
     sheet = read_sheet(content, FileOptions())
-    names, *columns = _columns(sheet)
-    titles = [plain_name(column.name) for column in columns]
-    degrees = [
-        i for stem in (("lat",), ("lon", "lng")) for i, t in enumerate(titles) if t.startswith(stem)
-    ]
-    if len(degrees) == 2 or (len(columns) == 2 and sheet.found.get("header_row", 0) is None):
-        columns, titles = [columns[i] for i in degrees or (0, 1)], ["latitude", "longitude"]
-    if len(columns) not in (1, 2):
+    columns = _columns(sheet)
+    titled = {
+        axis: column
+        for axis, pattern in _AXES.items()
+        for column in columns
+        if re.fullmatch(pattern, "".join(words(column.name)))
+    }
+    if {"latitude", "longitude"} <= titled.keys():
+        titled = {axis: titled[axis] for axis in ("latitude", "longitude")}
+    elif sheet.found.get("header_row", 0) is None and len(columns) == 3:
+        titled = {"latitude": columns[1], "longitude": columns[2]}
+    titled = titled or {str(column.name): column for column in columns[1:]}
+    names = [column for column in columns if column not in titled.values()]
+    if sheet.frame.empty or not names or len(titled) not in (1, 2):
         raise TableError("It needs a name and a milepost, or a name, a latitude and a longitude.")
-    return pd.DataFrame(_numbers(columns, sheet.point_is_usual), _names(names), titles)
+    places = _numbers(list(titled.values()), sheet.point_is_usual)
+    return pd.DataFrame(places, _names(names[0]), list(titled))
 
 
 def read_graph(content: bytes, names: set[str]) -> Any:
     """Return edges by name, perhaps with affinities; or a matrix, with or without names."""
     sheet = read_sheet(content, FileOptions(header=0))
     frame = sheet.frame
-    top = [str(cell) for cell in frame.iloc[0]]
+    top = [] if frame.empty else [str(cell) for cell in frame.iloc[0]]
     if len(frame) == len(top) > 2 and top[1:] == list(map(str, frame.iloc[1:, 0])):
         columns = _columns(Sheet(frame.iloc[1:, 1:], sheet.rows[1:]))
         return pd.DataFrame(_numbers(columns, sheet.point_is_usual), top[1:], top[1:])

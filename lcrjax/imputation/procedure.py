@@ -166,8 +166,9 @@ class Procedure:
         found: list[Rejection] = []
         if reject is None and not self._request.screen:
             return bank, found
-        y = bank.values.copy()
-        for rejection in rejections.listed(reject, bank, y) if reject is not None else ():
+        y, labels = bank.values.copy(), getattr(self._request.model, "_labels", None)
+        earlier = labels.names if labels else ()
+        for rejection in rejections.listed(reject, bank, y, earlier) if reject is not None else ():
             y[rejection.row, rejection.steps] = np.nan
             found.append(rejection)
         if self._request.screen:

@@ -75,8 +75,11 @@ def spans(y: np.ndarray, reasons: np.ndarray) -> Iterator[Rejection]:
                 yield Rejection(int(row), run, y[row, run], REASONS[reason])
 
 
-def listed(table: Any, bank: Bank, y: np.ndarray) -> Iterator[Rejection]:
-    """Yield the readings of ``y`` that a table in the layout of ``Imputation.rejected`` names."""
+def listed(table: Any, bank: Bank, y: np.ndarray, earlier: Sequence[Any]) -> Iterator[Rejection]:
+    """Yield the readings of ``y`` that a table in the layout of ``Imputation.rejected`` names.
+
+    It may also name ``earlier`` series, which the bank no longer has.
+    """
     from lcrjax.data.lists import read_spans
 
     rows = {text: i for i, name in enumerate(bank.names) for text in (str(name), label(name))}
@@ -84,7 +87,7 @@ def listed(table: Any, bank: Bank, y: np.ndarray) -> Iterator[Rejection]:
         text = label(name) if isinstance(name, tuple) else str(name)
         # A spreadsheet's guard before a name is no part of it.
         row = rows.get(text, rows.get(text.removeprefix("'")))
-        if row is None and len(steps):
+        if row is None and len(steps) and text not in map(label, earlier):
             raise ValueError(f"The list to reject names {text!r}, which is not among the series.")
         if row is not None and len(steps := steps[~np.isnan(y[row, steps])]):
             yield Rejection(row, steps, y[row, steps], reason)

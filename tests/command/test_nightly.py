@@ -71,7 +71,8 @@ def test_a_night_is_filled_as_in_python_and_twice_changes_nothing(city):
 def test_new_and_retired_sensors_and_a_skipped_night(city):
     today = city.loc["2024-02-02"]
     export(today.drop(columns="b").assign(new=2 * today["a"], c=np.nan), "2.csv")
-    said = run(NIGHT.format("2.csv"))
+    Path("retired.csv").write_text("series,start,end\nb,2024-02-01,\n")
+    said = run(NIGHT.format("2.csv") + " --reject retired.csv")
     assert "new to the model" in said
     assert "get no fill: b" in said
     assert load("out.csv").notna().all().all()
@@ -208,6 +209,11 @@ def test_rejections_go_through_a_spreadsheet_and_back(city):
             "name;lat;lon\n" + "".join(f"{n};52,{i};7,{i % 2}\n" for i, n in enumerate("abcdef")),
         ),
         ("--positions", "".join(f"{n},52.{i},7.{i % 2}\n" for i, n in enumerate("abcdef"))),
+        (
+            "--positions",
+            "lon,lat,site,road\n"
+            + "".join(f"7.{i % 2},52.{i},{n},A1\n" for i, n in enumerate("abcdef")),
+        ),
         ("--graph", "from,to\na,b\nb,c\n"),
         ("--graph", "a,b,1\nb,c,0.5\n"),
         ("--graph", pd.DataFrame(np.eye(6, k=1), list("abcdef"), list("abcdef")).to_csv()),

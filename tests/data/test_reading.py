@@ -10,6 +10,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
+from lcrjax.data.lists import read_positions
 from lcrjax.data.options import FileOptions, Options, TableError
 from lcrjax.data.reading import read_bank
 from lcrjax.data.writing import write_table
@@ -191,3 +192,9 @@ def test_the_named_option_settles_an_ambiguous_file():
     assert (bank.layout["step"], bank.values[0].tolist()) == ("1 month", [1.234, 2.345, 1.111])
     bank = read(content, date_order="mdy", decimal=".")
     assert (bank.layout["step"], bank.values[0].tolist()) == ("1 d", [1234, 2345, 1111])
+
+
+@pytest.mark.parametrize("name", ["Зото Бамуни", "蜂伯膊届蜂"])
+def test_utf_8_with_one_foreign_name_is_not_taken_for_cp1252(name):
+    text = f"name,latitude,longitude\n{name},51.961,7.62\nNord,51.97,7.635\n007,51.95,7.6\n"
+    assert read_positions(text.encode()).index.tolist() == [name, "Nord", "007"]
