@@ -21,7 +21,7 @@ from lcrjax.model.posterior import Prior, condition
 from lcrjax.model.scaling import fit_warp
 from lcrjax.model.settings import effort
 from lcrjax.model.spectrum import Evidence, fit_spectrum
-from lcrjax.model.stuck import find_stuck, pack
+from lcrjax.model.stuck import find_stuck
 
 #: Each round refits, and all but the last then solve. This many are the most.
 ROUNDS = 7
@@ -79,8 +79,7 @@ def begin(
     seen = xp.isfinite(y)
     y = xp.where(seen, y, 0)
     seen = seen & ~find_stuck(y, seen, period).hidden
-    readings, rank = pack(y, seen)
-    warp = fit_warp(readings, rank[:, -1:])
+    warp = fit_warp(y, seen)
     learned, mature = _history(seen, warp.span[:, 0] > 0, period or max(length // 40, 1))
     seen = seen & learned[:, None]
     z = xp.where(seen, warp.apply(warp.normalise(y)), 0)
@@ -89,7 +88,7 @@ def begin(
     if period:
         lit = lit * lit_steps(seen, period).astype(dtype)
         mean = xp.take(_daily(z, seen, Days.of(clock, lit, period)), clock % period, 1)
-        count = xp.maximum(rank[:, -1:], 1).astype(dtype)
+        count = xp.maximum(seen.sum(1, dtype, keepdims=True), 1)
         left = (xp.where(seen, z - mean, 0) ** 2).sum(1, keepdims=True) / count
         scale = (xp.sqrt(left) + 0.1) ** -_EVENNESS
         warp = warp._replace(slopes=warp.slopes * scale, first=warp.first * scale)

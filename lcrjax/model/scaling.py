@@ -6,14 +6,19 @@ import numpy as np
 from jax import Array
 
 from lcrjax.core import xp
+from lcrjax.model.stuck import pack
 
 # A series' largest value becomes about 2**60. Then neither ordinary values beside a wild sentinel,
 # nor far larger ones on a later day, leave float32's range.
 _HEADROOM = 60
 # The readings of a series from which its scale is taken. Sorting all of them would cost too much.
 _SAMPLE = 1024
-#: The model sees no value further beyond the central 96% than this many times their range.
+#: Spikes are capped at this many times the range of the central 96% beyond that range.
 TAIL, REACH = 0.02, 2.0
+# Readings beyond the cap are a heavy tail if there are this many, and the logarithms of their
+# distances have at most this mean and at least this ratio of mean square to squared mean. That
+# ratio is 2 for Pareto's law, and 1 for a sentinel.
+_TAIL_READINGS, _TAIL_WEIGHT, _TAIL_SPREAD = 12, 1.6, 1.3
 #: The quantiles between which the warp is a parabola.
 KNOTS = (0.02, 0.1, 0.27, 0.5, 0.73, 0.9, 0.98)
 # 1 would make the step-to-step changes equally large at every level; 0 leaves the series as it is.
@@ -105,9 +110,10 @@ class Warp(NamedTuple):
         return [[a[:, i, None] for a in parts] for i in range(widths.shape[1])]
 
 
-def fit_warp(readings: Array, count: Array) -> Warp:
-    """Fit rows whose first ``count`` entries are their readings, to mean 0 and variance 1."""
-    dtype, size = readings.dtype, min(_SAMPLE, readings.shape[1])
+def fit_warp(y: Array, seen: Array) -> Warp:
+    """Fit ``(sensors, time)`` to mean 0 and variance 1."""
+    readings, rank = pack(y, seen)
+    dtype, size, count = y.dtype, min(_SAMPLE, y.shape[1]), rank[:, -1:]
     # Evenly spread, with a jitter so that the sample does not keep to one time of day.
     k = np.arange(size, dtype=dtype)[None]
     index = ((k + k * 0.618034 % 1) / size * count.astype(dtype)).astype(np.int32)
@@ -119,7 +125,7 @@ def fit_warp(readings: Array, count: Array) -> Warp:
     low, central = quantiles[:, :1], quantiles[:, -1:] - quantiles[:, :1]
     filled = xp.where(xp.iota(readings.shape) < count, readings, low)
     span = xp.where(central > 0, central, xp.ptp(filled, 1, keepdims=True))
-    reach = xp.where(central > 0, REACH, xp.full_like(low, 1e3))
+    reach = xp.where(central > 0, _reach(xp.where(seen, (y - low) / _nonzero(span), 0)), 1e3)
     warp = Warp(low, span, reach, low, low, xp.zeros_like(low))
     # The ramp parts equal knots.
     ramp = 0.01 * (np.arange(len(KNOTS), dtype=dtype)[None] - len(KNOTS) // 2)
@@ -141,6 +147,28 @@ def fit_warp(readings: Array, count: Array) -> Warp:
     z = warp.apply(u)
     std = xp.maximum(z.std(1, keepdims=True), 0.02)
     return warp._replace(slopes=slopes / std, first=-z.mean(1, keepdims=True) / std)
+
+
+def _reach(u: Array) -> Array:
+    """Lift the cap where spikes form one heavy tail and other sensors see them, as with rain."""
+    distance = xp.maximum(abs(u - 0.5) - 0.5, REACH) / REACH
+    beyond = distance > 1
+
+    def total(a: Array) -> Array:
+        return a.sum(1, u.dtype, keepdims=True)
+
+    def lifted() -> Array:
+        logs, count = xp.log(distance), total(beyond)
+        mean, square = (total(a) / xp.maximum(count, 1) for a in (logs, logs**2))
+        shared = total(beyond & (beyond.sum(0, np.int32, keepdims=True) > 1))
+        one_side = total(beyond & (u > 0)) % xp.maximum(count, 1) == 0
+        tail = (count >= _TAIL_READINGS) & (mean < _TAIL_WEIGHT) & (square > _TAIL_SPREAD * mean**2)
+        # No further than the largest of so many should lie, since that one may be a fault.
+        end = xp.minimum(logs.max(1, keepdims=True), mean * xp.log(count + 1))
+        return REACH * xp.exp(xp.where(tail & one_side & (2 * shared > count), end, 0))
+
+    many = xp.anywhere(total(beyond).max() >= _TAIL_READINGS)
+    return xp.cond(many, lifted, lambda: xp.full_like(u[:, :1], REACH))
 
 
 def _nonzero(a: Array) -> Array:

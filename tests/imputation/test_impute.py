@@ -102,6 +102,29 @@ def test_one_wild_sensor_does_not_spoil_its_neighbours(bank, result, fault):
     assert fault != "stuck" or any("stuck" in text for text in wild.warnings)
 
 
+@pytest.fixture(scope="module")
+def rain():
+    rng = np.random.default_rng(0)
+    showers = (rng.random(4000) < 0.08) * rng.lognormal(0, 2, 4000)
+    truth = showers * rng.lognormal(0, 0.03, (4, 4000))
+    return truth, np.where(rng.random(truth.shape) < 0.1, np.nan, truth)
+
+
+def test_a_downpour_that_the_other_gauges_see_is_not_capped(rain):
+    truth, y = rain
+    heavy = np.isnan(y) & (truth > 20)
+    assert heavy.sum() > 5
+    assert np.median(lcrjax.impute(y).filled[heavy] / truth[heavy]) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("code", [-99, 999, 9999])
+def test_a_sentinel_that_all_gauges_write_is_no_downpour(rain, code):
+    truth, y = rain[0], rain[1].copy()
+    y[:, 50::80] = code
+    near = np.isnan(y) & (truth == 0) & np.isin(np.arange(4000) % 80, (49, 51))
+    assert abs(lcrjax.impute(y).filled[near]).max() < 2
+
+
 def test_a_named_model_gets_the_data_as_it_is_and_may_fill_an_empty_row(waves):
     y = waves(7, 20)[1]
     y[3] = np.nan

@@ -70,7 +70,7 @@ def test_a_stored_spectrum_keeps_its_variance_at_every_length(length):
 def test_the_warp_evens_out_the_noise_of_counts_and_can_be_undone():
     mean = np.repeat([[20.0, 2000.0]], 500, 1)
     y = jnp.asarray(np.random.default_rng(0).poisson(mean), jnp.float32)
-    warp = scaling.fit_warp(y, jnp.array([[1000]]))
+    warp = scaling.fit_warp(y, jnp.isfinite(y))
     z = np.asarray(warp.apply(warp.normalise(y)))[0]
     assert z[500:].std() / z[:500].std() < 0.6 * y[0, 500:].std() / y[0, :500].std()
     np.testing.assert_allclose([z.mean(), z.std()], [0, 1], atol=0.02)
