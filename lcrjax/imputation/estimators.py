@@ -161,7 +161,7 @@ class Fitted:
     def used(self) -> dict[str, Any]:
         """The keywords in effect."""
         model = self.placed.model
-        settings = {k: value for k, value in model._settings._asdict().items() if value is not None}
+        settings = {k: a for k, a in model._settings.keywords().items() if a is not None}
         return _as_params(model._weights) | settings
 
     def __call__(self, y: np.ndarray) -> np.ndarray:

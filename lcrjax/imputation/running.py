@@ -16,6 +16,7 @@ from lcrjax.model.estimation import bound_group, fill_group
 from lcrjax.model.fitted import Model, as_members, last_clock, window_clock
 from lcrjax.model.group import padded, padded_length, with_context
 from lcrjax.model.learning import ROUNDS, begin, finish, one_round
+from lcrjax.model.nights import find_night
 from lcrjax.model.scaling import Units, Warp
 from lcrjax.model.settings import read_settings, read_weights
 
@@ -98,6 +99,8 @@ def fit_bank(
     """Return the model of these groups of rows."""
     dtype, steps = jax.dtypes.canonicalize_dtype(y.dtype), y.shape[1]
     settings = read_settings(steps, **options)
+    if clock is None:  # a table's times already leave room for its nights
+        settings = settings._replace(night=find_night(y, settings.period))
     length = padded_length(steps, settings.period)
     weights = read_weights(options, length, (), dtype)
     parts = each_block(lambda rows: Units.of(y[rows], dtype), y.shape)
@@ -114,9 +117,10 @@ def fit_bank(
         return *padded(data, week, settings.period), np.int32(steps), dated
 
     def learn(run: Run, *arrays: Any) -> Any:
-        data, progress = run(begin, *arrays, period=settings.period)
+        days = {"period": settings.period, "night": settings.night}
+        data, progress = run(begin, *arrays, **days)
         for _ in range(gather(data.rounds).max()):
-            progress = run(one_round, data, progress, period=settings.period)
+            progress = run(one_round, data, progress, **days)
         return run(finish, progress)
 
     job = Groups(learn, arguments, len(members), members.shape[1] * length, ROUNDS + 2)

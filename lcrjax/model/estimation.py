@@ -12,6 +12,7 @@ from lcrjax.core.kernels import response
 from lcrjax.core.loop import Outcome, Schedule, run
 from lcrjax.model.calendar import WEEK, Days, extend_calendar, lit_steps, trust
 from lcrjax.model.group import Group, context_steps, padded, remember
+from lcrjax.model.nights import Nights
 from lcrjax.model.partners import borrow
 from lcrjax.model.posterior import Posterior, Prior, condition, wander
 from lcrjax.model.settings import BLEND, Settings, Weights
@@ -67,7 +68,7 @@ def estimate(
     from a ``state``. With a ``seed``, the result is a draw: one from the prior, plus the mean given
     what that leaves of the readings.
     """
-    warp, length, period = group.warp, y.shape[1], settings.period
+    warp, period = group.warp, settings.period
     seen = xp.isfinite(y)
     y = xp.where(seen, y, 0)
     stuck = find_stuck(y, seen, period)
@@ -79,7 +80,9 @@ def estimate(
         past = np.s_[:, : context_steps(period)]
         kept = data[past] * trust(group.calendar, data[past], used[past])[None]
         data = xp.scatter(data, past, kept)
-    data = data[:, None]
+    nights = Nights.of(clock, period, settings.night)
+    data, mask = (nights.insert(a)[:, None] for a in (data, used))
+    length = data.shape[2]
 
     power = group.spectrum.for_length(length).power(length)
     roughness = (
@@ -90,13 +93,12 @@ def estimate(
     )
     power = 1 / (xp.exp(-weights.sharpness * xp.log(power)) + roughness)
     prior = Prior(group.spectrum.bases, power, group.learned.sum(dtype=y.dtype))
-    mask = used[:, None]
     if seed is not None:
         draw = _CALIBRATION * prior.draw(seed, 1, length)
-        data, mean = xp.where(mask, data - draw, 0), mean + draw[:, 0]
+        data, mean = xp.where(mask, data - draw, 0), mean + nights.remove(draw[:, 0])
     noise = 1 / weights.eta
     if confidence is not None:
-        noise = noise / xp.where(used, confidence, 1)[:, None]
+        noise = noise / nights.insert(xp.where(used, confidence, 1), "edge")[:, None]
     sweep, steps = settings.steps(y.size)
     posterior = Posterior.of(prior, data, mask, noise, sweep)
     if not tested and settings.tol is None:
@@ -109,7 +111,7 @@ def estimate(
     misfit = xp.where(mask & (noise > 0), r - data, 0) ** 2 / xp.where(noise > 0, noise, 1)
     objective = prior.energy(r[:, 0]) + misfit.sum() / 2
 
-    z = mean + r[:, 0]
+    z = mean + nights.remove(r[:, 0])
     fills = xp.where(group.learned[:, None], warp.undo(z), 0)
     x = xp.where(group.learned[:, None], warp.restore(fills), group.level[:, None])
     partners = xp.where(used, u, fills) if confidence is None else fills
@@ -178,7 +180,7 @@ def bound_group(
     ``draw`` they are NaN.
     """
     found = estimate(group, weights, y, clock, settings, context)
-    std = _CALIBRATION * _posterior_std(found, settings) if draw else np.nan
+    std = _CALIBRATION * _posterior_std(found, clock, settings) if draw else np.nan
 
     def end(quantile: Array) -> Array:
         own = group.warp.restore(group.warp.undo(found.z + quantile * std))
@@ -187,15 +189,16 @@ def bound_group(
     return xp.together(end, quantiles.astype(y.dtype))
 
 
-def _posterior_std(found: Estimate, settings: Settings) -> Array:
-    mask = found.used[:, None]
+def _posterior_std(found: Estimate, clock: Array, settings: Settings) -> Array:
+    nights = Nights.of(clock, settings.period, settings.night)
+    mask = nights.insert(found.used)[:, None]
     sweep = settings.steps(mask.size)[0]
 
     def add(index: Array, total: Array) -> Array:
         draw = found.prior.draw(index + _DRAWS, 1, mask.shape[2])
         data = xp.where(mask, draw, 0)
         fill = condition(found.prior, data, mask, data, sweep)
-        return total + (draw - fill)[:, 0] ** 2
+        return total + nights.remove((draw - fill)[:, 0]) ** 2
 
     return xp.sqrt(xp.fori_loop(_DRAWS, add, xp.zeros_like(found.z)) / _DRAWS)
 

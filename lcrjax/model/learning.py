@@ -17,6 +17,7 @@ from lcrjax.core.xp import matmul
 from lcrjax.model.basis import BANDS, dft, inverse_dft
 from lcrjax.model.calendar import Days, fit_calendar, lit_steps, look_up, weekday_means
 from lcrjax.model.group import Group, blank, padded, remember
+from lcrjax.model.nights import Nights
 from lcrjax.model.posterior import Prior, condition
 from lcrjax.model.scaling import fit_warp
 from lcrjax.model.settings import effort
@@ -66,12 +67,12 @@ class _Progress(NamedTuple):
 def learn(y: Array, clock: Array, dated: Array, period: int | None) -> Group:
     """Fit ``(sensors, time)``. A host that reports progress runs the three stages itself."""
     data, progress = begin(*padded(xp.stop_gradient(y), clock, period), len(clock), dated, period)
-    advance = functools.partial(_round, data, period=period)
+    advance = functools.partial(_round, data, period=period, night=0)
     return finish(xp.while_loop(lambda old: old.rounds < data.rounds, advance, progress))
 
 
 def begin(
-    y: Array, clock: Array, steps: Array | int, dated: Array, period: int | None
+    y: Array, clock: Array, steps: Array | int, dated: Array, period: int | None, night: int = 0
 ) -> tuple[_Data, _Progress]:
     """Scale padded data of so many steps, and fill it by lines that fade into the daily profile."""
     (sensors, length), dtype = y.shape, y.dtype
@@ -92,7 +93,10 @@ def begin(
         left = (xp.where(seen, z - mean, 0) ** 2).sum(1, keepdims=True) / count
         scale = (xp.sqrt(left) + 0.1) ** -_EVENNESS
         warp = warp._replace(slopes=warp.slopes * scale, first=warp.first * scale)
-        z, mean = z * scale, mean * scale
+        nights = Nights.of(clock, period, night)
+        z, seen, lit = map(nights.insert, (z * scale, seen, lit))
+        mean, clock = (nights.insert(a, "edge") for a in (mean * scale, clock))
+        length = len(clock)
 
     probes = min(max(round(_PROBE_CELLS / y.size), 1), _MOST_PROBES)
     nothing = xp.zeros_like(z, shape=(sensors, probes, length))
@@ -129,12 +133,12 @@ def _daily(z: Array, seen: Array, days: Days) -> Array:
     return (sums[0] + 0.5 * total / (xp.maximum(count, 0) + 0.05)) / (sums[1] + 0.5)
 
 
-def one_round(data: _Data, old: _Progress, period: int | None) -> _Progress:
+def one_round(data: _Data, old: _Progress, period: int | None, night: int) -> _Progress:
     """Take a round, if the data needs another."""
-    return xp.cond(old.rounds < data.rounds, lambda: _round(data, old, period), lambda: old)
+    return xp.cond(old.rounds < data.rounds, lambda: _round(data, old, period, night), lambda: old)
 
 
-def _round(data: _Data, old: _Progress, period: int | None) -> _Progress:
+def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Progress:
     """Refit the calendar and the spectrum, and solve again with probes."""
     index, group, mean, fill, recovered, lost = old
     sensors, probes, length = lost.shape
@@ -154,8 +158,9 @@ def _round(data: _Data, old: _Progress, period: int | None) -> _Progress:
     evidence = Evidence(
         *map(dft, (fill[:, None], (mean * data.lit[None])[:, None], recovered, lost))
     )
+    day = period and period + night
     spectrum = fit_spectrum(
-        group.spectrum, evidence, index > 0, xp.maximum(rank, 1), data.lit.sum(), length, period
+        group.spectrum, evidence, index > 0, xp.maximum(rank, 1), data.lit.sum(), length, day
     )
     new = _Progress(index + 1, group._replace(spectrum=spectrum), mean, fill, recovered, lost)
 

@@ -38,11 +38,16 @@ RULES = {
 
 
 class Settings(NamedTuple):
-    """The static choices."""
+    """The static choices, and the steps of the ``Nights`` that were found in the history."""
 
     period: int | None = None
     iterations: int | None = None
     tol: float | None = None
+    night: int = 0
+
+    def keywords(self) -> dict[str, Any]:
+        """Return those that a user can choose."""
+        return {name: value for name, value in self._asdict().items() if name in _KEYWORDS}
 
     def steps(self, cells: int) -> tuple[int, int]:
         """Return the steps over which the penalty rises, and the steps to take in all."""

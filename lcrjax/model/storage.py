@@ -72,10 +72,11 @@ def write_model(model: Model, latest: Latest | None, file: IO[bytes]) -> None:
         k: value for k, value in model._labels._asdict().items() if value or k not in _NEW_LABELS
     }
     grown = any(name.startswith(_NEW_ARRAYS + _NEW_LABELS) for name in [*arrays, *(labels or ())])
+    night = model._settings.night
     header = {
         "format": _FORMAT,
-        "version": _VERSION if grown else 1,
-        "settings": model._settings._asdict(),
+        "version": _VERSION if grown or night else 1,
+        "settings": model._settings._asdict() if night else model._settings.keywords(),
         "labels": labels,
     }
     np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)  # type: ignore[arg-type]
