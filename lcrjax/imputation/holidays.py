@@ -59,7 +59,7 @@ def holiday_steps(entries: Sequence[str], bank: Bank, period: int | None) -> np.
         years = range(bank.times[0].year, bank.times[-1].year + 1)
         try:
             dates += list(
-                require("holidays", "A country's holidays").country_holidays(
+                require("holidays", "Looking up a country's holidays").country_holidays(
                     country, region or None, years
                 )
             )
