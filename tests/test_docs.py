@@ -45,7 +45,7 @@ def test_the_way_from_raw_counts_to_daily_totals():
     hourly = (10 * sample[::12]).round().assign(stuck=3600)
     Path("raw").mkdir()
     for date, day in hourly.groupby(hourly.index.normalize()):
-        lines = day.T.astype("Int64").to_csv(sep=";", header=False, lineterminator=";\n")
+        lines = day.T.astype("Int64").to_csv(sep=";", header=False).replace("\n", ";\n")
         header = ";".join(["Name", *(f"{hour}:00" for hour in range(24))])
         Path(f"raw/{date:%Y_%m_%d}_24mq.csv").write_text(f"{header}\n{lines}")
     for kind, code in re.findall(r"```(python|sh)\n(.*?)```", PAGES["publishing.md"], re.DOTALL):
