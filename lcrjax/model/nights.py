@@ -12,8 +12,9 @@ from lcrjax.backends.planning import fast_length
 from lcrjax.core import xp
 
 # The changes from one day to the next must vary this many times as much as those beside them, over
-# at least this many pairs of readings.
-_JUMP, _PAIRS = 1.75, 48
+# at least this many pairs of readings. By chance, the logarithm of that ratio can reach the third
+# number over the root of the pairs.
+_JUMP, _PAIRS, _CHANCE = 1.75, 48, 7.0
 # The steps of a night. More part the days hardly better, and cost time.
 _NIGHT = 12
 
@@ -54,6 +55,7 @@ def find_night(y: np.ndarray, period: int | None) -> int:
         change = np.ma.masked_invalid(np.diff(y[:, around].astype(float), axis=1))
         spread = abs(change - np.ma.median(change, 2, keepdims=True)).mean(2)
         before, across, after = (spread / spread.sum(1, keepdims=True)).filled(0).sum(0)
-    if change.count((0, 2)).min() < _PAIRS or across <= _JUMP * max(before, after):
+    pairs = change.count((0, 2)).min()
+    if pairs < _PAIRS or across <= max(_JUMP, np.exp(_CHANCE / pairs**0.5)) * max(before, after):
         return 0
     return fast_length(period + _NIGHT) - period

@@ -34,6 +34,14 @@ def test_only_days_that_do_not_join_get_a_night(parks):
     assert find_night(np.ones((3, 200)), 10) == find_night(np.full((3, 200), np.nan), 10) == 0
 
 
+def test_few_readings_beside_midnight_do_not_make_a_night_by_chance():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        changes = rng.laplace(size=(1, 55 * DAY))
+        changes[:, ::DAY] *= 1.5  # as where a meter is reset
+        assert find_night(changes.cumsum(1), DAY) == 0
+
+
 def test_an_array_is_filled_as_well_as_a_table_whose_times_show_the_nights(parks):
     truth, y = parks
     result = lcrjax.impute(y, coverage=0.9)
