@@ -21,7 +21,7 @@ def with_faults(truth: np.ndarray, day: int) -> tuple[np.ndarray, np.ndarray]:
     return y, np.where(np.isnan(y), -1, kinds)
 
 
-def coverage(truth: np.ndarray, day: int) -> list[float]:
+def coverage(truth: np.ndarray, day: int) -> list[str]:
     """Hide a fifth of the series' days, and test the 90% intervals of daily and weekly sums."""
     lost = np.random.default_rng(7).random((len(truth), -(-truth.shape[1] // day))) < 0.2
     result = lcrjax.impute(
@@ -32,7 +32,8 @@ def coverage(truth: np.ndarray, day: int) -> list[float]:
         totals = result.totals(every)
         real = np.add.reduceat(truth, np.arange(0, truth.shape[1], every), 1).ravel()
         inside = (totals["lower"] <= real) & (real <= totals["upper"])
-        shares.append(inside[(totals["imputed"] > 0) & ~np.isnan(real)].mean())
+        tested = inside[(totals["imputed"] > 0) & ~np.isnan(real)]
+        shares.append(f"{tested.mean():.0%}" if len(tested) else "")
     return shares
 
 
@@ -44,6 +45,4 @@ if __name__ == "__main__":
             rejected = lcrjax.impute(y, period=day, screen=True).flags == lcrjax.Flag.REJECTED
             found = [f"{rejected[kinds == k].mean():.0%}" for k in range(len(KINDS))]
             sound = f"{rejected[(kinds < 0) & ~np.isnan(y)].mean():.2%}"
-            print(
-                row([name, *found, sound, *(f"{s:.0%}" for s in coverage(truth, day))]), flush=True
-            )
+            print(row([name, *found, sound, *coverage(truth, day)]), flush=True)
