@@ -119,6 +119,7 @@ class Procedure:
             counts | bank.counts,
             self._rejections,
         )
+        learner = estimator if isinstance(estimator, Learner) else None
         return Imputation(
             filled=bank.dress(filled),
             flags=bank.dress_flags(flags),
@@ -129,7 +130,9 @@ class Procedure:
             layout=bank.layout,
             _plain=cells,
             _model=model,
-            _draws=Draws(self._rules, filled, placed, self._runner, self._fill_apart),
+            _draws=Draws(
+                self._rules, filled, placed, self._runner, self._fill_apart, self._plan, learner
+            ),
         )
 
     def evaluate(self, pattern: str = "gaps", seed: int = 0) -> Evaluation:

@@ -56,12 +56,15 @@ def totals(
     draw: Callable[[int], np.ndarray],
     limits: tuple[np.ndarray, np.ndarray],
     unbounded: np.ndarray,
-    history: int,
+    widening: np.ndarray,
     starts: np.ndarray,
     how: str,
     coverage: float,
 ) -> "pd.DataFrame":
-    """Return the long table, a draw at a time. The model has seen ``history`` steps."""
+    """Return the long table, a draw at a time.
+
+    ``widening`` is the factor on the draws' spread, ``(series, periods)``.
+    """
     import pandas as pd
 
     if how not in ("sum", "mean"):
@@ -79,9 +82,7 @@ def totals(
         mean, square = mean + departure / _DRAWS, square + departure**2 / _DRAWS
     z = NormalDist().inv_cdf((1 + coverage) / 2)
     z *= 1 + (z**2 + 1) / (4 * (_DRAWS - 1))  # Student's t, since the draws are few
-    reach = z * np.sqrt(np.maximum(square - mean**2, 0) * (_DRAWS + 1) / (_DRAWS - 1))
-    # The draws take the calendar as known, but its error is shared by all the days of a period.
-    reach *= np.sqrt(1 + np.minimum(sizes / history, 1))[None]
+    reach = z * widening * np.sqrt(np.maximum(square - mean**2, 0) * (_DRAWS + 1) / (_DRAWS - 1))
     reach[unbounded[:, None] & (gaps > 0)] = np.inf
     low, high = (seen + gaps * np.where(gaps > 0, end, 0) for end in limits)
     lower = np.minimum(np.maximum(value + mean - reach, low), value)

@@ -96,6 +96,7 @@ def try_out(
     seed: int,
     *,
     thorough: bool = False,
+    most: int = _MOST_TRIALS,
 ) -> Trial:
     """Hide cells of ``y`` in this pattern, and fill them with each method.
 
@@ -103,7 +104,7 @@ def try_out(
     does, since a few gaps with an event in them make up much of it.
     """
     gap, trials, gaps = np.isnan(y), [], 0
-    most = 1 if pattern == "latest" else _MOST_TRIALS  # there is only one end
+    most = 1 if pattern == "latest" else most  # there is only one end
     for attempt in range(min(max(_BUDGET // y.size, 1), most)):
         hidden, own_seed = np.empty_like(gap), seed * _MOST_TRIALS + attempt
         hidden[plan.order] = hide(gap[plan.order], pattern, plan.period, own_seed, plan.phase)
