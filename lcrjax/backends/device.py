@@ -71,6 +71,12 @@ def _join(size: int, mapped: list[Any], batch: Any) -> tuple[Any, Any]:
     return solution, jax.tree.map(lambda _: True, solution)
 
 
+def _all_mapped(batch: Batch) -> Any:
+    """Under ``vmap``, map every output as ``_join`` does, or JAX 0.8 confuses the two's shapes."""
+    tie = jnp.stack([a.ravel()[:1].any() for a in jax.tree.leaves(batch)]).any()
+    return jax.tree.map(lambda a: jnp.where(tie, a, a), _by_platform(batch))
+
+
 # custom_vmap has no reverse mode, so derivatives go round it.
 _solve = jax.custom_jvp(lambda batch: _joined(batch))
-_solve.defjvp(lambda primals, tangents: jax.jvp(_by_platform, primals, tangents))
+_solve.defjvp(lambda primals, tangents: jax.jvp(_all_mapped, primals, tangents))
