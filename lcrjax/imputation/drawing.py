@@ -56,6 +56,8 @@ class Draws(NamedTuple):
     def totals(self, every: Any, how: str, coverage: float) -> Any:
         """Return ``Imputation.totals``."""
         check_coverage(coverage)
+        if how not in ("sum", "mean"):
+            raise ValueError(f"how must be 'sum' or 'mean', got {how!r}.")
         bank, low, high, _, period = self.rules
         vague = unbounded(bank.values, period)
         if self.placed and self.placed.start:  # a fitted model may know them well

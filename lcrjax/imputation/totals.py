@@ -67,8 +67,6 @@ def totals(
     """
     import pandas as pd
 
-    if how not in ("sum", "mean"):
-        raise ValueError(f"how must be 'sum' or 'mean', got {how!r}.")
     y, sizes = bank.values, np.diff(starts, append=filled.shape[1])
 
     def added(cells: Callable[[slice], np.ndarray]) -> np.ndarray:
