@@ -14,8 +14,8 @@ import numpy as np
 import lcrjax
 from benchmarks import baselines, common
 from benchmarks.paper.study import in_float64
-from lcrjax.imputation.baselines import seasonal
-from lcrjax.imputation.gaps import paint
+from lcrjax.core.runs import paint
+from lcrjax.evaluation.baselines import seasonal
 
 DAY = {"los_angeles": 288, "guangzhou": 144, "portland_volume": 96, "etth1": 24}
 PATTERNS = ("30% points", "80% points", "faults", "days")

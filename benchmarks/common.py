@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcrjax.imputation import baselines
+from lcrjax.evaluation import baselines
 
 
 def timed(run: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

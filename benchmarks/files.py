@@ -15,7 +15,8 @@ from benchmarks import common
 from lcrjax.data.options import FileOptions, Options
 from lcrjax.data.reading import read_bank
 from lcrjax.data.writing import write_table
-from lcrjax.imputation.procedure import Procedure
+from lcrjax.imputation.driver import Job
+from lcrjax.imputation.request import Request
 
 STEPS = 8064  # four weeks of 5 minutes
 
@@ -33,7 +34,7 @@ def stages(path: str) -> list[float]:
         lambda: read_bank(Path(path).read_bytes(), FileOptions(), Options()), 2
     )
     parsing = common.timed(partial(pd.read_csv, path), 2)[0]
-    filling, result = common.timed(lambda: Procedure(bank).impute())
+    filling, result = common.timed(lambda: Job(bank, Request()).impute())
     with open(f"{path}.out", "wb") as file:
         writing = common.timed(partial(write_table, result.filled, "out.csv", file))[0]
     return [reading, reading / parsing, filling, writing, common.peak_gigabytes()]

@@ -16,8 +16,8 @@ import pandas as pd
 
 import lcrjax
 from benchmarks import accuracy, common
-from lcrjax.imputation.baselines import seasonal, weekly
-from lcrjax.imputation.series import stuck_runs
+from lcrjax.evaluation.baselines import seasonal, weekly
+from lcrjax.model.stuck import run_lengths
 
 PATTERNS = ("lost days", "early end", "long outages", "new sensors")
 
@@ -27,7 +27,7 @@ def _muenster(folder: Path) -> np.ndarray:
     counts = np.load(folder / "muenster/muenster_counts_8weeks.npz")["count"].astype(float)
     counts = counts[~np.isnan(counts).any(1)]
     middle, high, top = np.quantile(counts, [0.5, 0.95, 1], axis=1)
-    moving = np.array([not stuck_runs(row, 8) for row in counts])
+    moving = run_lengths(counts == np.roll(counts, 1, 1))[0].max(1) < 8
     return counts[moving & (middle > 30) & (top < np.minimum(2 * high, 5000))][1::4]
 
 

@@ -7,11 +7,13 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from lcrjax import core, datasets
+    from lcrjax.evaluation.scoring import Evaluation
     from lcrjax.imputation.calls import evaluate, fit, impute, update
-    from lcrjax.imputation.results import Evaluation, Flag, Imputation
-    from lcrjax.model.fitted import Model, fill
+    from lcrjax.imputation.files import load_model, save_model
+    from lcrjax.imputation.results import Flag, Imputation
+    from lcrjax.model.fitted import Model
+    from lcrjax.model.functions import draw, fill, interval, surprise
     from lcrjax.model.solver import adaptive
-    from lcrjax.model.storage import load_model, save_model
     from lcrjax.plots.pictures import plot
     from lcrjax.solvers.custom import make_solver
     from lcrjax.solvers.recipes import circnnm, ctnnm, lcr, lcr_2d, lcr_nd, lcr_vec, lkc, qvc
@@ -26,8 +28,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "solvers.recipes": ["circnnm", "ctnnm", "lcr", "lcr_2d", "lcr_nd", "lcr_vec", "lkc", "qvc"],
     "model.solver": ["adaptive"],
-    "model.fitted": ["Model", "fill"],
-    "model.storage": ["load_model", "save_model"],
+    "model.fitted": ["Model"],
+    "model.functions": ["draw", "fill", "interval", "surprise"],
+    "imputation.files": ["load_model", "save_model"],
     "solvers.solution": ["Solution"],
     "solvers.custom": ["make_solver"],
     "spreading": ["parallel"],
@@ -35,7 +38,8 @@ _HOMES = {
     "tuning.metrics": ["mae", "mape", "rmse"],
     "solvers.storage": ["load_params", "save_params"],
     "tuning.search": ["Tuned", "tune"],
-    "imputation.results": ["Evaluation", "Flag", "Imputation"],
+    "imputation.results": ["Flag", "Imputation"],
+    "evaluation.scoring": ["Evaluation"],
     "imputation.calls": ["evaluate", "fit", "impute", "update"],
     "plots.pictures": ["plot"],
 }
@@ -53,11 +57,13 @@ __all__ = [
     "core",
     "ctnnm",
     "datasets",
+    "draw",
     "evaluate",
     "fill",
     "fit",
     "hold_out",
     "impute",
+    "interval",
     "lcr",
     "lcr_2d",
     "lcr_nd",
@@ -74,6 +80,7 @@ __all__ = [
     "rmse",
     "save_model",
     "save_params",
+    "surprise",
     "tune",
     "update",
 ]

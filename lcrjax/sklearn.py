@@ -29,7 +29,7 @@ class LCRImputer(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEsti
         bounds: As for ``impute``.
 
     Attributes:
-        model_: The fitted ``Model``.
+        model_: The fitted ``Model``. It is for fills, and has not been calibrated.
     """
 
     def __init__(
@@ -42,7 +42,9 @@ class LCRImputer(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEsti
         cells, frame = self._read(X, reset=True)
         data = cells.T if frame is None else frame
         keywords: Any = {} if frame is None else {"values": list(frame.columns)}
-        self.model_ = jax.device_get(fit(data, period=self.period, params=self.params, **keywords))
+        self.model_ = jax.device_get(
+            fit(data, period=self.period, params=self.params, calibrate=False, **keywords)
+        )
         self._history, self._dated = _digest(cells), frame is not None
         return self
 

@@ -59,7 +59,16 @@ def test_the_way_from_raw_counts_to_daily_totals():
 
 
 @pytest.mark.parametrize(
-    "name", ["one_series", "sensor_bank", "speed_field", "one_call", "tuning", "learned_weights"]
+    "name",
+    [
+        "one_series",
+        "sensor_bank",
+        "speed_field",
+        "one_call",
+        "tuning",
+        "learned_weights",
+        "trusted_readings",
+    ],
 )
 def test_an_example(name, request, capsys):
     if name == "speed_field":

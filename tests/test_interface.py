@@ -15,7 +15,8 @@ FIELD = f"{SMOOTH} spatial_tau spatial_kernel"
 TABLE = """missing time_axis screen reject holidays covariates
     time series values freq timezone date_order decimal quality min_quality max_rows
     time_format angles"""
-FILLING = f"model params tune bounds sums period start mesh progress positions graph {TABLE}"
+FILLING = f"model params tune bounds sums period nights start mesh progress positions graph {TABLE}"
+WINDOW = "start weights holidays covariates"
 # Positional arguments or fields in order, and then keywords in any order.
 PUBLIC = {
     "lcr": f"y * {SMOOTH}",
@@ -34,17 +35,22 @@ PUBLIC = {
     "mape": "truth estimate hidden *",
     "rmse": "truth estimate hidden *",
     "tune": "y * model start hidden per_sensor loss optimizer steps seed progress",
-    "make_solver": "penalty params * transform ndim",
+    "make_solver": "penalty params * transform ndim centre",
     "hold_out": "key y pattern * period",
     "Tuned": "params losses *",
     "save_params": "params path * model",
     "load_params": "path * model",
     "impute": f"data * max_gap extrapolate coverage {FILLING}",
     "evaluate": f"data * pattern seed {FILLING}",
-    "fit": f"data * period params tune groups mesh progress positions graph {TABLE}",
-    "fill": "model y * start weights",
-    "update": f"model data * {TABLE}",
-    "Model": "steps *",
+    "fit": f"""data * period nights params tune calibrate bounds sums groups mesh progress
+        positions graph {TABLE}""",
+    "fill": f"model y * {WINDOW}",
+    "draw": f"key model y * {WINDOW}",
+    "interval": f"model y * coverage {WINDOW}",
+    "surprise": f"model y * {WINDOW}",
+    "update": f"model data * bounds sums {TABLE}",
+    "Model": """steps kinds scale effects calendar spectrum space calibration health context labels
+        weights settings *""",
     "save_model": "model path *",
     "load_model": "path *",
     "Imputation": "filled flags lower upper params warnings layout *",
@@ -70,7 +76,7 @@ PUBLIC = {
 MEMBERS = {
     "Imputation": "model summary rejected draw totals",
     "Evaluation": "",
-    "Model": "period wave_speed",
+    "Model": "period wave_speed params with_params",
     "Solution": "",
     "Tuned": "",
     "core.Fourier": "forward inverse pack unpack frequency multiplicity",
@@ -79,8 +85,8 @@ MEMBERS = {
 }
 SHARED_OPTIONS = """time series wide values transpose missing freq timezone date-order decimal
     separator encoding header sheet quality min-quality max-rows period tune params quiet output
-    angles time-format skip covariates screen reject holidays positions graph"""
-FILLING_OPTIONS = "min max model flip report plot overwrite sum"
+    angles time-format skip covariates screen reject holidays positions graph min max sum"""
+FILLING_OPTIONS = "model flip report plot overwrite"
 IMPUTE_OPTIONS = """max-gap coverage flags save-params extrapolate no-extrapolate rejected totals
     every how update evaluate"""
 

@@ -35,7 +35,7 @@ class Groups(NamedTuple):
     """
 
     work: Callable[..., Any]
-    arguments: Callable[[int], tuple]
+    arguments: Callable[[Any], tuple]
     groups: int
     cells: int
     stages: int = 1
@@ -56,6 +56,10 @@ class Groups(NamedTuple):
                         functools.partial(self._one, size), range(self.groups), tick
                     )
 
+    def _arguments(self, i: int) -> tuple:
+        with np.errstate(all="ignore"):
+            return self.arguments(i)
+
     def _one(self, size: float, i: int, tick: Tick) -> Any:
         left = self.stages
 
@@ -66,7 +70,7 @@ class Groups(NamedTuple):
             tick(1 / self.stages)
             return result
 
-        found = jax.device_get(self.work(run, *self.arguments(i)))
+        found = jax.device_get(self.work(run, *self._arguments(i)))
         tick(left / self.stages)
         return found
 
@@ -84,11 +88,28 @@ class Groups(NamedTuple):
         for first in range(0, self.groups, width):
             # Spare places repeat the last group.
             index = [min(first + i, self.groups - 1) for i in range(width)]
-            batch = map_on_cores(lambda i, _: self.arguments(i), index, tick)
+            batch = map_on_cores(lambda i, _: self._arguments(i), index, tick)
             found = self.work(run, *jax.tree.map(lambda *parts: stack(parts), *batch))
             found, done = jax.tree.map(gather, found), min(width, self.groups - first)
             tick(done / self.groups)
             yield from (jax.tree.map(lambda a, i=i: a[i], found) for i in range(done))
+
+
+@contextlib.contextmanager
+def _no_bar(label: str) -> Iterator[Tick]:
+    yield lambda share: None
+
+
+class Executor(NamedTuple):
+    """Where the host runs groups, and the bar that shows it under each label."""
+
+    mesh: Mesh | None = None
+    bar: Callable[[str], contextlib.AbstractContextManager[Tick]] = _no_bar
+
+    def map(self, groups: Groups, label: str) -> Iterator[Any]:
+        """Yield each group's result."""
+        with self.bar(label) as tick:
+            yield from groups.run(self.mesh, tick)
 
 
 def at_once(count: int, cells: int) -> int | None:

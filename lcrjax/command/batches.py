@@ -1,5 +1,6 @@
 """Work through files that are too many for memory."""
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import Any
@@ -8,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from lcrjax.command import paths
-from lcrjax.command.inputs import Settings, read_options
-from lcrjax.command.interface import with_sources
+from lcrjax.command.inputs import read_options
+from lcrjax.command.settings import Settings
 from lcrjax.data.bank import Bank
 from lcrjax.data.flagged import fingerprint, flag_columns
 from lcrjax.data.options import TableError
 from lcrjax.data.reading import read_sheet
 from lcrjax.data.writing import format_of
-from lcrjax.imputation import totals
+from lcrjax.reporting import totals
 
 # The cells of files that a model learns from, which take about 1.5 GB.
 _HISTORY = 10_000_000
@@ -28,9 +29,9 @@ def is_folder(path: str) -> bool:
 
 def one_by_one(settings: Settings) -> list[Settings]:
     """Return the settings for each table. Its name goes before those of its other outputs."""
-    if "-" in settings["sources"]:
+    if "-" in settings.sources:
         raise ValueError("Standard input has no name to write into a folder.")
-    if settings["totals"] and settings["every"].isdigit():
+    if settings.totals and settings.every.isdigit():
         raise ValueError("Across files, --every must be a duration, such as 1D.")
     runs: dict[str, Settings] = {}
     for sources, _ in _tables(settings):
@@ -40,24 +41,33 @@ def one_by_one(settings: Settings) -> list[Settings]:
         except TableError:
             name += ".csv"
         if name in runs:
-            raise ValueError(f"{runs[name]['source']} and {sources[0]} would both become {name}.")
-        runs[name] = (
-            settings | with_sources(sources) | {"output": str(Path(settings["output"], name))}
+            raise ValueError(f"{runs[name].source} and {sources[0]} would both become {name}.")
+        stem = Path(name.removesuffix(".gz")).stem
+        runs[name] = dataclasses.replace(
+            settings,
+            sources=tuple(sources),
+            output=str(Path(settings.output, name)),
+            flags=_after(stem, settings.flags),
+            report=_after(stem, settings.report),
+            plot=_after(stem, settings.plot),
+            save_params=_after(stem, settings.save_params),
         )
-        for key in filter(settings.get, ("flags", "report", "plot", "save_params")):
-            own = Path(settings[key])
-            runs[name][key] = str(
-                own.with_name(f"{Path(name.removesuffix('.gz')).stem}.{own.name}")
-            )
-    with paths.about(settings["output"]):
-        Path(settings["output"]).mkdir(exist_ok=True)
+    with paths.about(settings.output):
+        Path(settings.output).mkdir(exist_ok=True)
     return list(runs.values())
 
 
-def history(settings: Settings, latest: bool) -> Settings:
-    """Return the settings for as many of the first or the latest files as a model learns from."""
-    if len(settings["sources"]) == 1 or "-" in settings["sources"]:
-        return settings
+def _after(stem: str, path: str | None) -> str | None:
+    return path and str(Path(path).with_name(f"{stem}.{Path(path).name}"))
+
+
+def history(settings: Settings, latest: bool) -> tuple[Settings, list[str]]:
+    """Return the settings for as many of the first or the latest files as a model learns from.
+
+    A note comes with them if that leaves out some.
+    """
+    if len(settings.sources) == 1 or "-" in settings.sources:
+        return settings, []
     order = -1 if latest else 1
     tables = _tables(settings)[::order]
     count = max(int((np.cumsum([cells for _, cells in tables]) <= _HISTORY).sum()), 1)
@@ -66,17 +76,19 @@ def history(settings: Settings, latest: bool) -> Settings:
         f"To keep memory low, the model learns from the last {count:,} of the {len(tables):,} "
         f"files, from {sources[0]} on. One file is always read whole."
     )
-    return settings | with_sources(sources) | {"notes": [note] * (latest and count < len(tables))}
+    return dataclasses.replace(settings, sources=tuple(sources)), [note] * (
+        latest and count < len(tables)
+    )
 
 
 def _tables(settings: Settings) -> list[tuple[list[str], int]]:
     """Return each table's file with that of its flags, and its number of cells."""
     tables, flags, homes = [], [], {}
-    for source in settings["sources"]:
+    for source in settings.sources:
         with paths.about(source):
             content = Path(source) if os.path.isdir(source) else paths.read(source)
             try:
-                sheet = read_sheet(content, read_options(settings, None)[0])
+                sheet = read_sheet(content, read_options(settings)[0])
             except TableError:  # an array, or a layout that only the model knows
                 tables.append(([source], len(content) // 4 if isinstance(content, bytes) else 0))
                 continue

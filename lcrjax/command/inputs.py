@@ -1,30 +1,26 @@
 """Turn the command's settings into a bank, and a request for it."""
 
 import dataclasses
+import functools
 import hashlib
-import json
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 import lcrjax
 from lcrjax.command import paths
+from lcrjax.command.settings import Settings
 from lcrjax.data import lists
-from lcrjax.data.bank import Bank
+from lcrjax.data.bank import Bank, rows_of
+from lcrjax.data.memory import by_name, recall, remember
 from lcrjax.data.options import FileOptions, Options
 from lcrjax.data.reading import read_bank, read_sheet
-from lcrjax.imputation.choosing import Request
-from lcrjax.imputation.diagnosis import label
+from lcrjax.imputation.intake import in_steps
+from lcrjax.imputation.request import Request
 from lcrjax.model.fitted import Model
+from lcrjax.reporting.tables import label
 from lcrjax.solvers.storage import load_params
-
-Settings = dict[str, Any]
-
-# The options that describe a layout. The measurements are left out, since sensors come and go.
-_LAYOUT = {*vars(Options()), *vars(FileOptions()), "wide"} - {"values", "roles"}
 
 
 class Input(NamedTuple):
@@ -34,51 +30,47 @@ class Input(NamedTuple):
     digest: str
 
 
-def with_layout(model: Model, settings: Settings, bank: Bank) -> Model:
-    """Let a model remember what was said and found about its files. One day may not show it."""
-    if not model._labels or "roles" not in bank.layout:
-        return model
-    found = {key: bank.layout[key] for key in ("date_order", "decimal") if key in bank.layout}
-    roles = {str(name): role for name, role in bank.layout["roles"].items()}
-    layout = json.dumps(found | _said(settings) | {"roles": roles}, sort_keys=True)
-    return dataclasses.replace(model, _labels=model._labels._replace(layout=layout))
-
-
-def _said(settings: Settings) -> Settings:
-    given = {key: settings[key] for key in _LAYOUT}
-    return {
-        k: a
-        for k, a in given.items()
-        if a not in (None, ()) and (a or k in ("header", "min_quality"))
-    }
-
-
-def read_options(settings: Settings, model: Model | None) -> tuple[FileOptions, Options]:
-    """Return how to read the files: as the settings say, and else as the model remembers."""
-    given: Settings = settings | {"roles": None}
-    if labels := model and model._labels:
-        kept = {"covariates": labels.covariates} | json.loads(labels.layout or "{}")
-        given |= kept | _said(settings)
-    given |= {k: list(v) or None for k, v in given.items() if isinstance(v, tuple | list)}
-    given |= {"series": []} if given["wide"] else {}
-    given["separator"] = {"tab": "\t", "\\t": "\t"}.get(given["separator"], given["separator"])
-    if len(given["separator"] or ",") != 1 or not (given["separator"] or "").isascii():
-        raise ValueError(f"--separator takes one character or 'tab', got {given['separator']!r}.")
-    marks = _by_name(given["missing"] or ())
-    given["missing"] = marks if marks.keys() - {None} else marks.get(None)
-    file, table = (
-        kind(**{f.name: given[f.name] for f in dataclasses.fields(kind)})
-        for kind in (FileOptions, Options)
+def read_options(settings: Settings) -> tuple[FileOptions, Options]:
+    """Return what the settings say about the files."""
+    s, marks = settings, by_name(settings.missing)
+    if len(separator := _separator(s.separator) or ",") != 1 or not separator.isascii():
+        raise ValueError(f"--separator takes one character or 'tab', got {s.separator!r}.")
+    file = FileOptions(s.encoding, _separator(s.separator), s.header, s.sheet, s.transpose, s.skip)
+    return file, Options(
+        time=list(s.time) or None,
+        series=[] if s.wide else list(s.series) or None,
+        values=list(s.values) or None,
+        missing=marks if marks.keys() - {None} else marks.get(None),
+        freq=s.freq,
+        timezone=s.timezone,
+        date_order=s.date_order,
+        decimal=s.decimal,
+        quality=s.quality,
+        min_quality=s.min_quality,
+        max_rows=s.max_rows,
+        time_format=s.time_format,
+        angles=list(s.angles) or None,
+        covariates=list(s.covariates) or None,
     )
-    return file, table  # type: ignore[return-value]
+
+
+def _separator(text: str | None) -> str | None:
+    return "\t" if text in ("tab", "\\t") else text
 
 
 def read_input(settings: Settings, model: Model | None) -> Input:
-    """Read the files as one table."""
-    file, table = read_options(settings, model)
+    """Read the files as one table: as the settings say, and else as the model remembers."""
+    said, labels = read_options(settings), model.labels if model else None
+    memory = labels.layout if labels else None
+    file, table = recall(memory, said[0]), recall(memory, said[1])
+    file = dataclasses.replace(file, separator=_separator(file.separator))
+    if labels and table.covariates is None:
+        table = dataclasses.replace(table, covariates=list(labels.covariates) or None)
+    if model and table.missing is None:
+        table = dataclasses.replace(table, missing=list(model.kinds.constraints.missing) or None)
     contents: dict[str, bytes | Path] = {}
     digest = hashlib.sha256()
-    for source in settings["sources"]:
+    for source in settings.sources:
         with paths.about(source):
             folder = source != "-" and Path(source).is_dir()
             contents[source] = content = Path(source) if folder else paths.read(source)
@@ -86,15 +78,9 @@ def read_input(settings: Settings, model: Model | None) -> Input:
                 digest.update(content)
             for part in sorted(filter(Path.is_file, Path(source).rglob("*"))) if folder else ():
                 digest.update(part.read_bytes())
-    with paths.about(settings["source"]):
-        bank, step = (
-            read_bank(contents, file, table),
-            model and model._labels and model._labels.step,
-        )
-        if (
-            step and bank.timeline and (bank.values.shape[1] == 1 or step == "B")
-        ):  # it shows no step
-            bank = read_bank(contents, file, dataclasses.replace(table, freq=step))
+    with paths.about(settings.source):
+        bank = in_steps(functools.partial(read_bank, contents, file), table, labels)
+    bank.memory = remember(bank, said[1], said[0])
     return Input(bank, digest.hexdigest())
 
 
@@ -105,27 +91,27 @@ def read_request(settings: Settings, bank: Bank, model: Model | None) -> Request
         with paths.about(path or ""):
             return reader(paths.read(path), *more) if path else None
 
-    name = "adaptive" if model else settings["model"]
+    name = "adaptive" if model else settings.model
     holidays: list[str] = []
-    params = load_params(settings["params"], model=name) if settings["params"] else {}
-    for entry in settings["holidays"]:
+    params = load_params(settings.params, model=name) if settings.params else {}
+    for entry in settings.holidays:
         is_code = re.fullmatch(r"[A-Za-z]{2,3}(-\w+)?", entry) and not Path(entry).is_file()
         order = bank.layout.get("date_order")
         holidays += [entry] if is_code else read(entry, lists.read_dates, order)
     names = {str(n[0] if isinstance(n, tuple) else n) for n in bank.names}
     return Request(
         model=model or getattr(lcrjax, name),
-        params=params | ({"flip": True} if settings["flip"] else {}),
-        tune=settings["tune"],
+        params=params | ({"flip": True} if settings.flip else {}),
+        tune=settings.tune,
         bounds=_bounds(settings, bank),
-        period=settings["period"],
-        progress=False if settings["quiet"] else None,
-        screen=settings["screen"],
-        reject=read(settings["reject"], read_sheet, FileOptions()),
-        sums=_sums(settings["sums"], bank),
+        period=settings.period,
+        progress=False if settings.quiet else None,
+        screen=settings.screen,
+        reject=read(settings.reject, read_sheet, FileOptions()),
+        sums=_sums(settings.sums, bank) or None,
         holidays=holidays or None,
-        positions=read(settings["positions"], lists.read_positions),
-        graph=read(settings["graph"], lists.read_graph, names),
+        positions=read(settings.positions, lists.read_positions),
+        graph=read(settings.graph, lists.read_graph, names),
     )
 
 
@@ -147,36 +133,17 @@ def _sums(texts: tuple[str, ...], bank: Bank) -> list[tuple[Any, list[Any]]]:
     return sums
 
 
-def _bounds(settings: Settings, bank: Bank) -> tuple[Any, Any]:
-    """Return ``--min`` and ``--max`` as one number, or one for each series."""
-    usual = bank.limits(None, False)
-    ends: list[Any] = []
-    for option, key, default in zip(("--min", "--max"), ("low", "high"), usual, strict=True):
-        given = _by_name(np.atleast_1d(settings[key] if settings[key] is not None else []).tolist())
-        try:
-            numbers = {name: float(values[-1]) for name, values in given.items()}
-        except ValueError:
-            raise ValueError(
-                f"{option} takes a number or NAME=NUMBER, got {settings[key]}."
-            ) from None
-        end = numbers.pop(None, None)
-        ends.append(np.where(end is None, default[:, 0], end or 0) if numbers else end)
-        for name, value in numbers.items():
-            if not (rows := bank.rows_of(name) or _whole_column(bank, name)):
+def _bounds(settings: Settings, bank: Bank) -> dict[Any, list[float | None]] | None:
+    """Return ``--min`` and ``--max`` by name, after those for all series."""
+    bounds: dict[Any, list[float | None]] = {...: [None, None]}
+    for side, (option, texts) in enumerate((("--min", settings.low), ("--max", settings.high))):
+        for name, values in by_name(texts).items():
+            named = name is not None and rows_of(bank.names, name)
+            # The series of a long table with one measurement do not carry its name.
+            if name is not None and not named and bank.layout.get("roles", {}).get(name) != "value":
                 raise ValueError(f"{option} names {name!r}, which is not among the measurements.")
-            ends[-1][rows] = value
-    return ends[0], ends[1]
-
-
-def _whole_column(bank: Bank, name: str | None) -> list[int]:
-    """The series of a long table with one measurement do not carry its name."""
-    is_measured = bank.layout.get("roles", {}).get(name) == "value"
-    return list(range(len(bank.values))) if is_measured else []
-
-
-def _by_name(values: Any) -> dict[str | None, list[str]]:
-    found: dict[str | None, list[str]] = {}
-    for value in map(str, values):
-        name, _, own = value.rpartition("=")
-        found.setdefault(name or None, []).append(own if name else value)
-    return found
+            try:
+                bounds.setdefault(name if named else ..., [None, None])[side] = float(values[-1])
+            except ValueError:
+                raise ValueError(f"{option} takes a number or NAME=NUMBER, got {texts}.") from None
+    return bounds if settings.low or settings.high else None

@@ -1,6 +1,5 @@
 """The command's options. Nothing here loads JAX or pandas, so that help answers at once."""
 
-import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -11,8 +10,7 @@ from click import option
 
 from lcrjax import __version__
 from lcrjax.command.ending import plain_ending
-
-MODELS = ("adaptive", "lcr", "lcr_2d", "lcr_vec", "circnnm", "ctnnm", "lkc", "qvc")
+from lcrjax.command.settings import MODELS, Settings
 
 
 def _model(context: click.Context, parameter: click.Parameter, value: str) -> str:
@@ -75,17 +73,6 @@ _READING = [
     ),
     option("--graph", metavar="FILE", help="Pairs of names that are neighbours, or a matrix."),
     option(
-        "--period", type=click.IntRange(2), metavar="STEPS", help="The length of the main cycle."
-    ),
-    option("--tune", is_flag=True, help="Learn the model's weights on held-out cells first."),
-    option("--params", metavar="FILE", help="Load parameters that --save-params wrote."),
-    option("-q", "--quiet", is_flag=True, help="Print no progress and no summary; warnings stay."),
-]
-_REJECTED = option(
-    "--rejected", metavar="FILE", help="Write each rejection's span, reason and values."
-)
-_FILLING = [
-    option(
         "--sum", "sums", multiple=True, metavar="TOTAL=A+B", help="An identity that the fills obey."
     ),
     option(
@@ -96,6 +83,17 @@ _FILLING = [
         help="The least fill. Default: 0 if no value is negative.",
     ),
     option("--max", "high", multiple=True, metavar="[NAME=]VALUE", help="The greatest fill."),
+    option(
+        "--period", type=click.IntRange(2), metavar="STEPS", help="The length of the main cycle."
+    ),
+    option("--tune", is_flag=True, help="Learn the model's weights on held-out cells first."),
+    option("--params", metavar="FILE", help="Load parameters that --save-params wrote."),
+    option("-q", "--quiet", is_flag=True, help="Print no progress and no summary; warnings stay."),
+]
+_REJECTED = option(
+    "--rejected", metavar="FILE", help="Write each rejection's span, reason and values."
+)
+_FILLING = [
     option(
         "--model",
         default="adaptive",
@@ -156,7 +154,7 @@ def main() -> None:
 @option("--evaluate", is_flag=True, help="Also measure the error to expect, for the report.")
 @option("--save-params", metavar="FILE", help="Write the model's parameters as JSON.")
 @_all(_READING + _FILLING)
-def impute(**settings: Any) -> None:
+def impute(**options: Any) -> None:
     """Fill the gaps in FILE, and say what was done.
 
     FILE is CSV or TSV (gzipped too), Excel, Parquet or .npy; - is standard input. Several files are
@@ -166,7 +164,7 @@ def impute(**settings: Any) -> None:
     with plain_ending():
         from lcrjax.command.jobs import run_impute
 
-        run_impute(_settings(settings))
+        run_impute(Settings.of("impute", options))
 
 
 @main.command()
@@ -181,42 +179,24 @@ def impute(**settings: Any) -> None:
 @option("--seed", type=click.IntRange(0), default=0, help="Picks the hidden cells.")
 @option("-o", "--output", metavar="FILE", help="Write the errors of each series as a table.")
 @_all(_READING + _FILLING)
-def evaluate(**settings: Any) -> None:
+def evaluate(**options: Any) -> None:
     """Hide known cells of FILE, fill them, and print the errors beside three baselines."""
     with plain_ending():
         from lcrjax.command.jobs import run_evaluate
 
-        run_evaluate(_settings(settings))
+        run_evaluate(Settings.of("evaluate", options))
 
 
 @main.command()
 @option("-o", "--output", required=True, metavar="FILE", help="The model, such as city.lcr.")
 @_REJECTED
 @_all(_READING)
-def fit(**settings: Any) -> None:
+def fit(**options: Any) -> None:
     """Learn a model from FILE, with which impute --model fills later files.
 
-    The model remembers how the files are laid out, and the holidays, covariates and positions.
+    The model remembers how the files are laid out, and every option but --screen and --reject.
     """
     with plain_ending():
         from lcrjax.command.jobs import run_fit
 
-        run_fit(
-            _settings(
-                settings | {"model": MODELS[0], "flip": False, "sums": (), "low": (), "high": ()}
-            )
-        )
-
-
-def with_sources(sources: list[str]) -> dict[str, Any]:
-    """Return the settings that name these files."""
-    return {"sources": sources, "source": ", ".join(sources[:3]) + ", …" * (len(sources) > 3)}
-
-
-def _settings(given: dict[str, Any]) -> dict[str, Any]:
-    """Give one file or one bound as itself, which is how a report shows them."""
-    given |= with_sources(list(dict.fromkeys(given["sources"])))
-    for key in ("low", "high"):
-        with contextlib.suppress(ValueError):
-            given[key] = [float(value) for value in given[key]][-1] if given[key] else None
-    return given
+        run_fit(Settings.of("fit", options))

@@ -16,17 +16,20 @@ import numpy as np
 import pandas as pd
 
 from lcrjax.atomic import is_stream
+from lcrjax.backends.groups import Executor
 from lcrjax.command import paths
 from lcrjax.data.bank import Bank
 from lcrjax.data.frames import to_bank
 from lcrjax.data.options import Options
 from lcrjax.data.stamps import DAY
 from lcrjax.data.steps import duration
-from lcrjax.imputation.diagnosis import label
-from lcrjax.imputation.matching import names_of, start_of
+from lcrjax.evaluation.trials import take_in
+from lcrjax.imputation.alignment import names_of, start_of
+from lcrjax.model.context import Window, context_steps
 from lcrjax.model.fitted import Model
-from lcrjax.model.group import context_steps
-from lcrjax.model.storage import Latest, read_model, take_in, write_model
+from lcrjax.model.parts import take_rows
+from lcrjax.model.storage import read_model, write_model
+from lcrjax.reporting.tables import label
 
 
 @contextlib.contextmanager
@@ -52,7 +55,7 @@ def locked(path: str) -> Iterator[None]:
 class Store:
     """A model, and its latest data kept apart, so that the last night can run again as it did."""
 
-    def __init__(self, before: Model, latest: Latest | None = None) -> None:
+    def __init__(self, before: Model, latest: Window | None = None) -> None:
         self._before, self._latest = jax.device_get(before), latest
         self._after: Model | None = None
 
@@ -65,7 +68,9 @@ class Store:
     def model(self) -> Model:
         """The model after all its data."""
         if self._after is None:
-            self._after = take_in(self._before, self._latest) if self._latest else self._before
+            self._after = (
+                take_in(self._before, self._latest, Executor()) if self._latest else self._before
+            )
         return self._after
 
     def model_for(self, bank: Bank, updating: bool) -> Model:
@@ -77,12 +82,12 @@ class Store:
         again = start is not None and self._before.steps <= start and end <= self.model.steps
         return self._before if again else self.model
 
-    def take(self, ready: Model, latest: Latest | None, bank: Bank) -> tuple[bool, list[str]]:
+    def take(self, ready: Model, latest: Window | None, bank: Bank) -> tuple[bool, list[str]]:
         """Take in a bank's ``arrival``. Say whether anything changed, and what was passed over."""
         start, steps, old = start_of(ready, bank), bank.values.shape[1], self._latest
         passed = 0 if start is None else int(np.clip(self.model.steps - start, 0, steps))
         if latest and old and ready.steps < self.model.steps:
-            if (latest.lag, latest.data.shape[1]) != (old.lag, old.data.shape[1]):
+            if (latest.lag, latest.y.shape[1]) != (old.lag, old.y.shape[1]):
                 latest = None
             else:  # the same night again, perhaps with other sensors or corrected readings
                 latest, passed = _merged(old, latest), 0
@@ -93,16 +98,16 @@ class Store:
 
     def write(self, file: IO[bytes]) -> None:
         """Write the model's file. More than a week is not kept apart, so the file stays small."""
-        if self._latest and self._latest.data.shape[1] > context_steps(self._before.period):
+        if self._latest and self._latest.y.shape[1] > context_steps(self._before.period):
             write_model(self.model, None, file)
         else:
             write_model(self._before, self._latest, file)
 
     def about(self, bank: Bank) -> Iterator[str]:
         """Yield sentences about series that are new, or that have gone."""
-        if not self.model._labels or "roles" not in bank.layout:
+        if not self.model.labels or "roles" not in bank.layout:
             return
-        names, known = set(names_of(bank)), set(self.model._labels.names)
+        names, known = set(names_of(bank)), set(self.model.labels.names)
         for found, words in (
             (names - known, "are new to the model, and lean on similar ones until the next fit"),
             (
@@ -117,7 +122,7 @@ class Store:
 
 def empty_day(model: Model, source: str) -> Bank:
     """Return a day without readings: that of the file's name, or else the model's next."""
-    labels = model._labels
+    labels = model.labels
     if not labels or labels.wall is None or not labels.step or labels.step == "B":
         raise ValueError(f"{source}: It has no rows of data, and the model has no dates.")
     step, months = duration(labels.step, "The model's step")
@@ -164,18 +169,15 @@ def empty_day(model: Model, source: str) -> Bank:
 
 def _active(model: Model) -> list[tuple[str, ...]]:
     """Return the series that have a reading in the model's last week."""
-    assert model._labels
-    rows = np.sort(model._members[model._groups.seen.any(2)])
-    return [model._labels.names[row] for row in rows]
+    assert model.labels
+    rows = np.flatnonzero(model.context.seen[: len(model.labels.names)].any(1))
+    return [model.labels.names[row] for row in rows]
 
 
-def _merged(old: Latest, new: Latest) -> Latest:
-    def longer(a: np.ndarray, value: float) -> np.ndarray:
-        more = [(0, len(new.data) - len(a))] + [(0, 0)] * (a.ndim - 1)
-        return np.pad(a, more, constant_values=value)
+def _merged(old: Window, new: Window) -> Window:
+    def either(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(later), take_rows(earlier, np.arange(len(later))), later)
 
-    data, holidays = np.where(np.isnan(new.data), longer(old.data, np.nan), new.data), new.holidays
-    if old.holidays is not None:
-        before = longer(old.holidays, 0)
-        holidays = np.where(holidays[:, 1:] >= before[:, 1:], holidays, before)
-    return new._replace(data=data, signed=new.signed | longer(old.signed, False), holidays=holidays)
+    if old.covariates is not None and new.covariates is not None and new.covariates.shape[1] > 1:
+        new = new._replace(covariates=np.stack(list(map(either, old.covariates, new.covariates))))
+    return new._replace(y=either(old.y, new.y))

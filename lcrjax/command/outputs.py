@@ -9,69 +9,67 @@ import numpy as np
 import pandas as pd
 
 from lcrjax.command import paths, reports
-from lcrjax.command.inputs import Input, Settings
-from lcrjax.command.interface import MODELS
+from lcrjax.command.inputs import Input
+from lcrjax.command.settings import MODELS, Settings
 from lcrjax.data.bank import Bank
 from lcrjax.data.writing import check_cells, check_fits, format_of, write_table
+from lcrjax.evaluation.scoring import Evaluation
 from lcrjax.extras import require
-from lcrjax.imputation.diagnosis import label
-from lcrjax.imputation.results import Evaluation, Flag, Imputation
+from lcrjax.imputation.results import Flag, Imputation
 from lcrjax.plots.pictures import plot
+from lcrjax.reporting.tables import label
 from lcrjax.solvers.storage import encode_params
 
 Writers = list[tuple[str, paths.Writer]]
 
 _PICTURES = ("png", "svg", "pdf", "jpg", "jpeg")
-_WRITTEN = ("output", "flags", "report", "plot", "save_params", "totals", "rejected")
 
 
 def check_paths(settings: Settings, runs: list[Settings]) -> None:
     """Fail now if one of the files of these runs could not be written."""
-    inputs = [("the input", source) for source in settings["sources"]]
-    lists = ("params", "reject", "positions", "graph")
-    inputs += [(f"--{key}", settings[key]) for key in lists if settings[key]]
-    inputs += [("--holidays", path) for path in settings["holidays"]]
-    inputs += [("--model", settings["model"])] * (settings["model"] not in MODELS)
-    overwrite = settings.get("overwrite", False) and "pattern" not in settings
+    inputs = [("the input", source) for source in settings.sources]
+    lists = {
+        "--params": settings.params,
+        "--reject": settings.reject,
+        "--positions": settings.positions,
+        "--graph": settings.graph,
+        "--model": settings.model if settings.stored else None,
+    }
+    inputs += [(option, path) for option, path in lists.items() if path]
+    inputs += [("--holidays", path) for path in settings.holidays]
     for run in runs:
-        written = {key: run[key] for key in _WRITTEN if run.get(key) is not None}
-        paths.check_outputs(
-            inputs, {f"--{k.replace('_', '-')}": p for k, p in written.items()}, overwrite
-        )
-        for key in written.keys() & {
-            "flags",
-            "totals",
-            "rejected",
-            *["output"] * ("report" in run),
-        }:
-            with paths.about(run[key]):
-                if format_of(run[key]) == "npy" and key in ("totals", "rejected"):
-                    raise ValueError(f"--{key} writes a table. Use .csv, .xlsx or .parquet.")
-    if settings.get("update"):
-        paths.check_outputs([], {"--model": settings["model"]}, False)
-    if path := settings.get("plot"):
-        if Path(path).suffix[1:].lower() not in _PICTURES:
+        paths.check_outputs(inputs, run.outputs, run.overwrite and run.command == "impute")
+        for option, path in run.outputs.items():
+            with paths.about(path):
+                if option in ("--totals", "--rejected") and format_of(path) == "npy":
+                    raise ValueError(f"{option} writes a table. Use .csv, .xlsx or .parquet.")
+                if option == "--flags" or (option == "--output" and run.command != "fit"):
+                    format_of(path)
+    if settings.update:
+        paths.check_outputs([], {"--model": settings.model}, False)
+    if picture := settings.plot:
+        if Path(picture).suffix[1:].lower() not in _PICTURES:
             raise ValueError(
-                f"{path}: its name gives no picture format. End it in .png, .svg or .pdf."
+                f"{picture}: its name gives no picture format. End it in .png, .svg or .pdf."
             )
         require("matplotlib", "Plotting").use("Agg")
 
 
 def check_room(settings: Settings, bank: Bank) -> None:
     """Fail before the work if the output's format cannot hold the table."""
-    output = settings["output"]
-    if settings["coverage"] and format_of(output) == "npy":
+    output = settings.output
+    if settings.coverage and format_of(output) == "npy":
         raise ValueError(f"{output}: an array has no room for intervals. Write .csv or .parquet.")
     columns, rows = len(bank.values), bank.shape[-1]
     if bank.layout["shape"] == "long":
         columns = list(bank.layout["roles"].values()).count("value")
         rows = bank.values.size // columns
-    for path in filter(None, (output, settings["flags"])):
+    for path in filter(None, (output, settings.flags)):
         with paths.about(path):
-            check_fits(path, rows, columns * (3 if settings["coverage"] else 1) + 1)
+            check_fits(path, rows, columns * (3 if settings.coverage else 1) + 1)
     if format_of(output) in ("xlsx", "parquet") and "roles" in bank.layout:
         with paths.about(output):
-            check_cells(output, bank.dress(bank.values))
+            check_cells(output, bank.restore(bank.values))
 
 
 def of_fill(
@@ -82,18 +80,18 @@ def of_fill(
     lines: list[str],
 ) -> Writers:
     """Return the writers of the filled table and of all that describes it."""
-    writers = [_table(settings["output"], _filled(result, settings["output"]))]
-    if path := settings["flags"]:
+    writers = [_table(settings.output, _filled(result, settings.output))]
+    if path := settings.flags:
         writers.append(_table(path, _flags(result, path)))
-    if path := settings["save_params"]:
-        name = settings["model"] if settings["model"] in MODELS else MODELS[0]
+    if path := settings.save_params:
+        name = MODELS[0] if settings.stored else settings.model
         writers.append((path, lambda file: file.write(encode_params(result.params, name))))
     return writers + _extras(settings, given, result, errors, lines)
 
 
 def of_evaluation(settings: Settings, given: Input, errors: Evaluation) -> Writers:
     """Return the writers of an evaluation."""
-    path = settings["output"]
+    path = settings.output
     writers = [_table(path, reports.flat(errors.by_series))] if path else []
     return writers + _extras(settings, given, None, errors, [])
 
@@ -101,15 +99,17 @@ def of_evaluation(settings: Settings, given: Input, errors: Evaluation) -> Write
 def tables(settings: Settings, parts: dict[str, Any]) -> Writers:
     """Return the writers of the totals and the rejections, as far as they were asked for."""
     writers = []
-    for key in filter(settings.get, ("totals", "rejected")):
+    for key, path in (("totals", settings.totals), ("rejected", settings.rejected)):
+        if not path:
+            continue
         table = parts[key].assign(series=reports.as_text(parts[key]["series"]))
-        if key == "rejected" and format_of(settings[key]) != "parquet":
+        if key == "rejected" and format_of(path) != "parquet":
             table["values"] = [" ".join(f"{v:.15g}" for v in own) for own in table["values"]]
-        if key == "rejected" and format_of(settings[key]) == "xlsx":
+        if key == "rejected" and format_of(path) == "xlsx":
             table = _in_short_rows(table)
-        with paths.about(settings[key]):
-            check_fits(settings[key], *table.shape)
-        writers.append(_table(settings[key], table))
+        with paths.about(path):
+            check_fits(path, *table.shape)
+        writers.append(_table(path, table))
     return writers
 
 
@@ -126,12 +126,12 @@ def _table(path: str, table: pd.DataFrame | np.ndarray) -> tuple[str, paths.Writ
     return path, functools.partial(write_table, table, path)
 
 
-def _as_table(result: Imputation, dressed: Any, cells: Any, path: str) -> Any:
+def _as_table(result: Imputation, converted: Any, cells: Any, path: str) -> Any:
     """Return the layout of the input if the format has room for it, and else plain series."""
     if format_of(path) == "npy":
-        return dressed if isinstance(dressed, np.ndarray) else cells
-    if isinstance(dressed, pd.DataFrame):
-        return dressed
+        return converted if isinstance(converted, np.ndarray) else cells
+    if isinstance(converted, pd.DataFrame):
+        return converted
     return pd.DataFrame(cells.T, columns=[label(name) for name in result._cells.names])
 
 
@@ -173,12 +173,10 @@ def _extras(
         # A font may lack some of a name's letters.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             figure = plot(result or errors)  # type: ignore[arg-type]
-            figure.savefig(file, format=Path(settings["plot"]).suffix[1:].lower(), dpi=130)
+            figure.savefig(file, format=Path(settings.plot or "").suffix[1:].lower(), dpi=130)
         require("matplotlib.pyplot", "Plotting").close(figure)
 
     def describe(file: IO[bytes]) -> None:
         file.write(reports.report(settings, given, result, errors, lines))
 
-    return [
-        (settings[key], w) for key, w in (("plot", draw), ("report", describe)) if settings[key]
-    ]
+    return [(path, w) for path, w in ((settings.plot, draw), (settings.report, describe)) if path]

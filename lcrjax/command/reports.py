@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from lcrjax import __version__
-from lcrjax.command.inputs import Input, Settings
-from lcrjax.command.telling import what_was_read
+from lcrjax.command.inputs import Input
+from lcrjax.command.settings import Settings
+from lcrjax.command.summary import what_was_read
+from lcrjax.core.runs import runs
 from lcrjax.data.writing import texts
-from lcrjax.imputation.diagnosis import label
-from lcrjax.imputation.gaps import runs
-from lcrjax.imputation.results import Evaluation, Imputation, labels_at, times_at
+from lcrjax.evaluation.scoring import Evaluation
+from lcrjax.imputation.results import Imputation
 from lcrjax.plots.audit import page
+from lcrjax.reporting.tables import label, labels_at, times_at
 from lcrjax.solvers.storage import plain
 
 _HOUR = 3_600_000_000
@@ -30,11 +32,11 @@ def report(
     """Return the file of ``--report``. New keys leave the JSON's version as it is."""
     bank = given.bank
     facts = {"format": "lcrjax-report", "version": 1, "lcrjax_version": __version__}
-    facts |= {"settings": settings, "layout": bank.layout, "sha256": given.digest}
+    facts |= {"settings": settings.as_report(), "layout": bank.layout, "sha256": given.digest}
     scores = errors and vars(errors) | {"overall": errors.overall.rename_axis("method")}
     if result is None:
         facts |= scores or {}
-        lines, outages = list(what_was_read(settings["source"], bank)), np.zeros((3, 0), int)
+        lines, outages = list(what_was_read(settings.source, bank)), np.zeros((3, 0), int)
     else:
         # A gap of less than an hour is no outage.
         outages = np.array(runs(np.isnan(bank.values)))
@@ -43,7 +45,7 @@ def report(
         ]
         facts |= {"params": result.params, "warnings": result.warnings, "series": result.summary}
         facts |= {"evaluation": scores} if scores else {}
-    if settings["report"].lower().endswith((".html", ".htm")):
+    if (settings.report or "").lower().endswith((".html", ".htm")):
         return page(_ready(facts) | {"lines": lines}, result._cells if result else None, outages)
     if result:
         row, start, length = outages

@@ -115,7 +115,7 @@ class ADMM(Method):
             kept = jnp.ones_like(reach) if f.l1 is None else shrinkage(power, f.l1 * reach)
             return kept * (1 / (1 + math.prod(f.stiffness, start=reach)) if f.stiffness else 1)
 
-        return f.transform.filter(u, gain)
+        return f.basis.filter(u, gain)
 
     def _slack(self, misfit: Array) -> Array:
         """The z-step: the share of the misfit that the data term leaves."""

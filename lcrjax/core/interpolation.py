@@ -1,12 +1,11 @@
 """Linear interpolation along the last axis, the start of the accelerated solvers."""
 
-from typing import cast
-
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from lcrjax.core import xp
+from lcrjax.core.xp import Array
 
 # The steps over which ``fade`` passes from the line to its default.
 _FADE = 8.0
@@ -51,7 +50,7 @@ def running_max(a: Array, *, reverse: bool = False) -> Array:
 
     if not xp.is_jax(a):
         order = np.s_[..., :: -1 if reverse else 1]
-        return cast(Array, np.maximum.accumulate(a[order], -1)[order])
+        return np.maximum.accumulate(a[order], -1)[order]
 
     def in_turn(a: Array) -> Array:  # five times faster than cummax on a CPU
         a = jnp.moveaxis(a, -1, 0)

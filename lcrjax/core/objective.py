@@ -9,7 +9,7 @@ from jax import Array
 
 from lcrjax.core.loop import static
 from lcrjax.core.proximal import magnitude
-from lcrjax.core.transforms import Transform
+from lcrjax.core.transforms import Orthonormal, Transform
 
 
 @jax.tree_util.register_dataclass
@@ -25,6 +25,7 @@ class Objective:
         stiffness: The factors of b, so that no array of their product is kept; none for 0.
         eta: One for each problem.
         radius: In place of ``eta``, the constraint ``Σ w·(x - y)² ≤ radius²``.
+        arrays: The traced arguments of a user's own transform.
     """
 
     y: Array
@@ -35,10 +36,17 @@ class Objective:
     eta: Array
     radius: Array | None
     transform: Transform = static()
+    arrays: tuple[Array, ...] = ()
+
+    @property
+    def basis(self) -> Transform:
+        """The transform, with its arrays."""
+        own = self.transform
+        return own.given(*self.arrays) if isinstance(own, Orthonormal) else own
 
     def value(self, x: Array) -> Array:
         """Return each problem's objective. Constraints add nothing."""
-        transform = self.transform
+        transform = self.basis
         power = transform.power(transform.forward(x))
         terms = math.prod(self.stiffness, start=power / 2) if self.stiffness else 0
         terms += 0 if self.l1 is None else self.l1 * magnitude(power)

@@ -181,12 +181,18 @@ class Fourier(Transform):
 class Orthonormal(Fourier):
     """A user's own transform of one problem. Its transpose is its inverse."""
 
-    def __init__(self, shape: Sequence[int], function: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, shape: Sequence[int], function: Callable[..., Array], *arrays: Array
+    ) -> None:
         super().__init__(shape)
-        self._function = function
+        self._function, self._arrays = function, arrays
+
+    def given(self, *arrays: Array) -> "Orthonormal":
+        """Return the same, with these as the function's further arguments."""
+        return Orthonormal(self.shape, self._function, *arrays)
 
     def forward(self, a: Array) -> Array:
-        return jax.vmap(self._function)(a)
+        return jax.vmap(lambda one: self._function(one, *self._arrays))(a)
 
     def inverse(self, c: Array) -> Array:
         zeros = jnp.zeros((c.shape[0], *self.shape), c.real.dtype)

@@ -1,50 +1,107 @@
 """Array operations that stay in NumPy until one of their arguments is JAX's.
 
 The default model is written with these. Traced, it is a JAX program. On the NumPy arrays of a small
-bank, the same code is done before XLA would have compiled a tenth of it. NumPy's other names work
-too. Code that uses them must not assign in place, as ``+=`` does in NumPy.
+bank, the same code is done before XLA would have compiled a tenth of it. Code that uses them must
+not assign in place, as ``+=`` does in NumPy.
 """
 
-import builtins
 import functools
 import operator
+import statistics
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+#: An array of NumPy or of JAX.
+Array = Any
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Carry = TypeVar("_Carry")
+
 
 def is_jax(*trees: Any) -> bool:
     """Say whether any array in these is JAX's."""
-    return builtins.any(isinstance(a, jax.Array) for a in jax.tree.leaves(trees))
+    return any(isinstance(a, jax.Array) for a in jax.tree.leaves(trees))
 
 
-def _either(of_jax: Callable[..., Any], of_numpy: Callable[..., Any]) -> Callable[..., Any]:
+def _either(of_jax: _Function, of_numpy: Callable[..., Any]) -> _Function:
+    """Return one function with the signature of JAX's."""
+
     def call(*args: Any, **keywords: Any) -> Any:
         return (of_jax if is_jax(args) else of_numpy)(*args, **keywords)
 
-    return call
+    return cast(_Function, call)
 
 
-def _both(name: str) -> Callable[..., Any]:
-    return _either(*map(operator.attrgetter(name), (jnp, np)))
+def _ndtri(share: Array) -> Array:
+    from jax.scipy.special import ndtri
+
+    return ndtri(share)
 
 
-def __getattr__(name: str) -> Any:
-    if name.startswith("_"):
-        raise AttributeError(name)
-    globals()[name] = _both(name)
-    return globals()[name]
-
-
-rfft, irfft, eigh, qr, solve = map(
-    _both, ("fft.rfft", "fft.irfft", "linalg.eigh", "linalg.qr", "linalg.solve")
-)
-rfft2, irfft2 = _both("fft.rfft2"), _both("fft.irfft2")
+arange = _either(jnp.arange, np.arange)
+arctan2 = _either(jnp.arctan2, np.arctan2)
+argmax = _either(jnp.argmax, np.argmax)
+argmin = _either(jnp.argmin, np.argmin)
+argsort = _either(jnp.argsort, np.argsort)
+asarray = _either(jnp.asarray, np.asarray)
+broadcast_arrays = _either(jnp.broadcast_arrays, np.broadcast_arrays)
+broadcast_to = _either(jnp.broadcast_to, np.broadcast_to)
+ceil = _either(jnp.ceil, np.ceil)
+clip = _either(jnp.clip, np.clip)
+concatenate = _either(jnp.concatenate, np.concatenate)
+cos = _either(jnp.cos, np.cos)
+cumsum = _either(jnp.cumsum, np.cumsum)
+diagonal = _either(jnp.diagonal, np.diagonal)
+diff = _either(jnp.diff, np.diff)
+exp = _either(jnp.exp, np.exp)
+expm1 = _either(jnp.expm1, np.expm1)
+floor = _either(jnp.floor, np.floor)
+frexp = _either(jnp.frexp, np.frexp)
+full_like = _either(jnp.full_like, np.full_like)
+hstack = _either(jnp.hstack, np.hstack)
+interp = _either(jnp.interp, lambda x, *known: np.interp(x, *known).astype(x.dtype))
+isfinite = _either(jnp.isfinite, np.isfinite)
+isnan = _either(jnp.isnan, np.isnan)
+ldexp = _either(jnp.ldexp, np.ldexp)
+log = _either(jnp.log, np.log)
+log1p = _either(jnp.log1p, np.log1p)
+maximum = _either(jnp.maximum, np.maximum)
+median = _either(jnp.median, np.median)
+minimum = _either(jnp.minimum, np.minimum)
+nan_to_num = _either(jnp.nan_to_num, np.nan_to_num)
+ones_like = _either(jnp.ones_like, np.ones_like)
+outer = _either(jnp.outer, np.outer)
+pad = _either(jnp.pad, np.pad)
+ptp = _either(jnp.ptp, np.ptp)
+roll = _either(jnp.roll, np.roll)
+round = _either(jnp.round, np.round)
+searchsorted = _either(jnp.searchsorted, np.searchsorted)
+sin = _either(jnp.sin, np.sin)
+sort = _either(jnp.sort, np.sort)
+split = _either(jnp.split, np.split)
+sqrt = _either(jnp.sqrt, np.sqrt)
+stack = _either(jnp.stack, np.stack)
+take_along_axis = _either(jnp.take_along_axis, np.take_along_axis)
+tile = _either(jnp.tile, np.tile)
+trace = _either(jnp.trace, np.trace)
+vstack = _either(jnp.vstack, np.vstack)
+where = _either(jnp.where, np.where)
+zeros_like = _either(jnp.zeros_like, np.zeros_like)
+rfft = _either(jnp.fft.rfft, np.fft.rfft)
+irfft = _either(jnp.fft.irfft, np.fft.irfft)
+rfft2 = _either(jnp.fft.rfft2, np.fft.rfft2)
+irfft2 = _either(jnp.fft.irfft2, np.fft.irfft2)
+eigh = _either(jnp.linalg.eigh, np.linalg.eigh)
+pinv = _either(jnp.linalg.pinv, np.linalg.pinv)
+qr = _either(jnp.linalg.qr, np.linalg.qr)
+solve = _either(jnp.linalg.solve, np.linalg.solve)
 rsqrt = _either(lax.rsqrt, lambda a: 1 / np.sqrt(a))
+#: The standard normal's quantile, of one number.
+ndtri = _either(_ndtri, lambda a: np.asarray(statistics.NormalDist().inv_cdf(a), np.result_type(a)))
 stop_gradient = _either(lax.stop_gradient, lambda a: a)
 as_complex = _either(lax.complex, lambda real, imag: real + 1j * imag)
 #: Keeps XLA from merging what made an array with what uses it.
@@ -56,23 +113,23 @@ einsum = _either(
     functools.partial(np.einsum, optimize=True),
 )
 #: An index beyond an end takes that end.
-take = _either(*(functools.partial(module.take, mode="clip") for module in (jnp, np)))
+take = _either(functools.partial(jnp.take, mode="clip"), functools.partial(np.take, mode="clip"))
 
 
-def iota(shape: tuple[int, ...], axis: int = -1, dtype: Any = np.int32) -> Any:
+def iota(shape: tuple[int, ...], axis: int = -1, dtype: Any = np.int32) -> Array:
     """Return the indices along one axis, which broadcast against this shape."""
     sizes = [n if i == axis % len(shape) else 1 for i, n in enumerate(shape)]
     return np.arange(shape[axis], dtype=dtype).reshape(sizes)
 
 
-def pick(a: Any, index: Any) -> Any:
+def pick(a: Array, index: Array) -> Array:
     """As ``take``, with its own indices for each row along the last axis."""
     if is_jax(a, index):
         return jnp.take_along_axis(jnp.asarray(a), index, -1, mode="clip")
     return np.take_along_axis(a, index.clip(0, a.shape[-1] - 1), -1)
 
 
-def scatter(a: Any, index: Any, values: Any, how: str = "set") -> Any:
+def scatter(a: Array, index: Any, values: Array, how: str = "set") -> Array:
     """Return a copy of ``a`` after ``a[index] = values``; ``how`` may be ``add`` or ``min``."""
     if is_jax(a, index, values):
         return getattr(jnp.asarray(a).at[index], how)(values)
@@ -84,24 +141,30 @@ def scatter(a: Any, index: Any, values: Any, how: str = "set") -> Any:
     return a
 
 
-def bincount(values: Any, length: int) -> Any:
+def bincount(values: Array, length: int) -> Array:
     """Count each whole number below ``length``, in float32."""
     if is_jax(values):
         return jnp.zeros(length, np.float32).at[values].add(1)
     return np.bincount(values.ravel(), minlength=length).astype(np.float32)
 
 
-def hashed(word: Any, *places: Any) -> Any:
+def hashed(word: Array, *places: Array) -> Array:
     """Return random bits for each place. ``jax.random`` would take seconds to compile."""
-    for place in places:
-        place = _both("asarray")(place).astype(np.uint32)
-        word = operator.add(*_both("broadcast_arrays")(word * np.uint32(0x9E3779B1), place))
-        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-            word = (word ^ word >> 15) * np.uint32(multiplier)
+    with np.errstate(over="ignore"):
+        for place in places:
+            place = asarray(place).astype(np.uint32)
+            word = operator.add(*broadcast_arrays(word * np.uint32(0x9E3779B1), place))
+            for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+                word = (word ^ word >> 15) * np.uint32(multiplier)
     return word
 
 
-def cond(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+def uniform(seed: Array, *places: Array) -> Array:
+    """Return a number from 0 to 1 for each place, in float32."""
+    return (hashed(seed, *places) >> 8).astype(np.float32) * np.float32(2.0**-24)
+
+
+def cond(condition: Array, if_true: Callable[[], _Carry], if_false: Callable[[], _Carry]) -> _Carry:
     """As ``lax.cond``."""
     if is_jax(condition):
         return lax.cond(condition, if_true, if_false)
@@ -114,14 +177,16 @@ _any_member.def_vmap(lambda size, mapped, condition: (_any_member(condition.any(
 anywhere = _either(_any_member, bool)
 
 
-def fori_loop(count: int, body: Callable[[Any, Any], Any], carry: Any) -> Any:
+def fori_loop(count: Any, body: Callable[[Array, _Carry], _Carry], carry: _Carry) -> _Carry:
     """As ``lax.fori_loop`` from 0."""
     if is_jax(carry):
         return lax.fori_loop(0, count, body, carry)
     return functools.reduce(lambda c, i: body(i, c), np.arange(count, dtype=np.int32), carry)
 
 
-def while_loop(unfinished: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
+def while_loop(
+    unfinished: Callable[[_Carry], Array], body: Callable[[_Carry], _Carry], carry: _Carry
+) -> _Carry:
     """As ``lax.while_loop``."""
     if is_jax(carry):
         return lax.while_loop(unfinished, body, carry)

@@ -30,6 +30,15 @@ def library_of(data: Any) -> str | None:
     return None
 
 
+def columns_of(data: Any) -> list[Any]:
+    """Return the names of labelled data's columns, levels or variables."""
+    if library_of(data) == "xarray":
+        return [*data.dims, *data.coords, *getattr(data, "data_vars", ())]
+    columns = getattr(data, "column_names", None) if library_of(data) == "pyarrow" else None
+    levels = getattr(getattr(data, "index", None), "names", ())
+    return [*(columns or getattr(data, "columns", ())), *levels]
+
+
 def from_labelled(data: Any, options: Options) -> Bank:
     """Return the bank of data whose ``library_of`` is known."""
     library = library_of(data)

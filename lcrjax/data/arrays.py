@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lcrjax.data.bank import Bank, sentinels
+from lcrjax.data.bank import Bank, numeric_marks, sentinels
 
 
 def from_array(data: Any, missing: Any, time_axis: int) -> Bank:
@@ -32,17 +32,23 @@ def from_array(data: Any, missing: Any, time_axis: int) -> Bank:
             f"({bad.sum()} in all). Replace such values with NaN, or list them in missing."
         )
 
-    def dress_flags(a: np.ndarray) -> np.ndarray:
+    def restore_flags(a: np.ndarray) -> np.ndarray:
         return np.moveaxis(a.reshape(cells.shape), -1, time_axis)
 
-    def dress(a: np.ndarray) -> Any:
-        a = dress_flags(a).astype(float if integer else given.dtype, copy=False)
+    def restore(a: np.ndarray) -> Any:
+        a = restore_flags(a).astype(float if integer else given.dtype, copy=False)
         return np.ma.masked_invalid(a, copy=False) if masked else a
 
     flat = values.reshape(-1, cells.shape[-1])
     names = list(np.ndindex(cells.shape[:-1])) if given.ndim > 2 else range(len(flat))
     return Bank(
-        flat, cells.shape, names, np.full(len(flat), 0 if integer else np.nan), dress, dress_flags
+        flat,
+        cells.shape,
+        names,
+        np.full(len(flat), 0 if integer else np.nan),
+        restore,
+        restore_flags,
+        marks=numeric_marks(missing),
     )
 
 

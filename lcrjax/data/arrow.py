@@ -20,7 +20,7 @@ def from_arrow(data: pa.Table | pa.RecordBatch, options: Options) -> Bank:
             {key: value for key, value in (data.schema.metadata or {}).items() if key != b"pandas"}
         )
 
-    return from_pandas(frame, options).dressed(restore)
+    return from_pandas(frame, options).converted(restore)
 
 
 def from_polars(data: Any, options: Options) -> Bank:
@@ -28,11 +28,11 @@ def from_polars(data: Any, options: Options) -> Bank:
     import polars as pl
 
     if isinstance(data, pl.Series):
-        return from_polars(data.to_frame(), options).dressed(pl.DataFrame.to_series)
+        return from_polars(data.to_frame(), options).converted(pl.DataFrame.to_series)
 
     def restore(table: pa.Table) -> Any:
         frame = pl.DataFrame(table)
         labels = (pl.Enum, pl.Categorical)
         return frame.cast({k: t for k, t in data.schema.items() if t in labels and k in frame})
 
-    return from_arrow(data.to_arrow(), options).dressed(restore)
+    return from_arrow(data.to_arrow(), options).converted(restore)

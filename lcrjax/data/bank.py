@@ -1,5 +1,6 @@
 """What ``impute`` works on."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -40,8 +41,8 @@ class Bank:
         shape: The same cells with their leading axes, for a solver that the user names.
         names: One label per series.
         decimals: The decimal places of each series' fills, or NaN to leave them unrounded.
-        dress: Turns ``values`` with its gaps filled into the kind that the user gave.
-        dress_flags: The same for flags.
+        restore: Turns ``values`` with its gaps filled into the kind that the user gave.
+        restore_flags: The same for flags.
         timeline: When the steps are, if it has times.
         merged: The cells that several rows went into.
         steps_in: Turns a duration into a number of steps.
@@ -49,18 +50,20 @@ class Bank:
         offset: How far each is ahead of UTC, in microseconds, if that is known.
         stamps: The times as the table has them.
         covariates: ``(covariate, place, time)``. A series' place is its row modulo their number.
-        angles: The rows that hold directions.
+        angles: The rows that hold directions, if that was said.
         counts: More columns for the summary.
         layout: What was found out about a table.
         warnings: What was doubtful about it.
+        memory: What a model should remember of it, as JSON.
+        marks: The numbers that stood for a gap in every series.
     """
 
     values: np.ndarray
     shape: tuple[int, ...]
     names: Sequence[Any]
     decimals: np.ndarray
-    dress: Callable[[np.ndarray], Any]
-    dress_flags: Callable[[np.ndarray], Any]
+    restore: Callable[[np.ndarray], Any]
+    restore_flags: Callable[[np.ndarray], Any]
     timeline: Timeline | None = None
     merged: np.ndarray | None = None
     steps_in: Callable[[Any], int] | None = None
@@ -68,58 +71,25 @@ class Bank:
     offset: np.ndarray | None = None
     stamps: Any = None
     covariates: np.ndarray | None = None
-    angles: Sequence[int] = ()
+    angles: Sequence[int] | None = None
     counts: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     layout: dict[str, Any] = dataclasses.field(default_factory=dict)
     warnings: list[str] = dataclasses.field(default_factory=list)
+    memory: str | None = None
+    marks: tuple[float, ...] = ()
 
-    def dressed(self, convert: Callable[[Any], Any]) -> "Bank":
+    def converted(self, convert: Callable[[Any], Any]) -> "Bank":
         """Return the same bank, whose results pass through ``convert``."""
         return dataclasses.replace(
             self,
-            dress=lambda cells: convert(self.dress(cells)),
-            dress_flags=lambda cells: convert(self.dress_flags(cells)),
+            restore=lambda cells: convert(self.restore(cells)),
+            restore_flags=lambda cells: convert(self.restore_flags(cells)),
         )
 
-    def rows_of(self, name: Any) -> list[int]:
-        """Return the series that have this label, or this as a part of their label."""
-        return [i for i, label in enumerate(self.names) if name in _parts(label)]
 
-    def limits(self, bounds: Any, signed: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return each series' least and greatest fill. ``signed`` ones were negative earlier."""
-        low = np.where((np.fmin.reduce(self.values, 1) < 0) | signed, -np.inf, 0)
-        high = np.full(len(low), np.inf)
-        if isinstance(bounds, Mapping):
-            for name, pair in bounds.items():
-                if not (rows := self.rows_of(name)):
-                    raise ValueError(f"bounds names {name!r}, which is not among the series.")
-                low[rows], high[rows] = _apply(pair, low[rows], high[rows])
-        elif bounds is not None:
-            low, high = _apply(bounds, low, high)
-        whole_low, whole_high = np.ceil(low), np.floor(high)
-        snap = (self.decimals == 0) & (whole_low <= whole_high)
-        return np.where(snap, whole_low, low)[:, None], np.where(snap, whole_high, high)[:, None]
-
-
-def _parts(label: Any) -> tuple[Any, ...]:
-    return (label, *label) if isinstance(label, tuple) else (label,)
-
-
-def _apply(pair: Any, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    try:
-        lower, upper = (
-            None if end is None else np.broadcast_to(np.asarray(end, float).ravel(), low.shape)
-            for end in pair
-        )
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"bounds must be (lower, upper), each None, a number or one per series, got {pair!r}."
-        ) from None
-    high = high if upper is None else upper
-    low = np.where(high < low, -np.inf, low) if lower is None else lower
-    if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
-        raise ValueError(f"bounds must have the lower end first, and no NaN, got {pair!r}.")
-    return low, high
+def rows_of(names: Sequence[Any], name: Any) -> list[int]:
+    """Return the series that have this label, or this as a part of their label."""
+    return [i for i, n in enumerate(names) if name in ((n, *n) if isinstance(n, tuple) else (n,))]
 
 
 def sentinels(missing: Any) -> list[Any]:
@@ -127,3 +97,12 @@ def sentinels(missing: Any) -> list[Any]:
     if missing is None:
         return []
     return [missing] if isinstance(missing, str) or not np.iterable(missing) else list(missing)
+
+
+def numeric_marks(missing: Any) -> tuple[float, ...]:
+    """Return those of the marks of a gap that are numbers, and hold for every series."""
+    marks = []
+    for mark in sentinels(missing.get(None) if isinstance(missing, Mapping) else missing):
+        with contextlib.suppress(TypeError, ValueError):
+            marks.append(float(mark))
+    return tuple(mark for mark in marks if mark == mark)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lcrjax.data.assembly import Assembly
-from lcrjax.data.bank import Bank, sentinels
+from lcrjax.data.bank import Bank, numeric_marks, sentinels
 from lcrjax.data.columns import Column
 from lcrjax.data.doubts import about_angles, about_quality, about_times
 from lcrjax.data.grid import Grid, fit_grid
@@ -76,7 +76,7 @@ def to_bank(
 
     kept, grid = np.arange(len(frame)), None
     if times is None:
-        if options.freq is not None or options.timezone is not None:
+        if not options.roles and (options.freq is not None or options.timezone is not None):
             raise TableError("--freq and --timezone need a time column. Name it with --time.")
         slot = pd.Series(series).groupby(series).cumcount().to_numpy()
     else:
@@ -122,8 +122,8 @@ def to_bank(
         shape=values.shape,
         names=assembly.names(),
         decimals=np.repeat([_decimals(row, export) for row in cells], count),
-        dress=assembly.values,
-        dress_flags=assembly.flags,
+        restore=assembly.values,
+        restore_flags=assembly.flags,
         timeline=grid.timeline(times) if grid and times else None,
         merged=merged.reshape(values.shape) if merged.any() else None,
         steps_in=grid.steps_in if grid else None,
@@ -133,8 +133,11 @@ def to_bank(
         covariates=None if covariates is None else covariates.reshape(-1, count, steps),
         counts={"conflicts": conflicts.reshape(values.shape).sum(1)},
         layout=layout,
-        angles=[i * count + j for i in wanted for j in range(count)],
+        angles=None
+        if options.angles is None
+        else [i * count + j for i in wanted for j in range(count)],
         warnings=doubts,
+        marks=numeric_marks(marks),
     )
 
 

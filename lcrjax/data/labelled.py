@@ -63,7 +63,7 @@ def from_pandas(data: pd.Series | pd.DataFrame, options: Options) -> Bank:
         return table.iloc[:, 0].rename(data.name) if single else table
 
     bank.warnings = [as_keywords(warning) for warning in bank.warnings]
-    return bank.dressed(relabel)
+    return bank.converted(relabel)
 
 
 def _finer_than_microseconds(data: pd.Series | pd.DataFrame, options: Options) -> Bank:
@@ -77,7 +77,7 @@ def _finer_than_microseconds(data: pd.Series | pd.DataFrame, options: Options) -
     def restore(table: Any) -> Any:
         return table.set_axis((first + (table.index - start) // scale).rename(index.name))
 
-    return from_pandas(data.set_axis(moved.as_unit("us")), options).dressed(restore)
+    return from_pandas(data.set_axis(moved.as_unit("us")), options).converted(restore)
 
 
 def _means_something(index: pd.Index, options: Options) -> bool:

@@ -80,7 +80,11 @@ def words(name: Any) -> list[str]:
 def in_both(wanted: Any, names: Sequence[Any], options: Options) -> list[Any]:
     """Drop the names that only an earlier file had, such as those of retired sensors."""
     wanted = wanted if isinstance(wanted, list | tuple) and wanted not in names else [wanted]
-    return [name for name in wanted if name in names or name not in (options.roles or ())]
+    return [
+        name
+        for name in wanted
+        if name in names or str(name) not in (options.roles or ()) or str(name) in map(str, names)
+    ]
 
 
 def word_set(text: str) -> frozenset[str]:

@@ -38,7 +38,7 @@ def assign_roles(
                 if said.setdefault(i, role) != role:
                     raise TableError(f"--{role} names {names[i]!r}, which is the {said[i]} column.")
     known = options.roles or {}
-    earlier = {i: known[name] for i, name in enumerate(names) if name in known}
+    earlier = {i: known[str(name)] for i, name in enumerate(names) if str(name) in known}
     said = {i: "covariate" if role == "covariates" else role for i, role in said.items()}
     roles = [
         (earlier | said).get(i) or _guess(column, i, numbers, times is not None)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from lcrjax.data.bank import Bank
 from lcrjax.data.labelled import from_pandas
-from lcrjax.data.options import Options
+from lcrjax.data.options import Options, find_columns
 
 
 def time_dimension(data: xr.DataArray | xr.Dataset, named: Any) -> Any:
@@ -40,7 +40,10 @@ def measurements(
 def from_xarray(data: xr.DataArray | xr.Dataset, options: Options) -> Bank:
     """Make a series of each place along the other dimensions, in each variable."""
     time = time_dimension(data, options.time)
-    arrays = measurements(data, time, options.values)
+    wanted = options.values
+    if wanted is not None and options.covariates is not None:
+        wanted = np.union1d(wanted, options.covariates).tolist()
+    arrays = measurements(data, time, wanted)
     names = []
     for name, a in arrays.items():
         labels = (a.get_index(dim).tolist() for dim in a.dims[1:])
@@ -53,15 +56,21 @@ def from_xarray(data: xr.DataArray | xr.Dataset, options: Options) -> Bank:
     parts = [pd.DataFrame(a.to_numpy().reshape(len(a), -1)) for a in arrays.values()]
     frame = pd.concat(parts, axis=1).set_axis(index.rename(None))
     frame.columns = pd.Index(names, tupleize_cols=False)
-    options = dataclasses.replace(options, time=None, values=names, series=[])
+    others = (
+        [] if options.covariates is None else find_columns(options.covariates, names, "covariates")
+    )
+    values = [name for i, name in enumerate(names) if i not in others]
+    options = dataclasses.replace(options, time=None, values=values, series=[])
 
-    def restore(table: pd.DataFrame, flags: bool) -> Any:
-        shell = data
+    def as_given(table: pd.DataFrame, flags: bool) -> Any:
+        shell, table = data, table.reindex(columns=frame.columns) if others else table
         if not table.index.equals(index):
             table = table[::-1] if index.is_monotonic_decreasing else table
             shell = data.drop_duplicates(time).reindex({time: table.index.to_numpy()})
         ends, filled = np.cumsum([0] + [part.shape[1] for part in parts]), {}
         for i, (name, a) in enumerate(arrays.items()):
+            if ends[i] in others:
+                continue
             like = shell if name is None else shell[name]
             cells = table.iloc[:, ends[i] : ends[i + 1]].to_numpy().reshape(-1, *a.shape[1:])
             filled[name] = like.transpose(time, ...).copy(data=cells).transpose(*like.dims)
@@ -72,7 +81,7 @@ def from_xarray(data: xr.DataArray | xr.Dataset, options: Options) -> Bank:
         return shell[list(filled)].assign(filled) if flags else shell.assign(filled)
 
     bank = from_pandas(frame, options)
-    dress, dress_flags = bank.dress, bank.dress_flags
-    bank.dress = lambda cells: restore(dress(cells), False)
-    bank.dress_flags = lambda cells: restore(dress_flags(cells), True)
+    restore, restore_flags = bank.restore, bank.restore_flags
+    bank.restore = lambda cells: as_given(restore(cells), False)
+    bank.restore_flags = lambda cells: as_given(restore_flags(cells), True)
     return bank

@@ -1,1 +1,1 @@
-"""``impute`` and ``evaluate``: check the input, choose, scale, bound, flag and report."""
+"""The one driver: labels in, the stages in their order, and labels out."""

@@ -5,9 +5,10 @@ import itertools
 
 import numpy as np
 
-from lcrjax.imputation.gaps import each_block
-from lcrjax.imputation.series import standardise
-from lcrjax.model.fitted import group_shape
+from lcrjax.backends.blocks import each_block
+from lcrjax.model.group import group_shape
+from lcrjax.model.partners import closest
+from lcrjax.model.robust import standardise
 
 _SKETCH, _NEIGHBOURS = 2048, 4
 # Sensors are compared pair by pair within pools of this size, so that the cost stays linear.
@@ -31,8 +32,10 @@ def canonical_order(y: np.ndarray) -> np.ndarray:
     return np.array(sorted(range(len(y)), key=keys.__getitem__))
 
 
-def similar_groups(y: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
-    """Split ``rows`` into groups that the adaptive model takes, cutting weak links."""
+def similar_groups(y: np.ndarray, order: np.ndarray) -> list[np.ndarray]:
+    """Split the rows into groups, cutting weak links. Empty ones are in none, unless all are."""
+    if not len(rows := order[~np.isnan(y).all(1)[order]]):
+        return [order[:1]]
     count, size = group_shape(len(rows), related=True)
     if count == 1:
         return [rows]
@@ -65,12 +68,12 @@ def closest_rows(y: np.ndarray, new: np.ndarray) -> np.ndarray:
     own = _sketch(y[alive])
     sketch = np.zeros((len(y), own.shape[1]), own.dtype)
     sketch[alive] = own
-    return others[abs(sketch[new] @ sketch[others].T).argmax(1)]
+    return others[closest(sketch[new], sketch[others], 1, signed=False)[0][:, 0]]
 
 
 def _sketch(y: np.ndarray) -> np.ndarray:
     """Return unit vectors of each series' changes, which neighbours share and seasons do not."""
-    z, stride, t = standardise(y)[0], -(-y.shape[1] // _SKETCH), np.arange(y.shape[1])
+    z, stride, t = standardise(y), -(-y.shape[1] // _SKETCH), np.arange(y.shape[1])
     for row, gap in zip(z, np.isnan(z), strict=True):
         row[gap] = np.interp(t[gap], t[~gap], row[~gap])
     change = np.diff(np.add.reduceat(z, t[::stride], 1), prepend=0)
@@ -82,11 +85,8 @@ def _strongest_links(sketch: np.ndarray) -> list[tuple[int, int]]:
     links: list[tuple[float, int, int]] = []
     for pool in np.array_split(order, -(-len(order) // _POOL)):
         members = sketch[pool]
-        for part in np.array_split(np.arange(len(pool)), -(-len(pool) // 512)):
-            likeness = abs(members[part] @ members.T)
-            best = np.argpartition(likeness, -_NEIGHBOURS - 1, 1)[:, -_NEIGHBOURS - 1 :]
-            # Rounded, so that the last bits of a change of unit seldom reorder two links.
-            weakness = -np.take_along_axis(likeness, best, 1).round(4)
-            ends = pool[part].repeat(_NEIGHBOURS + 1), pool[best.ravel()]
-            links += zip(weakness.ravel().tolist(), *(end.tolist() for end in ends), strict=True)
+        best, likeness = closest(members, members, _NEIGHBOURS, signed=False)
+        # Rounded, so that the last bits of a change of unit seldom reorder two links.
+        found = -likeness.round(4), np.broadcast_to(pool[:, None], best.shape), pool[best]
+        links += zip(*(a[best >= 0].tolist() for a in found), strict=True)
     return [(a, b) for _, a, b in sorted(links)]

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from lcrjax.imputation.results import Imputation
+from lcrjax.model.context import context_steps
 from lcrjax.model.fitted import Model
-from lcrjax.model.group import context_steps
 
 # A chunk also sees this share of the model's context on each side: two days.
 _OVERLAP = 2 / 7
@@ -35,6 +35,8 @@ def impute_lazily(
 
         time = time_dimension(data, keywords.get("time"))
         variables = measurements(data, time, keywords.get("values"))
+        given = model.labels.covariates if model.labels else ()
+        variables = {name: a for name, a in variables.items() if name not in given}
         arrays = {name: a.chunk().data for name, a in variables.items()}
         if dated := data[time].dtype.kind == "M":
             length = _steps(data[time].to_numpy(), length)
@@ -44,7 +46,7 @@ def impute_lazily(
     edges = np.cumsum([0, *next(iter(arrays.values())).chunks[0]]).tolist()
     overlap = max(math.ceil(_OVERLAP * context_steps(model.period)), (length or 0) + 1)
     start = int(model.steps) if keywords["start"] is None else keywords["start"]
-    placed = dated and model._labels is not None and model._labels.wall is not None
+    placed = dated and model.labels is not None and model.labels.wall is not None
     fields = ["filled", "flags", *["lower", "upper"] * bool(keywords["coverage"])]
     shared = dask.delayed(functools.partial(impute, model=jax.device_get(model)), traverse=False)
 

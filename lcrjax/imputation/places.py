@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse, spatial
 
-from lcrjax.imputation.diagnosis import label
 from lcrjax.model.group import round_up
 from lcrjax.model.kriging import Neighbours
 from lcrjax.model.space import Geometry
+from lcrjax.reporting.tables import label
 
 # A series' neighbours, and how many of them in a graph stand for the network as a whole.
 _NEAR, _ANYWHERE = 32, 10
@@ -25,16 +25,20 @@ _DEGREES = {"lat": 0, "latitude": 0, "lon": 1, "lng": 1, "long": 1, "longitude":
 
 
 def locate(
-    positions: Any, graph: Any, names: Sequence[Any], dtype: Any
+    positions: Any, graph: Any, names: Sequence[Any], dtype: Any, order: np.ndarray
 ) -> Callable[[np.ndarray], Geometry]:
-    """Check where the series lie. Return their geometry as a function of the known rows."""
+    """Check where the series lie. Return their geometry as a function of the known series.
+
+    The geometry has the series in this ``order`` of the names.
+    """
     if positions is not None and graph is not None:
         raise ValueError("Pass positions or a graph, not both.")
     if graph is None:
-        return functools.partial(_geometry, *_points(positions, names), dtype)
+        points, layer = _points(positions, names)
+        return functools.partial(_geometry, points[order], layer[order], dtype)
     affinity, layer = _affinities(graph, names)
     unit = sparse.diags_array(affinity.multiply(affinity).sum(1) ** -0.5) @ affinity
-    return functools.partial(_geometry, unit, layer, dtype)
+    return functools.partial(_geometry, unit[order], layer[order], dtype)
 
 
 def _geometry(points: Any, layer: np.ndarray, dtype: Any, known: np.ndarray) -> Geometry:
@@ -56,7 +60,7 @@ def _geometry(points: Any, layer: np.ndarray, dtype: Any, known: np.ndarray) -> 
     else:  # series are close if they have the same neighbours
         alike = np.stack([(points[r] @ points[r].T).toarray() for r in rows])
         apart = np.where(alike > 0, -np.log(alike.clip(1e-30, 1)), _FAR)
-    near = Neighbours(rows[:, 1:], apart.astype(dtype))  # type: ignore[arg-type]
+    near = Neighbours(rows[:, 1:], apart.astype(dtype))
     on_a_line = in_space and points.shape[1] == 1 and np.ptp(points) > 0
     return Geometry(near, _grid(points[:, 0], layer, known, dtype) if on_a_line else None)
 

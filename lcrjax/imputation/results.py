@@ -1,17 +1,20 @@
-"""What ``impute`` and ``evaluate`` return."""
+"""What ``impute`` returns."""
 
 import dataclasses
 import enum
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
+
+from lcrjax.reporting.tables import by_series
+from lcrjax.screening import rejections
+from lcrjax.screening.rejections import Rejection
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from lcrjax.imputation.drawing import Draws
     from lcrjax.model.fitted import Model
 
 
@@ -39,15 +42,6 @@ class Flag(enum.IntEnum):
     INFERRED = 7
 
 
-class Rejection(NamedTuple):
-    """Readings of one series that are rejected for one reason, with none that is sound between."""
-
-    row: int
-    steps: np.ndarray
-    values: np.ndarray
-    reason: str
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cells:
     """An imputation as plain arrays ``(series, time)``, for reports and pictures."""
@@ -61,6 +55,14 @@ class Cells:
     upper: np.ndarray | None
     counts: dict[str, np.ndarray]
     rejections: list[Rejection]
+
+
+class _Job(Protocol):
+    """What a result asks of the job that made it."""
+
+    def draw(self, filled: np.ndarray, count: int, seed: Any) -> Any: ...
+
+    def totals(self, filled: np.ndarray, every: Any, how: str, coverage: float) -> Any: ...
 
 
 class _OnFirstUse:
@@ -104,7 +106,7 @@ class Imputation:
     layout: dict[str, Any]  # type: ignore[misc]
     _plain: Cells | None  # type: ignore[misc]
     _model: "Callable[[], Model] | None" = None
-    _draws: "Draws | None" = None
+    _job: _Job | None = None
 
     @property
     def _cells(self) -> Cells:
@@ -114,7 +116,7 @@ class Imputation:
 
     @functools.cached_property
     def model(self) -> "Model | None":
-        """The fitted model behind the fills, for later data. None if a solver was named."""
+        """The calibrated model behind the fills, for later data. None if a solver was named."""
         return self._model() if self._model else None
 
     @functools.cached_property
@@ -129,15 +131,16 @@ class Imputation:
         The columns are ``series``, the ``start`` and ``end`` (its first and last time, or step),
         the ``reason``, the number of ``readings``, and their original ``values``.
         """
-        return rejected_table(self._cells.rejections, self._cells.names, self._cells.stamps)
+        return rejections.table(self._cells.rejections, self._cells.names, self._cells.stamps)
 
-    def draw(self, n: int, seed: int = 0) -> Any:
+    def draw(self, n: int, seed: Any = 0) -> Any:
         """Return ``n`` plausible whole tables: a list, or for an array one with a leading axis.
 
         They keep the observations, the bounds and the sums, and are as rough as real data. A
-        statistic's spread over them is what the gaps leave uncertain.
+        statistic's spread over them is what the gaps leave uncertain. ``seed`` is a whole number,
+        or a key from ``jax.random.key``.
         """
-        return self._source.tables(n, seed)
+        return self._source.draw(self._cells.filled, n, seed)
 
     def totals(self, every: Any, how: str = "sum", coverage: float = 0.9) -> "pd.DataFrame":
         """Return each series' total in each period, with an interval.
@@ -153,94 +156,21 @@ class Imputation:
             how: ``"sum"`` or ``"mean"``.
             coverage: The share of the true totals that the intervals should hold.
         """
-        return self._source.totals(every, how, coverage)
+        return self._source.totals(self._cells.filled, every, how, coverage)
 
     @property
-    def _source(self) -> "Draws":
-        if self._draws is None:
+    def _source(self) -> _Job:
+        if self._job is None:
             raise ValueError(
                 "A lazy or unpickled result cannot draw. Call impute on the data itself."
             )
-        return self._draws
+        return self._job
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"warnings": self.warnings, "_draws": None}
+        return vars(self) | {"warnings": self.warnings, "_job": None}
 
     def __repr__(self) -> str:
         if self._plain is None:
             return "Imputation(lazy)"
         counts = (f"{f.name.lower()}={self._cells.counts[f.name.lower()].sum()}" for f in Flag)
         return f"Imputation(series={len(self._cells.filled)}, {', '.join(counts)})"
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Evaluation:
-    """The result of ``evaluate``. The methods are ``lcrjax`` and three baselines.
-
-    Those are ``linear``, ``seasonal`` (by time of day) and ``weekly`` (by weekday too). For
-    hidden sensors they are the ``nearest`` other, the mean of four ``neighbours``, and that of the
-    ``network``.
-
-    Attributes:
-        overall: ``mae``, ``rmse`` and ``mape`` (%), one row per method.
-        blackouts: The same for steps at which all series are out, if the data has some and they
-            are the smaller part of its gaps. The other tables then leave those steps out.
-        by_series: One row per series, with the columns ``(method, score)`` and ``cells``.
-        by_gap: The same, with one row per range of gap lengths in steps.
-        pattern: How the cells were hidden.
-        cells: How many were.
-        warnings: Sentences about values that may distort the scores.
-    """
-
-    overall: "pd.DataFrame"
-    blackouts: "pd.DataFrame | None"
-    by_series: "pd.DataFrame"
-    by_gap: "pd.DataFrame"
-    pattern: str
-    cells: int
-    warnings: list[str]
-
-    def __repr__(self) -> str:
-        tables = {f"Errors on {self.cells:,} hidden cells (pattern: {self.pattern})": self.overall}
-        if self.blackouts is not None:
-            tables["Apart from those, where all series are out at once"] = self.blackouts
-        return "\n".join(
-            f"{title}\n{t.to_string(float_format='{:.4g}'.format)}" for title, t in tables.items()
-        )
-
-
-def by_series(columns: dict[Any, np.ndarray], names: Any) -> "pd.DataFrame":
-    """Return a table with one row per series."""
-    import pandas as pd
-
-    index = pd.Index(list(names), tupleize_cols=True)
-    return pd.DataFrame(columns, index if index.nlevels > 1 else index.rename("series"))
-
-
-def rejected_table(rejections: list[Rejection], names: Any, stamps: Any) -> "pd.DataFrame":
-    """Return ``Imputation.rejected``."""
-    import pandas as pd
-
-    ordered = sorted(rejections, key=lambda r: (r.row, r.steps[0]))
-    row, first, last = np.array([(r.row, *r.steps[[0, -1]]) for r in ordered], int).reshape(-1, 3).T
-    columns = {
-        "series": labels_at(names, row),
-        "start": times_at(stamps, first),
-        "end": times_at(stamps, last),
-        "reason": pd.Series([r.reason for r in ordered], dtype=object),
-        "readings": np.array([len(r.steps) for r in ordered], int),
-        "values": pd.Series([r.values.tolist() for r in ordered], dtype=object),
-    }
-    return pd.DataFrame(columns)
-
-
-def labels_at(names: Any, rows: np.ndarray) -> "pd.Index":
-    """Return these series' names, as a column of a table."""
-    import pandas as pd
-
-    return pd.Index(list(names), tupleize_cols=False)[rows]
-
-
-def times_at(stamps: Any, steps: np.ndarray) -> Any:
-    """Return these steps' times, or without times the steps."""
-    return steps if stamps is None else stamps[steps]

@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jax import Array
 
 from lcrjax.core import xp
-from lcrjax.core.xp import matmul
+from lcrjax.core.xp import Array, matmul
 
 BANDS = 2
 # The slow band's share of the frequencies. Slow and fast changes spread differently between

@@ -6,18 +6,17 @@ noise does not explain. Weekdays that are alike thus pool their readings, and da
 keeps a daily profile alone.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from lcrjax.core import xp
-from lcrjax.core.interpolation import neighbours
-from lcrjax.core.xp import matmul
+from lcrjax.core.xp import Array, matmul
 from lcrjax.model.basis import dft, gram, inverse_dft, mix
+from lcrjax.model.days import HALF_LIFE, WEEK, Days, look_up
+from lcrjax.model.parts import Axes, part
 from lcrjax.model.windows import along_bins, along_ranks
 
-WEEK = 7
 _PAIRS = np.eye(WEEK, dtype=bool) | np.roll(np.eye(WEEK, dtype=bool), 1, 1)
 # A weekday's kind, weekend or working day, weighs this much beside the square of its own days.
 # More guards against a holiday among few weeks, and blurs Saturday into Sunday.
@@ -38,61 +37,27 @@ _DEGREES = 4.0
 _WHITENING = 0.7
 # The weight of a step at which the whole network was dark, and that from which a slot is seen.
 _DARK, _SEEN = 1e-4, 0.01
-# In an update, a day's weight halves with every so many days that follow it.
-_HALF_LIFE = 84.0
 
 
-class Days(NamedTuple):
-    """A stretch of steps, cut into days by the wall clock.
-
-    Attributes:
-        steps: The step of each ``(day, slot)``; past the end where there is none.
-        weekdays: ``(weekday, day)``, 1 where they match.
-        lit: 1 at each ``(day, slot)`` near which some sensor has a reading, and else 0.
-    """
-
-    steps: Array
-    weekdays: Array
-    lit: Array
-
-    @classmethod
-    def of(cls, clock: Array, lit: Array, period: int) -> "Days":
-        """Cut up the steps whose places in the week are ``clock``."""
-        steps, first = len(clock), clock[0] // period
-        count = steps // period + 2
-        place = xp.minimum(clock - first * period, count * period)
-        nowhere = np.full(count * period + 1, steps, np.int32)
-        index = xp.scatter(nowhere, place, np.arange(steps, dtype=np.int32), "min")
-        index = index[:-1].reshape(count, period)
-        weekday = (first + np.arange(count, dtype=np.int32)) % WEEK
-        match = weekday[None] == np.arange(WEEK, dtype=np.int32)[:, None]
-        days = cls(index, match.astype(lit.dtype), lit)
-        return days._replace(lit=days.fold(lit))
-
-    def fold(self, x: Array) -> Array:
-        """Turn ``(..., time)`` into ``(..., day, slot)``."""
-        present = (self.steps < x.shape[-1]).reshape((1,) * (x.ndim - 1) + self.steps.shape)
-        return xp.where(present, xp.take(x, self.steps, -1), 0)
-
-
+@part
 class Calendar(NamedTuple):
     """The usual week, and the running statistics from which an update derives it again.
 
     Attributes:
-        profile: The estimate, ``(sensors, weekday, slot)``.
-        means: The plain weighted means, in the same shape.
-        counts: The weight of the days behind them, ``(weekday, slot)``.
-        scatter: The days' squared distances from the means, ``(patterns, harmonics)``.
+        profile: The estimate, for each weekday and slot.
+        means: The plain weighted means.
+        counts: The weight of the days behind them.
+        scatter: The days' squared distances from the means, for each pattern and harmonic.
         basis: The patterns across sensors, strongest first.
         typical: The squared distance of an ordinary day from the profile.
     """
 
-    profile: Array
-    means: Array
-    counts: Array
-    scatter: Array
-    basis: Array
-    typical: Array
+    profile: Annotated[Array, Axes("row 7 slot")]
+    means: Annotated[Array, Axes("row 7 slot")]
+    counts: Annotated[Array, Axes("group 7 slot")]
+    scatter: Annotated[Array, Axes("group member harmonic")]
+    basis: Annotated[Array, Axes("group member member")]
+    typical: Annotated[Array, Axes("group")]
 
     def at(self, clock: Array, blend: Array | float = 1.0) -> Array:
         """Return the profile at these places in the week, with ``blend`` of the weekdays' own."""
@@ -111,19 +76,6 @@ class Shrinkage(NamedTuple):
     def __call__(self, means: Array) -> Array:
         c = dft(mix(self.basis.T, _across_days(self.analysis, means))) * self.gain[:, :, None]
         return _across_days(self.synthesis, mix(self.basis, inverse_dft(c, means.shape[-1])))
-
-
-def look_up(profile: Array, clock: Array) -> Array:
-    """Return ``(sensors, weekday, slot)`` at these places in the week."""
-    week = profile.reshape(len(profile), -1)
-    return xp.take(week, clock % week.shape[1], 1)
-
-
-def lit_steps(seen: Array, period: int) -> Array:
-    """Say of each step whether any sensor has a reading within a sixteenth of a day."""
-    before, after = neighbours(seen.any(0))
-    step, reach = np.arange(len(before), dtype=np.int32), max(period // 16, 1)
-    return (before >= 0) & (step - before <= reach) | (after < len(step)) & (after - step <= reach)
 
 
 def weekday_means(x: Array, weight: Array, days: Days) -> Array:
@@ -162,7 +114,7 @@ def extend_calendar(old: Calendar, x: Array, residual: Array, days: Days, dated:
     distance = _distances(residual, days) / (old.typical + 1e-12)
     weight = _weights(distance, days, old.counts.mean(1) + 1)
     added = matmul(days.weekdays, weight)
-    means, kept = weekday_means(x, weight, days), 0.5 ** (days.lit.mean(1).sum() / _HALF_LIFE)
+    means, kept = weekday_means(x, weight, days), 0.5 ** (days.lit.mean(1).sum() / HALF_LIFE)
     share = added / (kept * old.counts + added + 1e-12)
     within = (x - _across_days(days.weekdays.T, means)) * xp.sqrt(weight)[None]
     between = (means - old.means) * _root(share * kept * old.counts)[None]

@@ -1,219 +1,186 @@
-"""Fill a stretch of data with what a group has learned, bound the fills, and take the data in."""
+"""Fill a group's stretch: pose a Gaussian problem, solve it, and restore the units."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from lcrjax.core import State, init, xp
+from lcrjax.backends.groups import Run
+from lcrjax.core import State, init, loop, xp
 from lcrjax.core.interpolation import fade
 from lcrjax.core.kernels import response
-from lcrjax.core.loop import Outcome, Schedule, run
-from lcrjax.model.calendar import WEEK, Days, extend_calendar, lit_steps, trust
-from lcrjax.model.group import Group, context_steps, padded, remember
+from lcrjax.core.xp import Array
+from lcrjax.model.calendar import Calendar, extend_calendar, trust
+from lcrjax.model.context import context_steps
+from lcrjax.model.days import WEEK, Days, lit_steps, look_up
+from lcrjax.model.group import Group, Stretch
+from lcrjax.model.health import Health
 from lcrjax.model.nights import Nights
 from lcrjax.model.partners import borrow
-from lcrjax.model.posterior import Posterior, Prior, condition, wander
+from lcrjax.model.posterior import Posterior, Prior
+from lcrjax.model.scale import Warp
 from lcrjax.model.settings import BLEND, Settings, Weights
-from lcrjax.model.stuck import find_stuck
+from lcrjax.model.stuck import Stuck, find_stuck
 
-# Draws behind an interval, and the factor by which real errors exceed those of the model's draws.
-_DRAWS, _CALIBRATION = 16, 1.05
 # A learned sensor borrows only if it has readings for this many days in view.
 _LEAST_DAYS = 2
 
 
-class Estimate(NamedTuple):
-    """A solve on a stretch of data.
+class System(NamedTuple):
+    """A Gaussian process and its noisy readings, as ``(members, 1, time)`` with the nights."""
+
+    prior: Prior
+    data: Array
+    mask: Array
+    noise: Array
+
+
+class Posed(NamedTuple):
+    """A stretch as a ``system`` around a ``mean``.
 
     Attributes:
-        x: Every cell, in the data's units.
-        z: The same on the model's scale, for the sensors that are ``learned``.
-        mean: The calendar's part of z.
+        system: What the mean leaves, on the model's scale.
+        mean: The calendar.
+        z: The readings on that scale.
+        used: Those that the system was given.
+        stuck: Where a series stands still.
+    """
+
+    system: System
+    mean: Array
+    z: Array
+    used: Array
+    stuck: Stuck
+
+
+class Estimate(NamedTuple):
+    """Every cell of a stretch.
+
+    Attributes:
+        x: In the model's units.
+        u: On the way there, for the members that are learned: ``Warp.normalise`` of it.
+        z: On the model's scale.
         doubt: The standard deviation of the fills that are borrowed, and NaN for the others.
-        used: The readings that the Gaussian process was given.
-        prior: That process.
-        end: Where its solve stands, if that was tested for convergence.
-        objective: The objective at z.
     """
 
     x: Array
+    u: Array
     z: Array
-    mean: Array
     doubt: Array
-    used: Array
-    prior: Prior
-    end: Outcome | None
-    objective: Array
+
+
+class Solved(NamedTuple):
+    """A problem, its solution ``r``, and the estimate from that."""
+
+    posed: Posed
+    r: Array
+    estimate: Estimate
 
 
 def estimate(
-    group: Group,
-    weights: Weights,
-    y: Array,
-    clock: Array,
-    settings: Settings,
-    context: bool,
-    confidence: Array | None = None,
-    *,
-    tested: bool = False,
-    state: State | None = None,
-    seed: Array | None = None,
-) -> Estimate:
-    """Return the conditional mean of every cell. It is differentiable in ``y`` and ``weights``.
+    run: Run, group: Group, weights: Weights, stretch: Stretch, settings: Settings, context: bool
+) -> Solved:
+    """Return the conditional mean. It is differentiable in the readings and the ``weights``."""
+    posed = run(pose, group, weights, stretch, settings=settings, context=context)
+    r = run(solve, posed.system, settings=settings)
+    return Solved(posed, r, run(restore, *group[:2], stretch, posed, r, settings=settings))
 
-    ``context`` says whether ``y`` begins with the readings that the group has kept.
-    ``confidence`` weighs each reading. A ``tested`` solve reports its convergence, and may go on
-    from a ``state``. With a ``seed``, the result is a draw: one from the prior, plus the mean given
-    what that leaves of the readings.
-    """
-    warp, period = group.warp, settings.period
-    seen = xp.isfinite(y)
-    y = xp.where(seen, y, 0)
+
+def pose(
+    group: Group, weights: Weights, stretch: Stretch, *, settings: Settings, context: bool
+) -> Posed:
+    """Take the calendar out of the readings. ``context`` says whether they begin with one."""
+    (warp, health, calendar, spectrum), period, clock = group, settings.period, stretch.clock
+    seen = xp.isfinite(stretch.y)
+    y = xp.where(seen, stretch.y, 0)
     stuck = find_stuck(y, seen, period)
-    sound = seen & ~stuck.hidden
-    used, u = sound & group.learned[:, None], warp.normalise(y)
-    mean = group.calendar.at(clock, weights.blend / BLEND) if group.calendar else xp.zeros_like(y)
-    data = xp.where(used, warp.apply(u) - mean, 0)
-    if context and group.calendar:
+    used, z = seen & ~stuck.hidden & health.learned[:, None], warp.apply(warp.normalise(y))
+    mean = calendar.at(clock, weights.blend / BLEND) if calendar else xp.zeros_like(y)
+    if stretch.holidays:
+        mean = xp.where(stretch.holidays[0][None], look_up(stretch.holidays[1], clock), mean)
+    data = xp.where(used, z - mean, 0)
+    if context and calendar:
         past = np.s_[:, : context_steps(period)]
-        kept = data[past] * trust(group.calendar, data[past], used[past])[None]
-        data = xp.scatter(data, past, kept)
+        data = xp.scatter(data, past, data[past] * trust(calendar, data[past], used[past])[None])
     nights = Nights.of(clock, period, settings.night)
     data, mask = (nights.insert(a)[:, None] for a in (data, used))
     length = data.shape[2]
 
-    power = group.spectrum.for_length(length).power(length)
-    roughness = (
-        weights.gamma
-        * response(weights.kernel[:, None], xp.arange(length // 2 + 1, dtype=np.int32), length)[
-            None
-        ]
+    power = spectrum.for_length(length).power(length)
+    roughness = response(
+        weights.kernel[:, None], xp.arange(length // 2 + 1, dtype=np.int32), length
     )
-    power = 1 / (xp.exp(-weights.sharpness * xp.log(power)) + roughness)
-    prior = Prior(group.spectrum.bases, power, group.learned.sum(dtype=y.dtype))
-    if seed is not None:
-        draw = _CALIBRATION * prior.draw(seed, 1, length)
-        data, mean = xp.where(mask, data - draw, 0), mean + nights.remove(draw[:, 0])
-    noise = 1 / weights.eta
-    if confidence is not None:
-        noise = noise / nights.insert(xp.where(used, confidence, 1), "edge")[:, None]
-    sweep, steps = settings.steps(y.size)
-    posterior = Posterior.of(prior, data, mask, noise, sweep)
-    if not tested and settings.tol is None:
-        r, end = posterior.mean(data, steps), None
-    else:
-        schedule, target = Schedule(steps, settings.tol), np.full(1, settings.tol or 0, y.dtype)
-        start = Outcome.start(posterior, state or init(data), schedule)
-        end = run(posterior, start, schedule, jnp.asarray(target))
-        r = end.x
-    misfit = xp.where(mask & (noise > 0), r - data, 0) ** 2 / xp.where(noise > 0, noise, 1)
-    objective = prior.energy(r[:, 0]) + misfit.sum() / 2
+    power = 1 / (xp.exp(-weights.sharpness * xp.log(power)) + weights.gamma * roughness[None])
+    prior, noise = Prior(spectrum.bases, power, health.learned.sum(dtype=y.dtype)), 1 / weights.eta
+    if stretch.weights is not None:
+        noise = noise / nights.insert(xp.where(used, stretch.weights, 1), "edge")[:, None]
+    return Posed(System(prior, data, mask, noise), mean, z, used, stuck)
 
-    z = mean + nights.remove(r[:, 0])
-    fills = xp.where(group.learned[:, None], warp.undo(z), 0)
-    x = xp.where(group.learned[:, None], warp.restore(fills), group.level[:, None])
-    partners = xp.where(used, u, fills) if confidence is None else fills
-    x, doubt = _borrow(group, x, y, sound, partners, clock, period)
-    if seed is not None:
-        x = x + xp.where(xp.isfinite(doubt), doubt, 0) * wander(seed, x.shape, x.dtype)
+
+def solve(system: System, *, settings: Settings) -> Array:
+    """Return the mean of the process, given its readings."""
+    if settings.tol is not None:
+        return solve_tested(system, settings).x
+    sweep, steps = settings.steps(system.data.size)
+    return Posterior.of(*system, sweep).mean(system.data, steps)
+
+
+def solve_tested(system: System, settings: Settings, state: State | None = None) -> loop.Outcome:
+    """As ``solve``, with a report on its convergence. It may go on from a ``state``."""
+    sweep, steps = settings.steps(system.data.size)
+    posterior, schedule = Posterior.of(*system, sweep), loop.Schedule(steps, settings.tol)
+    start = loop.Outcome.start(posterior, state or init(system.data), schedule)
+    return loop.run(posterior, start, schedule, jnp.full(1, settings.tol or 0, system.data.dtype))
+
+
+def restore(
+    warp: Warp, health: Health, stretch: Stretch, posed: Posed, r: Array, *, settings: Settings
+) -> Estimate:
+    """Put the calendar back, and let the members with little history borrow."""
+    learned, (used, stuck) = health.learned[:, None], posed[3:]
+    seen, nights = xp.isfinite(stretch.y), Nights.of(stretch.clock, settings.period, settings.night)
+    y, z = xp.where(seen, stretch.y, 0), posed.mean + nights.remove(r[:, 0])
+    given, u = warp.normalise(y), xp.where(learned, warp.undo(z), 0)
+    x = xp.where(learned, warp.restore(u), health.mean[:, None])
+    partners = xp.where(used, given, u) if stretch.weights is None else u
+    sound = seen & ~stuck.hidden
+    x, doubt = _borrow(health, x, y, sound, partners, stretch.clock, settings.period)
     # A reading keeps what the cap took from it, and moves only as far as the data term allows.
-    x = xp.where(seen, y + xp.where(used, (fills - u) * warp.span, 0), x)
-    x = xp.where(stuck.flat, stuck.level, x)
-    return Estimate(x, z, mean, doubt, used, prior, end, objective)
+    x = xp.where(seen, y + xp.where(used, (u - given) * warp.span, 0), x)
+    return Estimate(xp.where(stuck.flat, stuck.level, x), u, z, doubt)
 
 
 def _borrow(
-    group: Group, x: Array, y: Array, seen: Array, fills: Array, clock: Array, period: int | None
+    health: Health, x: Array, y: Array, seen: Array, fills: Array, clock: Array, period: int | None
 ) -> tuple[Array, Array]:
     """Replace the rows of ``x`` that borrow. Also return their ``doubt``."""
-    slot, usable = clock % (period or 1), group.mature
     enough = seen.sum(1, np.int32) >= xp.where(
-        group.learned, _LEAST_DAYS * context_steps(period) // WEEK, 1
+        health.learned, _LEAST_DAYS * context_steps(period) // WEEK, 1
     )
-    borrows = ~group.mature & enough
+    borrows = ~health.mature & enough
 
     def one(row: tuple[Array, ...]) -> tuple[Array, Array]:
         x, y, seen, learned, wanted = row
 
         def regress() -> tuple[Array, Array]:
-            found, doubt = borrow(y, seen, fills, usable, slot, period)
+            found, doubt = borrow(y, seen, fills, health.mature, clock, period)
             # Near its own readings, the Gaussian process knows a sensor better.
             near = xp.where(learned, fade(xp.ones_like(y), seen)[0], 0)
             return xp.where(wanted, found + near * (x - found), x), xp.where(wanted, doubt, np.inf)
 
         return xp.cond(xp.anywhere(wanted), regress, lambda: (x, xp.full_like(y, np.inf)))
 
-    x, doubt = xp.in_turn(one, (x, y, seen, group.learned, borrows))
-    return x, xp.where((group.learned & ~borrows)[:, None], np.nan, doubt)
-
-
-def fill_group(
-    group: Group,
-    weights: Weights,
-    y: Array,
-    clock: Array,
-    seed: Array | None,
-    settings: Settings,
-    context: bool,
-    confidence: Array | None = None,
-) -> Array:
-    """Return the estimate or a draw, with NaN for a sensor that never had a reading."""
-    x = estimate(group, weights, y, clock, settings, context, confidence, seed=seed).x
-    return xp.where((group.known | xp.isfinite(y).any(1))[:, None], x, np.nan)
-
-
-def bound_group(
-    group: Group,
-    weights: Weights,
-    y: Array,
-    clock: Array,
-    quantiles: Array,
-    settings: Settings,
-    context: bool,
-    draw: bool,
-) -> Array:
-    """Return each cell's value at these quantiles of the standard normal.
-
-    Those of the Gaussian process come from what fills of the model's own draws lose. Without
-    ``draw`` they are NaN.
-    """
-    found = estimate(group, weights, y, clock, settings, context)
-    std = _CALIBRATION * _posterior_std(found, clock, settings) if draw else np.nan
-
-    def end(quantile: Array) -> Array:
-        own = group.warp.restore(group.warp.undo(found.z + quantile * std))
-        return xp.where(xp.isnan(found.doubt), own, found.x + quantile * found.doubt)
-
-    return xp.together(end, quantiles.astype(y.dtype))
-
-
-def _posterior_std(found: Estimate, clock: Array, settings: Settings) -> Array:
-    nights = Nights.of(clock, settings.period, settings.night)
-    mask = nights.insert(found.used)[:, None]
-    sweep = settings.steps(mask.size)[0]
-
-    def add(index: Array, total: Array) -> Array:
-        draw = found.prior.draw(index + _DRAWS, 1, mask.shape[2])
-        data = xp.where(mask, draw, 0)
-        fill = condition(found.prior, data, mask, data, sweep)
-        return total + nights.remove((draw - fill)[:, 0]) ** 2
-
-    return xp.sqrt(xp.fori_loop(_DRAWS, add, xp.zeros_like(found.z)) / _DRAWS)
+    x, doubt = xp.in_turn(one, (x, y, seen, health.learned, borrows))
+    return x, xp.where((health.learned & ~borrows)[:, None], np.nan, doubt)
 
 
 def extend(
-    group: Group, weights: Weights, y: Array, clock: Array, dated: Array, settings: Settings
-) -> Group:
-    """Take in ``y``, which begins with the context."""
-    if group.calendar and settings.period:
-        new = np.s_[..., group.recent.shape[1] : len(clock)]
-        found = estimate(group, weights, *padded(y, clock, settings.period), settings, True)
-        lit = lit_steps(found.used[new], settings.period).astype(y.dtype)
-        days, z = Days.of(clock[new], lit, settings.period), found.z[new]
-        z = xp.where(group.learned[:, None], z, 0)
-        x, residual = days.fold(z), days.fold(z - found.mean[new])
-        calendar = extend_calendar(group.calendar, x, residual, days, dated)
-        group = group._replace(calendar=calendar)
-    return remember(group, y, len(clock))
+    calendar: Calendar, learned: Array, solved: Solved, clock: Array, dated: Array, *, steps: int
+) -> Calendar:
+    """Let the calendar take in so many steps, which follow the context."""
+    period, z = calendar.profile.shape[2], solved.estimate.z
+    new = np.s_[..., context_steps(period) : context_steps(period) + steps]
+    lit = lit_steps(solved.posed.used[new], period).astype(z.dtype)
+    days, z = Days.of(clock[new], lit, period), xp.where(learned[:, None], z[new], 0)
+    residual = days.fold(z - solved.posed.mean[new])
+    return extend_calendar(calendar, days.fold(z), residual, days, dated)

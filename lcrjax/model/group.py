@@ -1,86 +1,88 @@
-"""What is known about one group of sensors, and the stretches of data that it works on.
+"""What is known about one group of rows, and the stretches of data that it works on."""
 
-All data here is ``(sensors, time)`` in the model's ``Units``, with NaN in its gaps. A ``clock``
-gives each step's place in the week. Both are ``padded`` before they are fitted or filled.
-"""
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
-from jax.typing import DTypeLike
 
 from lcrjax.core import xp
-from lcrjax.model.basis import BANDS
-from lcrjax.model.calendar import WEEK, Calendar
-from lcrjax.model.scaling import KNOTS, Warp
-from lcrjax.model.spectrum import GRID, SHAPE_KNOTS, Spectrum
+from lcrjax.core.xp import Array
+from lcrjax.model.calendar import Calendar
+from lcrjax.model.health import Health
+from lcrjax.model.parts import blank
+from lcrjax.model.scale import Warp
+from lcrjax.model.spectrum import Spectrum
 
+#: The most sensors that share a basis. Its cost per cell grows with their number.
+GROUP = 256
+#: The same where related sensors have been put together first, so that few partners are parted.
+#: A bank that is a quarter larger stays whole.
+SORTED_GROUP = 128
 # The unobserved steps that part a series' end from its start, as a share of its length. Less is
 # faster, and lets the start's level leak into a forecast.
 _PADDING = 0.2
 # Once that would be more than these days, this smaller share will do.
 _AMPLE, _LONG = 3, 0.12
-# The steps of context for data without a period.
-_CONTEXT = 256
 
 
 class Group(NamedTuple):
-    """The sensors that share a basis.
-
-    Attributes:
-        warp: Each one's scale.
-        learned: Which had enough history for the calendar and the spectrum.
-        mature: Which have so much history that they borrow from no partner.
-        known: Which have had a reading.
-        level: Their mean reading, for a sensor that must borrow and has no reading in view.
-        calendar: The usual week, if the data has a period.
-        spectrum: The covariance of what the calendar leaves.
-        recent: The latest readings, with zero in their gaps.
-        seen: Where those readings are.
-    """
+    """The parts of a model that are learned together, for the rows that share a basis."""
 
     warp: Warp
-    learned: Array
-    mature: Array
-    known: Array
-    level: Array
+    health: Health
     calendar: Calendar | None
     spectrum: Spectrum
-    recent: Array
-    seen: Array
+
+    @classmethod
+    def none(cls, members: int, period: int | None, dtype: np.dtype) -> "Group":
+        """Return one of the right shapes that knows nothing."""
+        sizes = {"row": members, "member": members, "group": None} | day_sizes(period)
+        calendar = blank(Calendar, dtype, **sizes) if period else None
+        warp, health = blank(Warp, dtype, **sizes), blank(Health, dtype, **sizes)
+        return cls(warp, health, calendar, blank(Spectrum, dtype, **sizes))
 
 
-def blank(sensors: int, period: int | None, dtype: DTypeLike) -> Group:
-    """Return a group of the right shapes that knows nothing."""
+class Stretch(NamedTuple):
+    """A group's data in the model's ``Units``, with gaps up to the DFT's length.
 
-    def zeros(*shape: int) -> Array:
-        return np.broadcast_to(np.zeros((), dtype), shape)  # type: ignore[return-value]
+    Attributes:
+        y: ``(members, time)``, with NaN in its gaps.
+        clock: Each step's place in the week.
+        weights: The confidence in each reading.
+        holidays: Whether each step lies on one, and the members' profile there.
+    """
 
-    n, calendar = sensors, None
-    if period:
-        week = zeros(n, WEEK, period)
-        calendar = Calendar(
-            week, week, zeros(WEEK, period), zeros(n, period // 2 + 1), zeros(n, n), zeros()
+    y: Array
+    clock: Array
+    weights: Array | None
+    holidays: tuple[Array, Array] | None
+
+    @classmethod
+    def of(
+        cls,
+        y: Array,
+        clock: Array,
+        period: int | None,
+        weights: Array | None = None,
+        holidays: tuple[Array, Array] | None = None,
+    ) -> "Stretch":
+        """Pad the data, and let the clock run on. The other arrays may lack the first steps."""
+        extra = padded_length(len(clock), period) - len(clock)
+
+        def padded(a: Array, value: float) -> Array:
+            widths = [(0, 0)] * (a.ndim - 1) + [(len(clock) - a.shape[-1], extra)]
+            return xp.pad(a, widths, constant_values=np.array(value, a.dtype))
+
+        return cls(
+            padded(y, np.nan),
+            xp.concatenate([clock, clock[-1] + np.arange(1, extra + 1, dtype=np.int32)]),
+            None if weights is None else padded(weights, 1),
+            holidays and (padded(holidays[0], False), holidays[1]),
         )
-    column, knots, recent = zeros(n, 1), zeros(n, len(KNOTS)), zeros(n, context_steps(period))
-    no = zeros(n).astype(bool)
-    return Group(
-        Warp(column, column, column, knots, knots, column),
-        no,
-        no,
-        no,
-        zeros(n),
-        calendar,
-        Spectrum(zeros(BANDS, n, n), zeros(BANDS, n), zeros(n, SHAPE_KNOTS), zeros(GRID)),
-        recent,
-        recent.astype(bool),
-    )
 
 
-def context_steps(period: int | None) -> int:
-    """Return how many of the latest steps a model keeps."""
-    return WEEK * period if period else _CONTEXT
+def day_sizes(period: int | None) -> dict[str, int]:
+    """Return the sizes of the calendar's axes."""
+    return {"slot": period, "harmonic": period // 2 + 1} if period else {}
 
 
 def padded_length(steps: int, period: int | None) -> int:
@@ -104,28 +106,8 @@ def round_up(n: int, bits: int) -> int:
     return -(-n // unit) * unit
 
 
-def padded(y: Any, clock: Any, period: int | None) -> tuple[Any, Any]:
-    """Append gaps up to the DFT's length, and let the clock run on."""
-    extra = padded_length(len(clock), period) - len(clock)
-    later = clock[-1] + xp.arange(1, extra + 1, dtype=np.int32)
-    return xp.pad(y, [(0, 0), (0, extra)], constant_values=np.nan), xp.concatenate([clock, later])
-
-
-def with_context(group: Group, y: Any, lag: Any) -> Any:
-    """Put the kept readings before ``y``, which begins ``lag`` steps after they end."""
-    size = group.recent.shape[1]
-    index = xp.arange(size, dtype=np.int32) + lag
-    inside = xp.clip(index, 0, size - 1)
-    seen = xp.take(group.seen, inside, 1) & (index == inside)[None]
-    return xp.concatenate([xp.where(seen, xp.take(group.recent, inside, 1), np.nan), y], axis=1)
-
-
-def remember(group: Group, y: Array, end: Array | int) -> Group:
-    """Keep the steps of ``y`` before ``end`` as the context."""
-    size, seen = group.recent.shape[1], xp.isfinite(y)
-    y, count = xp.where(seen, y, 0), seen.sum(1, y.dtype)
-    level = xp.where(count > 0, y.sum(1) / xp.maximum(count, 1), group.level)
-    index = end - np.arange(size, 0, -1, dtype=np.int32)
-    seen = xp.take(seen, index, 1) & (index >= 0)[None]
-    recent = xp.where(seen, xp.take(y, index, 1), 0)
-    return group._replace(known=group.known | (count > 0), level=level, recent=recent, seen=seen)
+def group_shape(sensors: int, related: bool = False) -> tuple[int, int]:
+    """Return the number and the size of equal groups that hold this many sensors."""
+    size = SORTED_GROUP if related and sensors > 1.25 * SORTED_GROUP else GROUP
+    groups = -(-sensors // min(size, GROUP))
+    return groups, -(-sensors // groups)

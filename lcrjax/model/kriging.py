@@ -6,13 +6,13 @@ counts less.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from lcrjax.core import xp
-from lcrjax.core.xp import matmul
+from lcrjax.core.xp import Array, matmul
+from lcrjax.model.parts import Axes, part
 
 _RATES, _NUGGETS = (0.02, 0.1, 0.3, 0.7, 1.2, 2.0, 3.5), (0.004, 0.03, 0.1, 0.25, 0.6, 1.5)
 # The steps that show how series agree, and the series that choose the rate and the nugget.
@@ -31,18 +31,19 @@ class Neighbours(NamedTuple):
     apart: Array
 
 
+@part
 class Kriging(NamedTuple):
     """Each series as a weighted sum of others.
 
     Attributes:
         rows: Those others.
         weights: Theirs. They add up to 1, or are all 0 if a series has none.
-        doubt: The standard deviations of the error's mean and of the rest, ``(series, 2)``.
+        doubt: The standard deviations of the error's mean and of the rest.
     """
 
-    rows: Array
-    weights: Array
-    doubt: Array
+    rows: Annotated[Array, Axes("series neighbour", np.int32)]
+    weights: Annotated[Array, Axes("series neighbour")]
+    doubt: Annotated[Array, Axes("series 2")]
 
     def __call__(self, x: Array) -> Array:
         """Return the estimates from ``(series, time)``, which has no gap in a known series."""
@@ -90,7 +91,8 @@ def fit_kriging(x: Array, near: Neighbours) -> Kriging:
         share = xp.take(tested, near.rows) * usable.astype(dtype)
         return (xp.take(a, near.rows) * share).sum(1) / (share.sum(1) + 1e-9)
 
-    noise, best = xp.ones_like(tested), np.array([1, 0.25], dtype)
+    best: Array = np.array([1, 0.25], dtype)
+    noise = xp.ones_like(tested)
     for _ in range(2):
         error = solve(best, noise, np.s_[:])[2]
         noise = xp.clip(error / (_typical(error, tested) + 1e-30), 0.03, 100)

@@ -9,17 +9,20 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
+from lcrjax.backends.groups import Run
+from lcrjax.backends.mesh import gather
 from lcrjax.core import xp
 from lcrjax.core.interpolation import fade
-from lcrjax.core.xp import matmul
-from lcrjax.model.basis import BANDS, dft, inverse_dft
-from lcrjax.model.calendar import Days, fit_calendar, lit_steps, look_up, weekday_means
-from lcrjax.model.group import Group, blank, padded, remember
+from lcrjax.core.xp import Array, matmul
+from lcrjax.model.basis import BANDS, dft
+from lcrjax.model.calendar import fit_calendar, weekday_means
+from lcrjax.model.days import Days, lit_steps, look_up, profile
+from lcrjax.model.group import Group
+from lcrjax.model.health import Health
 from lcrjax.model.nights import Nights
 from lcrjax.model.posterior import Prior, condition
-from lcrjax.model.scaling import fit_warp
+from lcrjax.model.scale import fit_warp
 from lcrjax.model.settings import effort
 from lcrjax.model.spectrum import Evidence, fit_spectrum
 from lcrjax.model.stuck import find_stuck
@@ -34,8 +37,6 @@ _VAST, _VAST_WEIGHT = 48, 3.0
 _STEPS = 5
 # Small problems can afford several probes, and need them most.
 _PROBE_CELLS, _MOST_PROBES = 2**18, 8
-# A sensor with readings on this many days is learned, even if the others have far more.
-_LEAST_DAYS = 7
 # 1 would give what the daily profile leaves the same variance in all sensors.
 _EVENNESS = 0.7
 
@@ -64,31 +65,38 @@ class _Progress(NamedTuple):
     lost: Array
 
 
-def learn(y: Array, clock: Array, dated: Array, period: int | None) -> Group:
-    """Fit ``(sensors, time)``. A host that reports progress runs the three stages itself."""
-    data, progress = begin(*padded(xp.stop_gradient(y), clock, period), len(clock), dated, period)
-    advance = functools.partial(_round, data, period=period, night=0)
-    return finish(xp.while_loop(lambda old: old.rounds < data.rounds, advance, progress))
+def learn(run: Run | None, *arrays: Array, period: int | None, night: int = 0) -> Group:
+    """Fit a group, given the arrays of ``_begin``. A host has each round ``run`` as a stage."""
+    if run is None:
+        data, progress = _begin(*xp.stop_gradient(arrays), period=period, night=night)
+        advance = functools.partial(_round, data, period=period, night=night)
+        return _finish(xp.while_loop(lambda old: old.rounds < data.rounds, advance, progress))
+    data, progress = run(_begin, *arrays, period=period, night=night)
+    for _ in range(gather(data.rounds).max()):
+        progress = run(_next_round, data, progress, period=period, night=night)
+    return run(_finish, progress)
 
 
-def begin(
-    y: Array, clock: Array, steps: Array | int, dated: Array, period: int | None, night: int = 0
+def _begin(
+    y: Array, clock: Array, steps: Array | int, dated: Array, *, period: int | None, night: int
 ) -> tuple[_Data, _Progress]:
     """Scale padded data of so many steps, and fill it by lines that fade into the daily profile."""
     (sensors, length), dtype = y.shape, y.dtype
-    group = remember(blank(sensors, period, dtype), y, steps)
-    seen = xp.isfinite(y)
+    group, given, seen = Group.none(sensors, period, dtype), y, xp.isfinite(y)
     y = xp.where(seen, y, 0)
     seen = seen & ~find_stuck(y, seen, period).hidden
     warp = fit_warp(y, seen)
-    learned, mature = _history(seen, warp.span[:, 0] > 0, period or max(length // 40, 1))
+    health = Health.of(given, seen, warp.span[:, 0] > 0, period or max(length // 40, 1))
+    learned = health.learned
     seen = seen & learned[:, None]
     z = xp.where(seen, warp.apply(warp.normalise(y)), 0)
 
     mean, lit = xp.zeros_like(z), (xp.arange(length, dtype=np.int32) < steps).astype(dtype)
     if period:
         lit = lit * lit_steps(seen, period).astype(dtype)
-        mean = xp.take(_daily(z, seen, Days.of(clock, lit, period)), clock % period, 1)
+        # A slot with few readings leans on its neighbours.
+        near = profile(z, seen, clock, period, width=2, weight=0.05)
+        mean = look_up(profile(z, seen, clock, period, weight=0.5, prior=near), clock)
         count = xp.maximum(seen.sum(1, dtype, keepdims=True), 1)
         left = (xp.where(seen, z - mean, 0) ** 2).sum(1, keepdims=True) / count
         scale = (xp.sqrt(left) + 0.1) ** -_EVENNESS
@@ -102,9 +110,9 @@ def begin(
     nothing = xp.zeros_like(z, shape=(sensors, probes, length))
     spectrum = group.spectrum._replace(
         bases=xp.tile(np.eye(sensors, dtype=dtype), (BANDS, 1, 1)),
-        common=xp.zeros(length // 2 + 1, dtype),
+        common=np.zeros(length // 2 + 1, dtype),
     )
-    group = group._replace(warp=warp, learned=learned, mature=mature, spectrum=spectrum)
+    group = group._replace(warp=warp, health=health, spectrum=spectrum)
     fill, depth = fade(z, seen, mean)
     fill = fill - mean
     unknown = xp.where(learned[:, None], 1 - xp.exp(-depth / _DEEP), 0)
@@ -112,28 +120,11 @@ def begin(
     share = matmul(unknown, lit).sum() / (learned.sum(dtype=dtype) * lit.sum() + 1)
     rounds = xp.clip(xp.round(_LEAST_ROUNDS - 1 + _ROUNDS_PER_SHARE * share), _LEAST_ROUNDS, ROUNDS)
     return _Data(z, seen, lit, clock, dated, rounds.astype(np.int32)), _Progress(
-        xp.int32(0), group, mean, fill, nothing, nothing
+        np.int32(0), group, mean, fill, nothing, nothing
     )
 
 
-def _history(seen: Array, varies: Array, day: int) -> tuple[Array, Array]:
-    """Say which sensors can be learned, and which have half as many days as the average one."""
-    by_day = xp.pad(seen, [(0, 0), (0, -seen.shape[1] % day)]).reshape(len(seen), -1, day)
-    days = xp.where(varies, by_day.any(2).sum(1, np.int32), 0)
-    mature = varies & (2 * days * varies.sum(dtype=np.int32) >= days.sum(dtype=np.int32))
-    return mature | (days >= _LEAST_DAYS), mature
-
-
-def _daily(z: Array, seen: Array, days: Days) -> Array:
-    """Return a first daily profile, in which a slot with few readings leans on its neighbours."""
-    sums = days.fold(xp.stack([z, seen.astype(z.dtype)])).sum(2)
-    period = sums.shape[-1]
-    angle = xp.iota((1, 1, 1, period // 2 + 1), dtype=z.dtype) * (4 * np.pi / period)
-    total, count = inverse_dft(dft(sums) * xp.exp(-(angle**2) / 2), period)
-    return (sums[0] + 0.5 * total / (xp.maximum(count, 0) + 0.05)) / (sums[1] + 0.5)
-
-
-def one_round(data: _Data, old: _Progress, period: int | None, night: int) -> _Progress:
+def _next_round(data: _Data, old: _Progress, period: int | None, night: int) -> _Progress:
     """Take a round, if the data needs another."""
     return xp.cond(old.rounds < data.rounds, lambda: _round(data, old, period, night), lambda: old)
 
@@ -148,13 +139,13 @@ def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Prog
         residual = days.fold(fill)
         x = days.fold(mean) + residual
         # Before any probe has told, the first fill is taken to lack the noise of all its gaps.
-        cells = group.learned.sum(dtype=x.dtype) * data.lit.sum()
+        cells = group.health.learned.sum(dtype=x.dtype) * data.lit.sum()
         doubt = xp.where(index == 0, (cells + 1) / (data.seen.sum(dtype=x.dtype) + 1), 1)
         calendar, shrink, weight = fit_calendar(x, residual, days, data.dated, doubt)
         group, mean = group._replace(calendar=calendar), calendar.at(data.clock)
         fill = fill + (old.mean - mean) * data.lit[None]
 
-    rank = group.learned.sum(dtype=fill.dtype)
+    rank = group.health.learned.sum(dtype=fill.dtype)
     evidence = Evidence(
         *map(dft, (fill[:, None], (mean * data.lit[None])[:, None], recovered, lost))
     )
@@ -167,7 +158,7 @@ def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Prog
     def solve() -> _Progress:
         prior = Prior(spectrum.bases, spectrum.power(length), rank)
         draws = prior.draw(index, probes, length)
-        draws = xp.where(group.learned[:, None, None], draws, 0)
+        draws = xp.where(group.health.learned[:, None, None], draws, 0)
         given = draws
         if period:  # a calendar takes up part of any series, and the probes must lose that too
 
@@ -180,13 +171,13 @@ def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Prog
         count = int(_STEPS * effort(sensors * length))
         start = xp.scatter(y, np.s_[:, 0], xp.where(seen[:, 0], y[:, 0], fill))
         x = condition(prior, y, seen, start, count)
-        x = xp.where(group.learned[:, None, None], x, 0)
+        x = xp.where(group.health.learned[:, None, None], x, 0)
         return new._replace(fill=x[:, 0], recovered=x[:, 1:], lost=draws - x[:, 1:])
 
     return xp.cond(index + 1 < data.rounds, solve, lambda: new)
 
 
-def finish(progress: _Progress) -> Group:
+def _finish(progress: _Progress) -> Group:
     """Return the group in the form that serves any length."""
     group = progress.group
     return group._replace(spectrum=group.spectrum.stored(progress.fill.shape[1]))

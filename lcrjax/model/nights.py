@@ -10,6 +10,8 @@ import numpy as np
 
 from lcrjax.backends.planning import fast_length
 from lcrjax.core import xp
+from lcrjax.core.xp import Array
+from lcrjax.model.robust import median
 
 # The changes from one day to the next must vary this many times as much as those beside them, over
 # at least this many pairs of readings. By chance, the logarithm of that ratio can reach the third
@@ -17,6 +19,8 @@ from lcrjax.core import xp
 _JUMP, _PAIRS, _CHANCE = 1.75, 48, 7.0
 # The steps of a night. More part the days hardly better, and cost time.
 _NIGHT = 12
+#: Whole days have these steps. A trace does not look for their nights, which would double its size.
+WHOLE_DAYS = (24, 48, 72, 96, 144, 240, 288, 480, 720, 1440)
 
 
 class Nights(NamedTuple):
@@ -46,16 +50,21 @@ class Nights(NamedTuple):
         return xp.roll(days.reshape(*a.shape[:-1], -1), -self.phase, -1)
 
 
-def find_night(y: np.ndarray, period: int | None) -> int:
-    """Return the steps to insert after each day of ``(sensors, time)``; 0 if its days join up."""
+def night_steps(period: int | None) -> int:
+    """Return the steps to insert after each day, if there are nights to put back."""
+    return fast_length(period + _NIGHT) - period if period else 0
+
+
+@np.errstate(all="ignore")
+def lacks_nights(y: Array, period: int | None) -> Array:
+    """Say whether the days of ``(sensors, time)`` fail to join up."""
     if not period or period < 4 or y.shape[1] < 4 * period:
-        return 0
-    around = np.arange(period, y.shape[1] - 1, period) + np.arange(-2, 2)[:, None]
-    with np.errstate(all="ignore"):
-        change = np.ma.masked_invalid(np.diff(y[:, around].astype(float), axis=1))
-        spread = abs(change - np.ma.median(change, 2, keepdims=True)).mean(2)
-        before, across, after = (spread / spread.sum(1, keepdims=True)).filled(0).sum(0)
-    pairs = change.count((0, 2)).min()
-    if pairs < _PAIRS or across <= max(_JUMP, np.exp(_CHANCE / pairs**0.5)) * max(before, after):
-        return 0
-    return fast_length(period + _NIGHT) - period
+        return np.False_
+    around = np.arange(period, y.shape[1] - 1, period, dtype=np.int32)
+    change = xp.diff(y[:, around[None] + np.arange(-2, 2, dtype=np.int32)[:, None]], axis=1)
+    count = xp.isfinite(change).sum(2, y.dtype)
+    spread = xp.nan_to_num(abs(change - median(change, 2)[..., None])).sum(2) / count
+    before, across, after = xp.nan_to_num(spread / spread.sum(1, keepdims=True)).sum(0)
+    pairs = count.sum(0).min()
+    jump = xp.maximum(_JUMP, xp.exp(_CHANCE / xp.sqrt(pairs)))
+    return (pairs >= _PAIRS) & (across > jump * xp.maximum(before, after))

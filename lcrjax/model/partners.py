@@ -1,12 +1,12 @@
-"""Fill a sensor with little history by regression on the sensors that it resembles."""
+"""Find the series that one resembles, and fill one with little history by regression on those."""
 
 import numpy as np
-from jax import Array
 
 from lcrjax.core import xp
 from lcrjax.core.interpolation import fade
-from lcrjax.core.xp import matmul
+from lcrjax.core.xp import Array, matmul
 from lcrjax.model.basis import gram
+from lcrjax.model.days import look_up, profile
 from lcrjax.model.stuck import stuck_length
 
 #: Fewer readings say nothing about how far a series strays, so its intervals are unbounded.
@@ -22,8 +22,27 @@ _SMOOTHING = 0.02
 _INFLATION, _FEW = 2.0, 12.0
 
 
+def closest(z: np.ndarray, others: np.ndarray, count: int, signed: bool = True) -> list[np.ndarray]:
+    """Return the ``others`` that correlate most with each row of ``z``, and those correlations.
+
+    A row is no partner of its own, and -1 stands where no more correlate at all.
+    """
+    units = [a / (np.linalg.norm(a, axis=1, keepdims=True) + 1e-12) for a in (z, others)]
+    count, found = min(count, len(others)), []
+    for part in np.array_split(np.arange(len(z)), -(-len(z) // 512)):
+        likeness = units[0][part] @ units[1].T
+        likeness = likeness if signed else abs(likeness)
+        if z is others:
+            likeness[np.arange(len(part)), part] = -1
+        rows = np.argpartition(-likeness, count - 1, 1)[:, :count]
+        rows = xp.pick(rows, np.argsort(-xp.pick(likeness, rows), 1, kind="stable"))
+        best = xp.pick(likeness, rows)
+        found.append((np.where(best > 0, rows, -1), best))
+    return [np.vstack(parts) for parts in zip(*found, strict=True)]
+
+
 def borrow(
-    y: Array, seen: Array, fills: Array, usable: Array, slot: Array, period: int | None
+    y: Array, seen: Array, fills: Array, usable: Array, clock: Array, period: int | None
 ) -> tuple[Array, Array]:
     """Return an estimate of one series at every step, and its error's standard deviation.
 
@@ -32,7 +51,7 @@ def borrow(
         seen: Where its readings are.
         fills: All sensors without gaps, ``(sensors, time)``, on scales near 1.
         usable: Which of them may be partners.
-        slot: Each step's time of day.
+        clock: Each step's place in the week.
         period: The steps in a day.
     """
     mask = seen.astype(y.dtype)
@@ -66,14 +85,8 @@ def borrow(
     error = _INFLATION * (left**2).sum() / count + (1 + _FEW / count) / count * (1 + estimate**2)
 
     if period:
-        sums = xp.scatter(
-            np.zeros((2, period), y.dtype), np.s_[:, slot], xp.stack([left, mask]), "add"
-        )
-        angle = 2 * np.pi * _SMOOTHING * np.arange(period // 2 + 1, dtype=y.dtype)
-        smooth = xp.rfft(sums)
-        smooth = smooth * xp.exp(-(angle**2) / 2).astype(smooth.dtype)[None]
-        total, readings = xp.irfft(smooth, period)
-        estimate = estimate + xp.take(total / (readings + 1), slot)
+        usual = profile(left[None], seen[None], clock, period, width=_SMOOTHING * period, weight=1)
+        estimate = estimate + look_up(usual, clock)[0]
     estimate = estimate + fade(z - estimate * mask, seen)[0]
     informed = xp.where(variance > 1e-12, count >= LEAST_READINGS, count >= stuck_length(period))
     return (estimate * std + mean) * peak, xp.where(informed, xp.sqrt(error) * std * peak, np.inf)

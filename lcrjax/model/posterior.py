@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from lcrjax.core import Splitting, State, iterate, step, xp
 from lcrjax.core.admm import RELAXATION
 from lcrjax.core.loop import Method, static
 from lcrjax.core.transforms import Layout
+from lcrjax.core.xp import Array
 from lcrjax.model.basis import dft, filtered, inverse_dft, rotate
 
 # A step settles the coefficients whose power is near 1/λ. So λ rises from _FIRST over the largest
@@ -37,7 +37,10 @@ class Prior(NamedTuple):
         arbitrary sign cannot change them.
         """
         c = signs(seed, (len(self.power), count, 2, length // 2 + 1), self.power.dtype)
-        c = rotate(self.bases, c) * xp.sqrt(self.power / 2)[:, None, None]
+        # The first and the last bin are real. A GPU would let an imaginary part leak into the rest.
+        real = 2 * np.arange(c.shape[-1]) % length == 0
+        shares = np.sqrt([np.where(real, 1, 0.5), np.where(real, 0, 0.5)]).astype(c.dtype)
+        c = rotate(self.bases, c) * xp.sqrt(self.power)[:, None, None] * shares[None, None]
         return inverse_dft(rotate(self.bases.mT, c), length)
 
     def filter(self, gain: Array, x: Array) -> Array:
@@ -83,7 +86,7 @@ class Posterior(Method):
 
     def mean(self, start: Array, steps: int) -> Array:
         """Return the estimate after so many steps, with no test on the way."""
-        state = State(start, xp.int32(0))
+        state = State(start, xp.asarray(0, np.int32))
         if xp.is_jax(start):
             return self.estimate(
                 iterate(lambda old: (self._advance(old)[0], None), state, steps)[0]
@@ -128,11 +131,11 @@ def condition(prior: Any, y: Array, seen: Array, start: Array, steps: int) -> Ar
 def signs(seed: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Return ±1 at random."""
     places = (xp.iota(shape, axis, np.uint32) for axis in range(len(shape)))
-    return 2 * (xp.hashed((seed + 1).astype(np.uint32), *places) >> 31).astype(dtype) - 1
+    return 2 * (xp.hashed(seed.astype(np.uint32) + np.uint32(1), *places) >> 31).astype(dtype) - 1
 
 
 def wander(seed: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Return series of variance 1 whose power falls as 1/f, as the errors of a regression do."""
     power = 1 / (np.fft.rfftfreq(shape[1]) + 1 / 256)
     gain = np.sqrt(power / power.mean()).astype(dtype)[None]
-    return xp.irfft(xp.rfft(signs(seed + 2**24, shape, dtype)) * gain, shape[1])
+    return xp.irfft(xp.rfft(signs(seed, shape, dtype)) * gain, shape[1])

@@ -9,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.typing import DTypeLike
 
 from lcrjax.backends.batch import Cells
 from lcrjax.backends.groups import map_groups
 from lcrjax.core import State
 from lcrjax.core.loop import static
 from lcrjax.core.transforms import Transform
-from lcrjax.model.estimation import estimate
-from lcrjax.model.group import blank, padded, padded_length
+from lcrjax.model.estimation import pose, restore, solve_tested
+from lcrjax.model.group import Group, Stretch, padded_length
 from lcrjax.model.learning import learn
-from lcrjax.model.scaling import Units
+from lcrjax.model.scale import Units
 from lcrjax.model.settings import RULES, Settings, Weights
 from lcrjax.solvers.scaling import mark_gaps, sanitise
 from lcrjax.solvers.solution import TOLERANCE, Solution
@@ -35,11 +34,11 @@ class Learned(NamedTuple):
 jax.export.register_namedtuple_serialization(Learned, serialized_name="lcrjax.Learned")
 
 
-def memory_like(sensors: int, length: int, period: int | None, dtype: DTypeLike) -> tuple:
+def memory_like(sensors: int, length: int, period: int | None, dtype: np.dtype) -> tuple:
     """Return a pattern of what a state holds: the units, the group and the iterate."""
     column = np.zeros((sensors, 1), dtype)
     v = np.broadcast_to(column[..., None], (sensors, 1, length))
-    return Units(column.astype(np.int32), column), blank(sensors, period, dtype), v
+    return Units(column.astype(np.int32), column), Group.none(sensors, period, dtype), v
 
 
 @jax.tree_util.register_dataclass
@@ -78,26 +77,28 @@ class Adaptive:
             state = State(v, self.state.steps)
         else:
             units = Units.of(lax.stop_gradient(y), y.dtype)
-            group = learn(units.apply(y), clock, jnp.array(False), period)
         if confidence is not None:
-            confidence = padded(
-                jnp.broadcast_to(confidence, shape).reshape(y.shape), clock, period
-            )[0]
-        data = padded(units.apply(y), clock, period)
-        found = estimate(
-            group, self.weights, *data, self.settings, False, confidence, tested=True, state=state
+            confidence = jnp.broadcast_to(confidence, shape).reshape(y.shape)
+        stretch = Stretch.of(units.apply(y), clock, period, confidence)
+        if self.state is None:
+            group = learn(None, *stretch[:2], len(clock), jnp.array(False), period=period)
+        posed = pose(group, self.weights, stretch, settings=self.settings, context=False)
+        end = solve_tested(posed.system, self.settings, state)
+        x = restore(group.warp, group.health, stretch, posed, end.x, settings=self.settings).x
+        prior, data, mask, noise = posed.system
+        misfit = jnp.where(mask & (noise > 0), end.x - data, 0) ** 2 / jnp.where(
+            noise > 0, noise, 1
         )
-        assert found.end
         with jax.numpy_dtype_promotion("standard"):
-            memory = ravel_pytree((units, group, found.end.state.v))[0]
-        residual, tol = jnp.where(valid, found.end.residual[0], jnp.nan), self.settings.tol
-        steps = found.end.state.steps.reshape(())
+            memory = ravel_pytree((units, group, end.state.v))[0]
+        residual, tol = jnp.where(valid, end.residual[0], jnp.nan), self.settings.tol
+        steps = end.state.steps.reshape(())
         return Solution(
-            x=jnp.where(valid, units.undo(found.x[:, : len(clock)]).reshape(shape), jnp.nan),
+            x=jnp.where(valid, units.undo(x[:, : len(clock)]).reshape(shape), jnp.nan),
             iterations=steps,
             residual=residual,
             converged=residual <= (TOLERANCE if tol is None else tol),
-            objective=jnp.where(valid, found.objective, jnp.nan),
+            objective=jnp.where(valid, prior.energy(end.x[:, 0]) + misfit.sum() / 2, jnp.nan),
             history=None,
             state=Learned(memory, steps),
             params=self.weights._asdict(),

@@ -1,13 +1,14 @@
 """Fill a field along a road: a Gaussian process whose 2-D spectrum is that of its waves."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from lcrjax.core import xp
+from lcrjax.core.xp import Array
 from lcrjax.model.group import round_up
 from lcrjax.model.kriging import Kriging
+from lcrjax.model.parts import Axes, part
 from lcrjax.model.posterior import condition, signs
 from lcrjax.model.waves import FLOOR, Waves, cut_patches, fit_waves
 
@@ -17,6 +18,7 @@ _STEPS = 60
 _TRAILS = 0.2
 
 
+@part
 class Road(NamedTuple):
     """Series on an even grid of places, and the field that joins them.
 
@@ -33,14 +35,14 @@ class Road(NamedTuple):
             in those of an empty one, beside kriging.
     """
 
-    cells: Array
-    lags: Array
-    unit: Array
-    centre: Array
-    scale: Array
+    cells: Annotated[Array, Axes("series", np.int32, -1)]
+    lags: Annotated[Array, Axes("place")]
+    unit: Annotated[Array, Axes("")]
+    centre: Annotated[Array, Axes("series 1")]
+    scale: Annotated[Array, Axes("series 1", None, 1)]
     waves: Waves
-    trails: Array
-    shares: Array
+    trails: Annotated[Array, Axes("", bool)]
+    shares: Annotated[Array, Axes("2")]
 
     @property
     def speed(self) -> Array:

@@ -1,10 +1,14 @@
 """The few choices that a user may make about the default model."""
 
-from typing import Any, NamedTuple
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
+from lcrjax.core import xp
+from lcrjax.core.xp import Array
+from lcrjax.model.parts import Axes, part, static
 from lcrjax.solvers import arguments as check
 
 #: The ``blend`` at which the weekdays get the pattern that was learned for them.
@@ -15,16 +19,35 @@ _KEYWORDS = (*_DEFAULTS, "tau", "kernel", "period", "iterations", "tol")
 _STEPS = 20
 # Below this many cells, a problem can afford more steps, and its long gaps need them most.
 _SMALL, _MOST_EFFORT = 2**18, 3
+# The largest logarithm of each weight that training can reach. Beyond, float32 would overflow.
+_REACH = {"gamma": 25.0, "eta": 25.0, "sharpness": 15.0, "blend": 15.0}
 
 
+@part
 class Weights(NamedTuple):
     """The traced choices. ``adaptive`` describes them."""
 
-    gamma: Array
-    eta: Array
-    sharpness: Array
-    blend: Array
-    kernel: Array
+    gamma: Annotated[Array, Axes("")]
+    eta: Annotated[Array, Axes("")]
+    sharpness: Annotated[Array, Axes("")]
+    blend: Annotated[Array, Axes("")]
+    kernel: Annotated[Array, Axes("tap")]
+
+    def unconstrained(self) -> dict[str, Array]:
+        """Return the same as numbers of any size and sign."""
+        ratios = self._replace(sharpness=self.sharpness / xp.maximum(4 - self.sharpness, 1e-9))
+        logs = {
+            name: xp.log(xp.clip(getattr(ratios, name), math.exp(-reach), math.exp(reach)))
+            for name, reach in _REACH.items()
+        }
+        return logs | {"kernel": self.kernel}
+
+    @classmethod
+    def constrained(cls, params: Mapping[str, Array]) -> "Weights":
+        """Undo ``unconstrained``."""
+        own = {name: xp.exp(xp.clip(params[name], -reach, reach)) for name, reach in _REACH.items()}
+        own["sharpness"] = 4 * own["sharpness"] / (1 + own["sharpness"])
+        return cls(**own, kernel=xp.clip(params["kernel"], -1e3, 1e3))
 
 
 #: What each must be, in the same order.
@@ -37,6 +60,7 @@ RULES = {
 }
 
 
+@static
 class Settings(NamedTuple):
     """The static choices, and the steps of the ``Nights`` that were found in the history."""
 
@@ -51,6 +75,8 @@ class Settings(NamedTuple):
 
     def steps(self, cells: int) -> tuple[int, int]:
         """Return the steps over which the penalty rises, and the steps to take in all."""
+        if self.period:  # the nights do not count
+            cells = cells * self.period // (self.period + self.night)
         usual = int(_STEPS * min(effort(cells), 2))
         steps = check.iterations(self.iterations, self.tol, usual)
         return min(usual, steps), steps

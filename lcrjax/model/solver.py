@@ -12,8 +12,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from lcrjax.backends.batch import Cells, Tick
-from lcrjax.model.fitted import group_shape
-from lcrjax.model.group import padded_length
+from lcrjax.model.group import group_shape, padded_length
 from lcrjax.model.problem import Adaptive, Learned, memory_like
 from lcrjax.model.settings import read_settings, read_weights
 from lcrjax.solvers import arguments as check

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from lcrjax.core import xp
-from lcrjax.model.calendar import lit_steps
+from lcrjax.core.xp import Array
+from lcrjax.model.days import lit_steps
 from lcrjax.model.kriging import Kriging, Neighbours, fit_kriging
+from lcrjax.model.parts import part
 from lcrjax.model.posterior import wander
 from lcrjax.model.road import Road, fill_road, fit_road
 
@@ -24,11 +25,16 @@ class Geometry(NamedTuple):
     road: tuple[Array, Array, Array] | None
 
 
+@part
 class Space(NamedTuple):
     """The learned weights of neighbours, and along a road the field."""
 
     kriging: Kriging
     road: Road | None
+
+    def reach(self) -> Array:
+        """Return the standard deviation of an inferred series' fills, as a column."""
+        return xp.sqrt((self.kriging.doubt**2).sum(1, keepdims=True))
 
 
 def fit_space(geometry: Geometry, y: Any, x: Any, trial: Callable[[], tuple[Any, Any]]) -> Space:
@@ -43,8 +49,11 @@ def fit_space(geometry: Geometry, y: Any, x: Any, trial: Callable[[], tuple[Any,
     if not xp.is_jax(y):
         road = road._replace(waves=jax.device_get(road.waves))
 
+    if not xp.is_jax(road.trails) and road.trails:
+        return Space(kriging, road)
+    hidden, default = trial()
+
     def shares() -> Array:
-        hidden, default = trial()
         field = fill_road(road, xp.where(hidden, np.nan, y))
         in_gaps = _share((y - default) / road.scale, (field - default) / road.scale, hidden)
         # Kriging leaves each series out already.
@@ -81,7 +90,7 @@ def refine(space: Space, y: Array, x: Array, seed: Array | None, period: int | N
     inferred = kriging(x)
     if seed is not None:
         doubt = xp.where(xp.isfinite(kriging.doubt), kriging.doubt, 0)
-        lasting = wander(seed + 2**20, (len(x), 64), x.dtype)[:, :1]
+        lasting = wander(xp.hashed(seed, 1), (len(x), 64), x.dtype)[:, :1]
         inferred = inferred + doubt[:, :1] * lasting + doubt[:, 1:] * wander(seed, x.shape, x.dtype)
     x = xp.where(empty, inferred, x)
     if road is None:

@@ -1,15 +1,15 @@
 """The covariance of what the calendar leaves: a power for each component and frequency."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from lcrjax.core import xp
-from lcrjax.core.xp import matmul
+from lcrjax.core.xp import Array, matmul
 from lcrjax.model.basis import bands, fit_bases, rotate
-from lcrjax.model.windows import Windows, along_bins, widening
+from lcrjax.model.parts import Axes, part
+from lcrjax.model.windows import Windows, along_bins, growing
 
 #: The cells of the stored common spectrum. They narrow towards frequency zero.
 GRID = 4096
@@ -33,21 +33,24 @@ _WHITENING = 0.6
 _PROFILE_POWER, _PROFILE_SAMPLES = 3.0, 2.0
 
 
+@part
 class Spectrum(NamedTuple):
     """The power of a component at a frequency is the product of three factors.
 
     Attributes:
-        bases: The components of each band, ``(bands, sensors, components)``.
-        levels: Their variances, ``(bands, components)``.
+        bases: The components of each band, as columns.
+        levels: Their variances.
         shapes: Each component's smooth factor, at knots in frequency.
         common: The factor that all share, peaks included. A stored one lies on ``GRID``, so that it
             serves every length; one that is in use has an entry for each bin.
+        members: The rows that share these components. Spare places hold the number of rows.
     """
 
-    bases: Array
-    levels: Array
-    shapes: Array
-    common: Array
+    bases: Annotated[Array, Axes("group 2 member member")]
+    levels: Annotated[Array, Axes("group 2 member")]
+    shapes: Annotated[Array, Axes(f"group member {SHAPE_KNOTS}")]
+    common: Annotated[Array, Axes(f"group {GRID}")]
+    members: Annotated[Array, Axes("group member", np.int32)]
 
     def power(self, length: int) -> Array:
         """Return ``(components, bins)`` for a DFT of this length."""
@@ -116,7 +119,8 @@ def fit_spectrum(
     shapes = (matmul(excess / common[None], knots) + _PRIOR_COMPONENT) / (
         matmul(share, knots) + _PRIOR_COMPONENT
     )
-    return Spectrum(bases, levels, shapes if len(fill) > 1 else xp.ones_like(shapes), common)
+    shapes = shapes if len(fill) > 1 else xp.ones_like(shapes)
+    return Spectrum(bases, levels, shapes, common, old.members)
 
 
 def _refine_common(
@@ -144,7 +148,7 @@ def _refine_common(
         days = length // period
         offset = np.arange(len(common), dtype=np.int32) % days
         distance = xp.minimum(offset, days - offset).astype(common.dtype)
-        near = widening(distance, days // 2, 0.5, 2.0).spread
+        near = growing(distance, days // 2, 0.5, 2.0).spread
         common = common * matmul(ratio(lambda a: matmul(near, a), _PRIOR_DAILY), near)
     peak = ratio(lambda a: a, _PRIOR_PEAK * lit * sensors**0.6) - 1
     chance = (_PEAK if period else _PEAK_ALONE) ** 2 / sensors
@@ -152,7 +156,7 @@ def _refine_common(
 
 
 def _knots(length: int, dtype: np.dtype) -> Windows:
-    return widening(xp.arange(length // 2 + 1, dtype=dtype) / length, 0.5, _WIDTH, _LOWEST)
+    return growing(xp.arange(length // 2 + 1, dtype=dtype) / length, 0.5, _WIDTH, _LOWEST)
 
 
 def _by_bin(levels: Array, length: int) -> Array:

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from lcrjax.core import xp
 from lcrjax.core.interpolation import neighbours
+from lcrjax.core.xp import Array
+from lcrjax.model.days import day_or_like
 
 # A gap of up to this share of ``stuck_length`` does not interrupt a flat stretch.
 _BRIEF = 1 / 6
@@ -22,7 +23,7 @@ class Stuck(NamedTuple):
 
 def stuck_length(period: int | None) -> int:
     """Return how many equal readings in a row mean a fault: a quiet night must not count."""
-    return max(period or 48, 24)
+    return max(day_or_like(period), 24)
 
 
 def pack(a: Array, seen: Array) -> tuple[Array, Array]:
@@ -31,6 +32,16 @@ def pack(a: Array, seen: Array) -> tuple[Array, Array]:
     place = xp.where(seen, rank - 1, a.shape[1])
     room = xp.zeros_like(rank, a.dtype, shape=(len(rank), rank.shape[1] + 1))
     return xp.scatter(room, (xp.iota(rank.shape, 0), place), a)[:, :-1], rank
+
+
+def run_lengths(same: Array) -> tuple[Array, Array]:
+    """Return the length of each reading's run, and whether it ends there.
+
+    ``same`` says whether a reading is like the one before it.
+    """
+    begins = ~same | (xp.iota(same.shape) == 0)
+    ends = xp.roll(begins, -1, -1)
+    return neighbours(ends)[1] - neighbours(begins)[0] + 1, ends
 
 
 def find_stuck(y: Array, seen: Array, period: int | None) -> Stuck:
@@ -56,9 +67,8 @@ def _search(y: Array, seen: Array, least: int) -> Stuck:
     step = xp.iota(y.shape)
     (values, rank), times = pack(y, seen), pack(step, seen)[0]
     count = rank[:, -1:]
-    begins = (values != xp.roll(values, 1, 1)) | (step == 0) | (step >= count)
-    ends = xp.roll(begins, -1, 1)
-    long = neighbours(ends)[1] - neighbours(begins)[0] + 1 >= least
+    lengths, ends = run_lengths((values == xp.roll(values, 1, 1)) & (step < count))
+    long = lengths >= least
     brief = xp.roll(times, -1, 1) - times - 1 <= int(_BRIEF * least)
 
     def of_last_reading(a: Array) -> Array:

@@ -4,14 +4,16 @@ The covariance is a sum of three Matérn kernels, each tilted in space and time.
 become the jams' waves, what single vehicles add, and the slow change of the whole.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from lcrjax.core import xp
+from lcrjax.core.xp import Array
+from lcrjax.model.parts import Axes, part
 
 # The patches, the readings in each, the cells drawn to find those, and the patches in a step.
 _PATCHES, _READINGS, _DRAWN, _BATCH = 256, 48, 768, 16
@@ -21,16 +23,17 @@ _SLOPES = np.concatenate([[0], 2.0 ** np.arange(-4, 4), -(2.0 ** np.arange(-4, 4
 FLOOR = 1e-4
 
 
+@part
 class Waves(NamedTuple):
     """For each kernel, the logarithms of its ``variance``, its ``reach`` along the road and its
     ``duration``, and its ``slope`` in steps per unit of distance. ``noise`` is a logarithm too.
     """
 
-    variance: Array
-    reach: Array
-    duration: Array
-    slope: Array
-    noise: Array
+    variance: Annotated[Array, Axes("3")]
+    reach: Annotated[Array, Axes("3")]
+    duration: Annotated[Array, Axes("3")]
+    slope: Annotated[Array, Axes("3")]
+    noise: Annotated[Array, Axes("")]
 
     def covariance(self, dx: Array, dt: Any) -> Array:
         """Return each kernel at these lags, along a new first axis."""
@@ -91,6 +94,8 @@ def cut_patches(z: Array, x: Array) -> Patches:
 @jax.jit
 def fit_waves(patches: Patches) -> Waves:
     """Try slopes for the first kernel, and go on from the best by Adam."""
+    import optax  # it takes long to load, and only roads need it
+
     dtype = patches.z.dtype
     batches = jax.tree.map(lambda a: a.reshape(-1, _BATCH, _READINGS), patches)
 
@@ -105,24 +110,22 @@ def fit_waves(patches: Patches) -> Waves:
         single = Waves(0 * one, 3 * one, one, slope * one, -3 * one[0])
         return lax.map(lambda part: _loss(single, part), batches).sum()
 
-    def descend(carry: tuple[Waves, Waves, Waves], k: Array) -> tuple[tuple, None]:
-        waves, mean, square = carry
+    adam = optax.scale_by_adam(0.8, 0.95)
+
+    def descend(carry: tuple[Waves, Any], k: Array) -> tuple[tuple, None]:
+        waves, state = carry
         grads = jax.grad(_loss)(waves, jax.tree.map(lambda a: a[k % len(a)], batches))
-        grads, done = jax.tree.map(jnp.nan_to_num, grads), k.astype(dtype) + 1
-        mean = jax.tree.map(lambda m, g: 0.8 * m + 0.2 * g, mean, grads)
-        square = jax.tree.map(lambda s, g: 0.95 * s + 0.05 * g**2, square, grads)
-        rate = _RATE * jnp.cos(np.pi / 2 * done / _STEPS) ** 2
-        rate = rate * jnp.sqrt(1 - 0.95**done) / (1 - 0.8**done)
-        move = jax.tree.map(lambda m, s: rate * m / (jnp.sqrt(s) + 1e-8), mean, square)
+        move, state = adam.update(jax.tree.map(jnp.nan_to_num, grads), state)
+        rate = _RATE * jnp.cos(np.pi / 2 * (k.astype(dtype) + 1) / _STEPS) ** 2
+        move = jax.tree.map(lambda a: rate * a, move)
         # A long, thin kernel is sensitive to its slope.
         thin = 0.3 * jnp.exp(jnp.minimum(waves.duration - waves.reach, 0))
         waves = jax.tree.map(jnp.subtract, waves, move._replace(slope=move.slope * thin))
-        return (waves._replace(variance=jnp.minimum(waves.variance, 1)), mean, square), None
+        return (waves._replace(variance=jnp.minimum(waves.variance, 1)), state), None
 
     slopes = jnp.asarray(_SLOPES, dtype)
     first = start(slopes[jnp.nanargmin(lax.map(alone, slopes))])
-    still = jax.tree.map(jnp.zeros_like, first)
-    return lax.scan(descend, (first, still, still), lax.iota(np.int32, _STEPS))[0][0]
+    return lax.scan(descend, (first, adam.init(first)), lax.iota(np.int32, _STEPS))[0][0]
 
 
 def _loss(waves: Waves, patches: Patches) -> Array:

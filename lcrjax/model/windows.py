@@ -4,10 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from lcrjax.core import xp
-from lcrjax.core.xp import matmul
+from lcrjax.core.xp import Array, matmul
 
 
 class Windows(NamedTuple):
@@ -26,7 +25,7 @@ class Windows(NamedTuple):
         return matmul(xp.maximum(self.gather.sum(0), 1), self.spread)
 
 
-def widening(place: Array, most: float, width: float, offset: float) -> Windows:
+def growing(place: Array, most: float, width: float, offset: float) -> Windows:
     """Return windows of width ``width·(place + offset)``, for places from 0 to ``most``."""
     knots = np.arange(int(math.log1p(most / offset) / width) + 2, dtype=place.dtype)
     distance = abs(xp.log1p(place / offset)[:, None] / width - knots[None])
@@ -35,9 +34,9 @@ def widening(place: Array, most: float, width: float, offset: float) -> Windows:
 
 def along_bins(bins: int, width: float, dtype: np.dtype) -> Windows:
     """Return windows that are one bin apart at the low end."""
-    return widening(xp.arange(bins, dtype=dtype), bins - 1, width, 1 / width)
+    return growing(xp.arange(bins, dtype=dtype), bins - 1, width, 1 / width)
 
 
 def along_ranks(size: int, width: float, dtype: np.dtype) -> Windows:
     """Return the windows of an eigenbasis, in which the first components stand alone."""
-    return widening(xp.arange(size, dtype=dtype), size - 1, width, 0.5)
+    return growing(xp.arange(size, dtype=dtype), size - 1, width, 0.5)

@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lcrjax.core.runs import runs
+from lcrjax.evaluation.scoring import Evaluation
 from lcrjax.extras import require
-from lcrjax.imputation.diagnosis import label
-from lcrjax.imputation.gaps import runs
-from lcrjax.imputation.results import Cells, Evaluation, Flag, Imputation
+from lcrjax.imputation.results import Cells, Flag, Imputation
+from lcrjax.reporting.tables import label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

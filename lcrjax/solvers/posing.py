@@ -1,10 +1,9 @@
 """Turn a solver's arguments into a ``Problem``."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
 
-from jax import Array
 from jax.typing import ArrayLike
 
 from lcrjax.backends.batch import Grid
@@ -74,9 +73,7 @@ class Posing:
             taps = check.kernel("spatial_", tau, taps, periods[-2], self.lead, self.y.dtype)
         return Smoothness(self._weight("gamma", check.NOT_NEGATIVE), kernel, taps)
 
-    def problem(
-        self, penalty: Penalty, transform: Callable[[Array], Array] | None = None
-    ) -> Problem:
+    def problem(self, penalty: Penalty) -> Problem:
         """Return the problem with this penalty on the coefficients."""
         given, y = self._given, self.y
         if "eta" in given and "epsilon" in given:
@@ -100,7 +97,7 @@ class Posing:
             steps=steps,
             ndim=self._ndim,
             axes=self.axes,
-            transform=transform,
+            transform=None,
             schedule=Schedule(check.iterations(given.get("iterations"), tol, _STEPS), tol, history),
             accelerate=bool(given.get("accelerate", True)),
         )

@@ -34,6 +34,7 @@ class _Report(NamedTuple):
     """What the solution needs beside the loop's outcome, for each problem."""
 
     unit: Array
+    centre: Array | None
     std: Array
     worth: Array
     valid: Array
@@ -55,6 +56,8 @@ class Problem:
         ndim: The trailing axes of one problem.
         axes: Those that are transformed. They have the same cells, in the same order.
         transform: A user's own, in place of the DFT.
+        arrays: Its further arguments, which all problems share.
+        centred: Whether the penalty is on what each problem's mean leaves.
     """
 
     cells: Cells
@@ -65,9 +68,11 @@ class Problem:
     steps: Array | None
     ndim: int = static()
     axes: Grid = static()
-    transform: Callable[[Array], Array] | None = static()
+    transform: Callable[..., Array] | None = static()
     schedule: Schedule = static()
     accelerate: bool = static()
+    arrays: tuple[Array, ...] = ()
+    centred: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def grid(self) -> Grid | None:
@@ -86,6 +91,10 @@ class Problem:
     ) -> tuple[ADMM | ConjugateGradients, Outcome, Array, _Report]:
         """Return all that the loop needs."""
         data = scale_data(self.cells, transform)
+        centre = data.mean if self.centred else None
+        if centre is not None:
+            y = jnp.where(data.seen, data.y - per_cell(centre, data.y), 0)
+            data = data._replace(y=y, mean=jnp.zeros_like(centre))
         terms, typical = self.penalty.terms(data, transform), math.sqrt(transform.size) / data.std
         valid, params = terms.valid, dict(terms.params)
 
@@ -107,12 +116,23 @@ class Problem:
             radius = given(self.epsilon, check.NOT_NEGATIVE, 1 / data.unit, typical)
             params["epsilon"] = radius * data.unit
         y, seen, weights = jax.tree.map(pack, data[:3])
-        objective = Objective(y, seen, weights, terms.l1, terms.stiffness, eta, radius, transform)
+        objective = Objective(
+            y,
+            seen,
+            weights,
+            terms.l1,
+            terms.stiffness,
+            eta,
+            radius,
+            transform,
+            tuple(a[0] for a in self.arrays),
+        )
         suitable = _suitable_lam(terms, typical)
         lam = given(self.lam, check.POSITIVE, terms.scale, suitable)
 
         if self.cells.v is not None and self.steps is not None:
-            v = pack(self.cells.v / per_cell(data.unit, data.y))
+            v = self.cells.v / per_cell(data.unit, data.y)
+            v = pack(v if centre is None else v - per_cell(centre, v))
             state = State(v, transform.spread(self.steps, v))
         elif self.accelerate:
             state = init(pack(interpolate(data.y, data.seen, per_cell(data.mean, data.y))))
@@ -127,7 +147,7 @@ class Problem:
             strain = lax.stop_gradient(jnp.maximum(lam / suitable, 1))
             method = ADMM(objective, lam, strain, self.accelerate)
             first = Outcome.start(method, state, self.schedule)
-        report = _Report(data.unit, lax.stop_gradient(data.std), terms.worth, valid, params)
+        report = _Report(data.unit, centre, lax.stop_gradient(data.std), terms.worth, valid, params)
         return method, first, (self.schedule.tol or 0) * report.std, report
 
     def finish(self, method: ADMM | ConjugateGradients, end: Outcome, report: _Report) -> Solution:
@@ -139,6 +159,7 @@ class Problem:
 
         def restore(a: Array) -> Array:
             a = method.objective.transform.unpack(a)
+            a = a if report.centre is None else a + per_cell(report.centre, a)
             return (a * per_cell(report.unit, a)).reshape(shape)
 
         def objective(value: Array) -> Array:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lcrjax.atomic import replacing
+from lcrjax.solvers.trees import flatten
 
 _FORMAT, _VERSION = "lcrjax-params", 1
 
@@ -19,7 +20,8 @@ def save_params(
     """Write a solver's keywords, such as those from ``tune``, to a JSON file.
 
     Args:
-        params: Numbers, booleans or arrays of them, by name.
+        params: Numbers, booleans or arrays of them, by name. A pytree's arrays get names such as
+            ``net/w``, which its solver takes too.
         path: The file, which appears whole or not at all.
         model: The name of the model that they belong to, for ``load_params`` to check.
     """
@@ -31,7 +33,9 @@ def save_params(
 def encode_params(params: Mapping[str, Any], model: str | None) -> bytes:
     """Return the content of a file of parameters."""
     body = {
-        name: plain(_numbers(name, value)) for name, value in params.items() if value is not None
+        name: plain(_numbers(name, value))
+        for name, value in flatten(params).items()
+        if value is not None
     }
     document = {"format": _FORMAT, "version": _VERSION, "model": model, "params": body}
     return (json.dumps(document, indent=1, allow_nan=False) + "\n").encode()

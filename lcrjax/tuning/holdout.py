@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from lcrjax.core import xp
 from lcrjax.core.interpolation import neighbours, running_max
+from lcrjax.core.xp import Array
 from lcrjax.solvers import arguments as check
 
 PATTERNS = ("gaps", "points", "faults", "days", "blackouts", "lost_days", "latest")
@@ -25,8 +25,8 @@ _BLOCK = 2**20
 
 
 def hold_out(
-    key: Array, y: ArrayLike, pattern: str = "gaps", *, period: int | None = None
-) -> Array:
+    key: jax.Array, y: ArrayLike, pattern: str = "gaps", *, period: int | None = None
+) -> jax.Array:
     """Return a mask of about 8% of the observed cells, to hide from a fill and score it on.
 
     It is pure, and works under ``jit`` and ``vmap``. Each series keeps at least one observation.
@@ -100,7 +100,7 @@ def blackout_steps(gap: Any) -> Any:
 
 
 def _uniform(seed: Array, stream: int, *places: Any) -> Array:
-    return (xp.hashed(seed + np.uint32(stream), *places) >> 8).astype(np.float32) * 2.0**-24
+    return xp.uniform(seed + np.uint32(stream), *places)
 
 
 def _below(chance: Array, limit: Array | int) -> Array:
@@ -185,7 +185,8 @@ def _like_gaps(seed: Array, gap: Array, period: int | None, patient: Array) -> A
         outages,
     )
     fitting = xp.where(outages <= int(_LONGEST * steps), outages, 0)
-    wanted = (step[None] == fitting.argmax()) & (2 * everywhere.sum() < outages.max())
+    wanted = step[None] == fitting.argmax().astype(np.int32)
+    wanted = wanted & (2 * everywhere.sum(dtype=np.int32) < outages.max())
     everywhere = xp.maximum(everywhere, xp.roll(xp.where(wanted, fitting, 0), shifts[0], 1))
     before, after = before.clip(0), after.clip(max=steps - 1)
 

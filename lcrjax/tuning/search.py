@@ -13,8 +13,10 @@ from jax.typing import ArrayLike
 
 from lcrjax.progress import progress_bar
 from lcrjax.solvers import arguments as check
+from lcrjax.solvers.custom import flat_twin
 from lcrjax.solvers.recipes import lcr
 from lcrjax.solvers.solution import Solution
+from lcrjax.solvers.trees import flatten, nest
 from lcrjax.tuning.binding import Bound
 from lcrjax.tuning.coordinates import RATES, TAPS, Params
 from lcrjax.tuning.descent import Dataset, Descent, Progress
@@ -68,6 +70,8 @@ def tune(
         progress: Show a bar. By default, on a terminal.
     """
     start, steps = dict(start or {}), check.count("steps", steps, 1)
+    model, trees = flat_twin(model)
+    start = flatten(start)
     several = isinstance(y, list | tuple) and len({np.shape(a) for a in y}) > 1
     if several and per_sensor:
         raise ValueError("per_sensor needs one data set. Tune each of them alone.")
@@ -90,7 +94,7 @@ def tune(
     losses: Any = (shares / jnp.maximum(shares.sum(), 1) * jnp.stack(curves)).sum(0)
     if not isinstance(losses, Tracer):
         params, losses = {k: compact(k, a) for k, a in params.items()}, np.asarray(losses)
-    return Tuned(start | params, losses)
+    return Tuned(nest(start | params, trees), losses)
 
 
 def compact(name: str, value: ArrayLike) -> Any:

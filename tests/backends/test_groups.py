@@ -12,14 +12,14 @@ import pytest
 import lcrjax
 from lcrjax import progress
 from lcrjax.backends import groups, programs
-from lcrjax.model import fitted
+from lcrjax.model import group
 
 
 @pytest.mark.parametrize("width", [None, 2])
 def test_compiled_groups_give_numpys_result(bank, monkeypatch, width):
     y = bank[1].copy()
     y[2, :170], y[3, 30:90] = np.nan, 55  # one borrows, and one is stuck
-    monkeypatch.setattr(fitted, "GROUP", 2 if width else 6)
+    monkeypatch.setattr(group, "GROUP", 2 if width else 6)
     plain = lcrjax.impute(y, period=24).filled
     monkeypatch.setattr(programs, "SMALL", 0)
     monkeypatch.setattr(groups, "at_once", lambda *_: width)

@@ -11,7 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import lcrjax
-from lcrjax.model import fitted
+from lcrjax.model import group
 
 FIELD = partial(lcrjax.lcr_2d, flip=True, iterations=6)
 BANK = partial(lcrjax.lcr, iterations=6)
@@ -104,7 +104,7 @@ def test_lowers_for_accelerators_with_one_loop_and_no_chunks(waves, solver, plat
 
 
 def test_the_adaptive_model_shards_its_groups(waves, monkeypatch):
-    monkeypatch.setattr(fitted, "GROUP", 4)
+    monkeypatch.setattr(group, "GROUP", 4)
     y = waves(11, 30)[1]
     plain = lcrjax.adaptive(y)
     same(plain.x[4:8], lcrjax.adaptive(y[4:8]).x)
@@ -114,7 +114,7 @@ def test_the_adaptive_model_shards_its_groups(waves, monkeypatch):
 
 @pytest.mark.parametrize("model", [None, FIELD])
 def test_impute(waves, model, monkeypatch):
-    monkeypatch.setattr(fitted, "GROUP", 4)
+    monkeypatch.setattr(group, "GROUP", 4)
     y = waves(19, 30)[1]
     same(
         lcrjax.impute(y, model=model, mesh=mesh_of(4)).filled, lcrjax.impute(y, model=model).filled

@@ -119,7 +119,7 @@ def test_evaluate(frame):
     ],
 )
 def test_a_mistake_fails_before_the_work(frame, monkeypatch, arguments, message):
-    monkeypatch.delattr(jobs.Procedure, "impute")
+    monkeypatch.delattr(jobs.Job, "impute")
     before, done = Path("in.csv").read_bytes(), run("impute", "in.csv", *arguments)
     assert done.exit_code == 1
     assert pd.Series(done.stderr.splitlines()).str.contains(message).tolist() == [True]

@@ -75,7 +75,7 @@ def test_what_cannot_work_is_said_plainly_before_the_work(frame, monkeypatch, wo
     head = '{"format": "lcrjax-params", "version": 1, '
     Path("deep.json").write_text(head + '"params": {"gamma": ' + "[" * 700 + "]" * 700 + "}}")
     Path("red.json").write_text(head + '"model": "\\u001b[31m", "params": {}}')
-    monkeypatch.delattr(jobs.Procedure, "impute")
+    monkeypatch.delattr(jobs.Job, "impute")
     done = run(*words)
     assert (done.exit_code, message in done.stderr) == (1, True), done.stderr
 

@@ -109,7 +109,7 @@ def test_two_parts_of_one_night_both_count(city):
     for name, columns in (("west.csv", list("abc")), ("east.csv", list("def"))):
         export(city.loc["2024-02-01", columns], name)
         run(NIGHT.format(name))
-    seen = lcrjax.load_model("city.lcr")._groups.seen[..., -24:]
+    seen = lcrjax.load_model("city.lcr").context.seen[..., -24:]
     assert seen.sum() == city.loc["2024-02-01"].notna().sum().sum()
 
 
@@ -142,7 +142,7 @@ def test_a_second_run_waits_for_the_first(city):
     run(NIGHT.format("2.csv"))
     thread.join()
     assert steps() == 33 * 24
-    assert lcrjax.load_model("city.lcr")._groups.seen[..., -48:-24].any()
+    assert lcrjax.load_model("city.lcr").context.seen[..., -48:-24].any()
 
 
 def test_a_folder_gets_what_single_nights_would(city):
@@ -160,7 +160,7 @@ def test_a_folder_gets_what_single_nights_would(city):
     said = run("fit " + " ".join(map(str, sorted(Path("filled").iterdir()))) + " -o again.lcr")
     assert "count as gaps" in said
     assert (
-        lcrjax.load_model("again.lcr")._groups.seen.sum()
+        lcrjax.load_model("again.lcr").context.seen.sum()
         == city["2024-02-01":"2024-02-03"].count().sum()
     )
 

@@ -8,7 +8,7 @@ import pytest
 
 import lcrjax
 from lcrjax import Flag
-from lcrjax.imputation.baselines import linear
+from lcrjax.evaluation.baselines import linear
 
 
 def impute(data, **options):

@@ -26,7 +26,7 @@ def hourly(header, row, **options):
 
 
 def written(bank):
-    return bank.dress(np.nan_to_num(bank.values))
+    return bank.restore(np.nan_to_num(bank.values))
 
 
 def half(hour):

@@ -105,7 +105,7 @@ def test_what_is_written_reads_back_exactly(values, notes, name):
     write_table(pd.DataFrame({"time": TIMES, '=A1, "x"': values, "note": notes}), name, file)
     bank = read(file.getvalue(), values=['=A1, "x"'], series=[])
     np.testing.assert_array_equal(bank.values, [values])
-    carried = bank.dress(bank.values)["note"]
+    carried = bank.restore(bank.values)["note"]
     assert ["" if pd.isna(cell) else str(cell).lstrip("'") for cell in carried] == notes
 
 

@@ -5,7 +5,8 @@ import pytest
 
 import lcrjax
 from lcrjax import Flag
-from lcrjax.imputation import baselines, grouping
+from lcrjax.evaluation import baselines
+from lcrjax.imputation import grouping
 
 
 def rmse(truth, y, filled):

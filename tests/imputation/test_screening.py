@@ -114,7 +114,11 @@ def test_little_data_is_screened_too(waves, shape, period):
     y = waves(*shape)[1]
     result = lcrjax.impute(y, screen=True, period=period)
     assert result.rejected.empty
-    assert isinstance(lcrjax.impute(0 * y, period=period).warnings, list)
+    flat = lcrjax.impute(0 * y, period=period)
+    assert not np.nan_to_num(flat.filled).any()
+    assert any("always 0" in doubt for doubt in flat.warnings) == (
+        shape[1] == 100 or ((y == y).sum(1).max() >= 24 and period is not None)
+    )
 
 
 def test_raw_counts(real_data):

@@ -1,13 +1,18 @@
 """Hold-outs, evaluations and intervals, against a known truth."""
 
+import jax
 import numpy as np
 import pytest
 
 import lcrjax
-from lcrjax.imputation import gaps
-from lcrjax.imputation.importance import importance
-from lcrjax.imputation.trial import hide
-from lcrjax.tuning.holdout import PATTERNS
+from lcrjax.core.runs import runs
+from lcrjax.evaluation.holdouts import HoldOut, Plan
+from lcrjax.evaluation.importance import importance
+from lcrjax.tuning.holdout import PATTERNS, draw
+
+
+def hide(gap, pattern, period, seed):
+    return Plan(np.arange(len(gap)), period, 0).hide(gap, pattern, seed)
 
 
 def test_metrics_skip_cells_without_a_truth_and_mape_skips_zeros():
@@ -20,7 +25,7 @@ def test_metrics_skip_cells_without_a_truth_and_mape_skips_zeros():
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_a_hold_out_hides_some_observed_cells(pattern):
     gap = np.isnan(lcrjax.datasets.simulate(40, 4032)[1])
-    hidden = hide(gap, pattern, 288, 0)
+    hidden = hide(gap, pattern, 288, 0).like
     assert not (hidden & gap).any()
     assert 0.03 < hidden.mean() < 0.13
     together = (hidden | gap).all(0)
@@ -31,19 +36,21 @@ def test_a_hold_out_hides_some_observed_cells(pattern):
 @pytest.mark.parametrize("length", [1, 40])
 def test_the_default_hold_out_has_the_shape_of_the_real_gaps(length):
     gap = (np.random.default_rng(0).random((20, 4000 // length)) < 0.05).repeat(length, 1)
-    assert np.median(gaps.runs(hide(gap, "gaps", None, 0))[2]) == pytest.approx(length, rel=0.2)
+    assert np.median(
+        runs(np.asarray(lcrjax.hold_out(jax.random.key(0), np.where(gap, np.nan, 0))))[2]
+    ) == pytest.approx(length, rel=0.2)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_blackout_among_other_gaps_is_copied_whole_and_keeps_its_weight(seed):
     gap = (np.random.default_rng(0).random((30, 500)) < 0.15).repeat(8, 1)
     gap[:, 1003:1043] = True
-    hidden = hide(gap, "gaps", None, seed)
+    hidden = draw(np.uint32(seed), gap, pattern="gaps", period=None)
     out = np.delete((gap | hidden).mean(0), range(1003, 1043))
     assert (out == 1).any()
     assert not ((out > 0.7) & (out < 1)).any()
     in_blackout = np.broadcast_to((gap | hidden).all(0), gap.shape)[hidden]
-    share = np.average(in_blackout, weights=importance(gap, hidden))
+    share = np.average(in_blackout, weights=importance(gap, HoldOut(hidden, hidden)))
     assert share == pytest.approx(30 * 40 / gap.sum(), rel=0.1)
 
 

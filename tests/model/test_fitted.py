@@ -23,6 +23,7 @@ def monday(table):
 
 def close(a, b, share=0.01):
     a, b = np.asarray(a), np.asarray(b)
+    assert a.shape == b.shape
     assert np.sqrt(np.mean((a - b) ** 2)) < share * b.std()
 
 
@@ -33,10 +34,11 @@ def whole(y):
 def test_the_compiled_fit_and_fill_are_impute_and_adaptive(bank):
     y = bank[1].astype(np.float32)
     both = jax.jit(jax.vmap(whole))(np.stack([y, 2 * y]))
-    close(both[0], lcrjax.impute(y, period=24).filled)
-    np.testing.assert_allclose(both[1], 2 * both[0], rtol=1e-4)
-    np.testing.assert_array_equal(both[0][~np.isnan(y)], y[~np.isnan(y)])
     gap = np.isnan(y)
+    close(both[0][gap], lcrjax.impute(y, period=24).filled[gap])
+    np.testing.assert_allclose(both[1], 2 * both[0], rtol=1e-4)
+    assert lcrjax.rmse(bank[0], both[0], np.isnan(y)) < 1
+    np.testing.assert_array_equal(both[0][~np.isnan(y)], y[~np.isnan(y)])
     np.testing.assert_allclose(lcrjax.adaptive(y, period=24).x[gap], both[0][gap], rtol=1e-3)
 
 
@@ -63,10 +65,13 @@ def test_the_gradient_of_fill_is_its_derivative_also_where_it_borrows(counts, x6
 def test_fill_is_impute_with_a_model_and_start_places_the_data(model, monday, counts):
     y = monday.to_numpy().T
     filled = lcrjax.fill(model, y)
-    close(filled, lcrjax.impute(monday, model=model).filled.T)
+    np.testing.assert_allclose(filled, lcrjax.impute(monday, model=model).filled.T, atol=0.51)
     np.testing.assert_array_equal(lcrjax.fill(model, y, start=PAST), filled)
     totals = jax.vmap(lambda start: lcrjax.fill(model, y * np.nan, start=start).sum())
     expected = counts.reshape(6, 6, 7, 24).sum((0, 3)).mean(0)
+    # A gap at the start leans on the context, as far as that is near.
+    late = np.where(np.arange(24) < 2, np.nan, y)
+    assert abs(lcrjax.fill(model, late) - lcrjax.fill(model, late, start=PAST + 168)).max() > 0.1
     np.testing.assert_allclose(totals(PAST + 24 * jnp.arange(7)), expected, rtol=0.1)
 
 
@@ -96,7 +101,10 @@ def test_steps_that_the_model_has_passed_are_not_counted_twice(model, table, mon
 def test_a_forecast_has_wider_intervals_that_hold(model, table, monday):
     truth = table[PAST : PAST + 24]
     blind, helped = (lcrjax.impute(t, model=model, coverage=0.9) for t in (truth * np.nan, monday))
-    assert ((blind.lower <= truth) & (truth <= blind.upper)).mean(axis=None) > 0.8
+    week = lcrjax.impute(table[PAST:] * np.nan, model=model, coverage=0.9)
+    assert (
+        0.82 < ((week.lower <= table[PAST:]) & (table[PAST:] <= week.upper)).mean(axis=None) < 0.97
+    )
     blind, helped = ((r.upper - r.lower).iloc[5:11, :2].mean(axis=None) for r in (blind, helped))
     assert blind > 1.3 * helped
 
@@ -158,7 +166,7 @@ def test_given_groups_are_modelled_apart(bank):
         (lambda m, t: lcrjax.impute(t, model=m, start=0), "start is for data without dates"),
         (lambda m, t: lcrjax.impute(t, start=0), "Pass one as model"),
         (lambda m, t: lcrjax.impute(t, model=m, tune=True), "learns nothing"),
-        (lambda m, t: lcrjax.impute(t, model=m, period=12), "keeps its params and period"),
+        (lambda m, t: lcrjax.impute(t, model=m, period=12), "keeps its period"),
         (lambda m, t: lcrjax.fill(m, t), "fill takes arrays"),
         (lambda m, t: lcrjax.fill(m, t.to_numpy()), "has 6 series.*time last"),
         (lambda m, t: lcrjax.fill(m, t.to_numpy().T, start=1.5), "whole number"),
@@ -225,5 +233,10 @@ def test_fill_trusts_each_reading_as_far_as_its_weight_says(model, counts):
 
 def test_a_gradient_passes_through_a_batch_of_adaptive_solves(waves):
     y = waves(2, 3, 14)[1]
-    total = jax.grad(lambda y: jax.vmap(lambda y: lcrjax.adaptive(y).x)(y).sum())
-    assert jax.eval_shape(total, y).shape == y.shape
+
+    def gaps(y):
+        return jnp.where(jnp.isnan(y), lcrjax.adaptive(y).x, 0).sum()
+
+    together, alone = jax.grad(lambda y: jax.vmap(gaps)(y).sum())(y), jax.grad(gaps)(y[1])
+    assert abs(alone).sum() > 1
+    np.testing.assert_allclose(together[1], alone, atol=2e-3)

@@ -1,12 +1,11 @@
 """The model's parts, against dense matrices and direct sums."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import lcrjax
-from lcrjax.model import basis, group, scaling, spectrum, stuck
+from lcrjax.model import basis, group, parts, scale, spectrum, stuck
 from lcrjax.model.posterior import Prior
 
 
@@ -25,14 +24,13 @@ def test_the_fill_is_the_conditional_mean_of_the_dense_covariance(waves, x64):
     y = waves(3, 72, dtype=float)[1]
     y[0, 30:45] = np.nan
     model = lcrjax.fit(y, period=6, params={"gamma": 0, "eta": np.inf, "iterations": 1500})
-    own = jax.tree.map(lambda a: a[0], model._groups)
-    rows, length = np.asarray(model._members[0]), group.padded_length(72, 6)
-    power = own.spectrum.for_length(length).power(length)
-    covariance = dense_covariance(np.asarray(own.spectrum.bases), np.asarray(power), length)
+    rows, length = np.asarray(model.spectrum.members[0]), group.padded_length(72, 6)
+    own = parts.of_group(model.spectrum, 0, rows)
+    power = own.for_length(length).power(length)
+    covariance = dense_covariance(np.asarray(own.bases), np.asarray(power), length)
 
     def residual(a):
-        z = own.warp.apply(own.warp.normalise(model._units.apply(jnp.asarray(a))[rows]))
-        z = z - own.calendar.at(jnp.arange(72))
+        z = (model.scale.apply(jnp.asarray(a)) - model.calendar.at(jnp.arange(72)))[rows]
         return np.pad(z, [(0, 0), (0, length - 72)], constant_values=np.nan).ravel()
 
     given, found = residual(y), residual(lcrjax.fill(model, y, start=0))
@@ -60,7 +58,7 @@ def test_draws_have_the_covariance_and_the_energy_is_its_quadratic_form():
 def test_a_stored_spectrum_keeps_its_variance_at_every_length(length):
     common = np.ones(501, np.float32)
     common[40] = 3000
-    stored = spectrum.Spectrum(None, None, None, jnp.asarray(common)).stored(1000)
+    stored = spectrum.Spectrum(None, None, None, jnp.asarray(common), None).stored(1000)
     moved = np.asarray(stored.for_length(length).common)
     variance = np.fft.irfft(moved, length)[0]
     assert variance == pytest.approx(np.fft.irfft(common)[0], rel=1e-4)
@@ -70,7 +68,7 @@ def test_a_stored_spectrum_keeps_its_variance_at_every_length(length):
 def test_the_warp_evens_out_the_noise_of_counts_and_can_be_undone():
     mean = np.repeat([[20.0, 2000.0]], 500, 1)
     y = jnp.asarray(np.random.default_rng(0).poisson(mean), jnp.float32)
-    warp = scaling.fit_warp(y, jnp.isfinite(y))
+    warp = scale.fit_warp(y, jnp.isfinite(y))
     z = np.asarray(warp.apply(warp.normalise(y)))[0]
     assert z[500:].std() / z[:500].std() < 0.6 * y[0, 500:].std() / y[0, :500].std()
     np.testing.assert_allclose([z.mean(), z.std()], [0, 1], atol=0.02)

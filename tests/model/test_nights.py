@@ -1,14 +1,12 @@
 """Data that holds only the opening hours of each day."""
 
-import json
-
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import lcrjax
-from lcrjax.model.nights import find_night
+from lcrjax.model.nights import lacks_nights
 
 DAY = 14
 
@@ -28,10 +26,10 @@ def error(truth, y, x):
 
 
 def test_only_days_that_do_not_join_get_a_night(parks):
-    assert find_night(parks[1], DAY) >= 12
-    assert find_night(parks[1][:, 3:], DAY) == 0
-    assert find_night(lcrjax.datasets.simulate(12, 2016)[1], 288) == 0
-    assert find_night(np.ones((3, 200)), 10) == find_night(np.full((3, 200), np.nan), 10) == 0
+    assert lacks_nights(parks[1], DAY)
+    assert not lacks_nights(parks[1][:, 3:], DAY)
+    assert not lacks_nights(lcrjax.datasets.simulate(12, 2016)[1], 288)
+    assert not any(lacks_nights(np.full((3, 200), a), 10) for a in (1.0, np.nan))
 
 
 def test_few_readings_beside_midnight_do_not_make_a_night_by_chance():
@@ -39,7 +37,7 @@ def test_few_readings_beside_midnight_do_not_make_a_night_by_chance():
     for _ in range(200):
         changes = rng.laplace(size=(1, 55 * DAY))
         changes[:, ::DAY] *= 1.5  # as where a meter is reset
-        assert find_night(changes.cumsum(1), DAY) == 0
+        assert not lacks_nights(changes.cumsum(1), DAY)
 
 
 def test_an_array_is_filled_as_well_as_a_table_whose_times_show_the_nights(parks):
@@ -62,8 +60,6 @@ def test_a_saved_model_keeps_its_nights_wherever_later_data_begins(parks, tmp_pa
     truth, y = parks
     first, second = 35 * DAY + 5, 37 * DAY + 9
     lcrjax.save_model(lcrjax.fit(y[:, :first], period=DAY), tmp_path / "parks.lcr")
-    with np.load(tmp_path / "parks.lcr") as file:
-        assert json.loads(file["header"].tobytes())["version"] == 2
     model = lcrjax.update(lcrjax.load_model(tmp_path / "parks.lcr"), y[:, first:second])
     late, real = y[:, second:], truth[:, second:]
     result = lcrjax.impute(late, model=model, coverage=0.9)
@@ -73,3 +69,11 @@ def test_a_saved_model_keeps_its_nights_wherever_later_data_begins(parks, tmp_pa
     assert error(real, late, result.draw(1)[0]) < 5 * error(real, late, at_once)
     compiled = jax.jit(lcrjax.fill)(model, late, weights=np.ones(late.shape))
     np.testing.assert_allclose(compiled, result.filled, atol=0.2)
+
+
+@pytest.mark.parametrize("shift", [0, 3])
+def test_a_trace_finds_the_nights_or_that_there_are_none(parks, shift):
+    y = np.roll(parks[1], shift, 1)
+    traced = jax.jit(lambda a: lcrjax.fill(lcrjax.fit(a, period=DAY), a, start=0))(y)
+    host, named = (lcrjax.impute(y, period=DAY, nights=n).filled for n in (None, bool(shift)))
+    assert abs(traced - host).mean() < 0.2 * abs(named - host).mean()

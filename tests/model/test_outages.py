@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import lcrjax
-from lcrjax.imputation import baselines
+from lcrjax.evaluation import baselines
 
 SUNDAY = np.s_[20 * 24 : 21 * 24]
 

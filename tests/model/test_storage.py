@@ -13,6 +13,8 @@ import lcrjax
 
 # Three weeks of the sites a, b and c, summed over six hours. It must never be written again.
 VERSION_1 = Path(__file__).with_name("version_1.lcr")
+# Four weeks of such sites along a road, with rain, holidays and a last night that is kept apart.
+VERSION_2 = VERSION_1.with_name("version_2.lcr")
 
 
 def edited(**changes):
@@ -32,12 +34,26 @@ def test_a_model_comes_back_whole(model, tmp_path):
 def test_a_file_of_version_1_opens_whole_and_fills_as_it_did(tmp_path):
     model = lcrjax.load_model(VERSION_1)
     lcrjax.save_model(model, tmp_path / "again.lcr")
-    np.testing.assert_equal(dict(np.load(tmp_path / "again.lcr")), dict(np.load(VERSION_1)))
+    chex.assert_trees_all_equal(lcrjax.load_model(tmp_path / "again.lcr"), model)
     times = pd.date_range("2024-01-22", periods=4, freq="6h")
     today = pd.DataFrame({"b": [314, 2695, 2241, 1437], "a": np.nan}, times)
     np.testing.assert_allclose(
         lcrjax.impute(today, model=model).filled["a"], [246, 2180, 1833, 1173], rtol=0.01
     )
+
+
+def test_a_file_of_version_2_opens_whole_and_fills_as_it_did():
+    model, times = lcrjax.load_model(VERSION_2), pd.date_range("2024-01-30", periods=8, freq="6h")
+    today = {"b": [260, 2600, 1500, 1400, *[-1] * 4], "a": np.nan, "c": np.nan, "d": np.nan}
+    today = pd.DataFrame(today | {"rain": [0, 0, 2, 0, 0, 0, 0, 0.0]}, times)
+    result = lcrjax.impute(today, model=model, coverage=0.9)
+    old = [
+        [198, 1984, 1207, 1069, 270, 1437, 1304, 847],
+        [197, 1969, 1185, 1061, 270, 1426, 1302, 842],
+    ]
+    np.testing.assert_allclose(result.filled[["a", "d"]].T, old, atol=1)
+    assert model.steps == 116
+    assert (result.upper["a"] - result.lower["a"]).between(5, 1000).all()
 
 
 @pytest.mark.parametrize(
@@ -47,7 +63,7 @@ def test_a_file_of_version_1_opens_whole_and_fills_as_it_did(tmp_path):
         (lambda whole: whole[:3000] + bytes(50 * [1]) + whole[3050:], "is damaged"),
         (lambda whole: b"", "not an lcrjax model"),
         (lambda whole: b'{"format": "lcrjax-params"}', "not an lcrjax model"),
-        (lambda whole: edited(header={"version": 3}), "version 3.*Upgrade"),
+        (lambda whole: edited(header={"version": 99}), "version 99.*Upgrade"),
         (lambda whole: edited(header={"settings": {"period": 5}}), "damaged.*wrong shape"),
         (lambda whole: edited(members=np.zeros((1, 3), np.int32)), "damaged.*groups"),
         (lambda whole: edited(clock=None), "damaged.*clock"),

@@ -110,7 +110,9 @@ def by_frequency(k, stiffness):
 def test_a_custom_solver_can_be_lcr(waves):
     y = waves(3, 40)[1]
     stiffness = 2 * lcrjax.core.kernel_spectrum(lcrjax.core.laplacian_kernel(2), 80)
-    solver = pickle.loads(pickle.dumps(lcrjax.make_solver(by_frequency, {"stiffness": stiffness})))
+    solver = pickle.loads(
+        pickle.dumps(lcrjax.make_solver(by_frequency, {"stiffness": stiffness}, centre=False))
+    )
     expected = lcrjax.lcr(y, flip=True, tol=1e-5).x
     np.testing.assert_allclose(solver(y, flip=True, tol=1e-5).x, expected, rtol=1e-3)
     each = solver(y, flip=True, stiffness=np.array([0, 1, 9])[:, None] * stiffness[None], tol=1e-5)
@@ -126,11 +128,63 @@ def test_a_transform_of_ones_own(x64, waves):
     np.testing.assert_allclose(solver(y, **EXACT).x, expected, atol=1e-6)
 
 
+def test_a_custom_solver_does_not_mind_the_level(waves):
+    y, solver = waves(3, 40)[1], lcrjax.make_solver(lambda k: (1, 0.5))
+    low, high = solver(y), solver(y + 1000)
+    np.testing.assert_allclose(high.x - 1000, low.x, atol=0.1)
+    np.testing.assert_allclose(solver(y + 1000, state=high.state).x, high.x, atol=0.05)
+
+
+def by_net(k, net):
+    return 0, jnp.exp(net["bias"] + net["layers"][0] @ jnp.stack([k / k.max(), 0 * k]))
+
+
+def test_a_parameter_may_be_a_pytree(bank, tmp_path):
+    y, net = bank[1], {"bias": 0.0, "layers": [np.ones(2), np.ones(3)]}
+    solver = lcrjax.make_solver(by_net, {"net": net})
+    expected = lcrjax.make_solver(lambda k: (0, jnp.exp(k / k.max())))(y).x
+    np.testing.assert_allclose(solver(y).x, expected, rtol=1e-5)
+    slope = jax.grad(lambda net: solver(y, net=net).x.std())(net)
+    assert slope["bias"] != 0 == slope["layers"][1].sum()
+    tuned = lcrjax.tune(y, model=solver, steps=4)
+    assert tuned.params["net"]["layers"][0][0] > 1
+    lcrjax.save_params(tuned.params, tmp_path / "net.json")
+    again = lcrjax.impute(y, model=solver, params=lcrjax.load_params(tmp_path / "net.json"))
+    np.testing.assert_allclose(again.filled[np.isnan(y)], solver(y, **tuned.params).x[np.isnan(y)])
+
+
+def reflected(x, normal):
+    unit = normal / jnp.linalg.norm(normal)
+    return jax.scipy.fft.dct(x - 2 * unit * (unit @ x), norm="ortho")
+
+
+@pytest.mark.parametrize("options", [{"iterations": 30}, {"tol": 1e-9}])
+def test_a_transform_has_parameters_and_both_may_close_over_traced_values(x64, waves, options):
+    y, normal = waves(2, 12, dtype=float)[1], np.arange(12.0)
+
+    def given(normal, b):
+        solver = lcrjax.make_solver(
+            lambda k, b: (0, b * k), {"b": 1.0, "normal": np.ones(12)}, transform=reflected
+        )
+        return solver(y, b=b, normal=normal, **options).x.std()
+
+    def closed(normal, b):
+        solver = lcrjax.make_solver(lambda k: (0, b * k), transform=lambda x: reflected(x, normal))
+        return solver(y, **options).x.std()
+
+    slopes = [jax.jit(jax.grad(f, (0, 1)))(normal, 2.0) for f in (given, closed)]
+    np.testing.assert_allclose(np.hstack(slopes[0]), np.hstack(slopes[1]), atol=1e-8)
+    step = 1e-3 * (np.arange(12) == 3)
+    change = (given(normal + step, 2.0) - given(normal - step, 2.0)) / 2e-3
+    assert float(slopes[0][0][3]) == pytest.approx(float(change), rel=1e-2)
+
+
 def test_a_custom_solver_works_with_impute_and_tune(bank):
     truth, y = bank
     solver = lcrjax.make_solver(
         lambda k, knots: (0.1, jnp.exp(jnp.interp(k / k.max(), jnp.linspace(0, 1, 6), knots))),
         {"knots": np.full(6, 0.5)},
+        centre=False,
     )
     plain, tuned = (lcrjax.impute(y, model=solver, tune=tune) for tune in (False, True))
     assert tuned.params["knots"].shape == (6,)

@@ -1,0 +1,65 @@
+"""Work through ``(series, time)`` a block of rows at a time, to keep temporary arrays small."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from lcrjax.backends.threads import map_on_cores
+from lcrjax.core import xp
+
+Result = TypeVar("Result")
+
+_BLOCK_CELLS = 2**20
+
+
+def blocks(shape: tuple[int, ...]) -> Iterator[slice]:
+    """Yield slices of rows."""
+    rows = max(_BLOCK_CELLS // shape[1], 1)
+    return (slice(first, first + rows) for first in range(0, shape[0], rows))
+
+
+def each_block(function: Callable[[slice], Result], shape: tuple[int, ...]) -> list[Result]:
+    """Return ``function`` of each of the ``blocks``, on all cores."""
+
+    def quietly(rows: slice, _: Any = None) -> Result:
+        with np.errstate(all="ignore"):
+            return function(rows)
+
+    parts = list(blocks(shape))
+    if len(parts) <= 1:
+        return list(map(quietly, parts))
+    return list(map_on_cores(quietly, parts, lambda _: None))
+
+
+def by_blocks(function: Callable[..., Any], y: Any, *more: Any, reuse: bool = False) -> Any:
+    """Return ``function(y, *more)``, for one that treats each row alone.
+
+    With ``reuse``, a NumPy ``y`` becomes the result. JAX's arrays are taken whole.
+    """
+    if xp.is_jax(y, more):
+        return function(y, *more)
+
+    def part(rows: slice) -> Any:
+        found = function(*jax.tree.map(lambda a: a[rows], (y, *more)))
+        if reuse:
+            y[rows] = found
+        return None if reuse else found
+
+    parts = each_block(part, y.shape)
+    return y if reuse else jax.tree.map(lambda *a: np.concatenate(a), *parts)
+
+
+def on_rows(wanted: Any, function: Callable[..., Any], default: Any, *arrays: Any) -> Any:
+    """Return ``function(*arrays)`` in the few rows that are wanted, and ``default`` elsewhere."""
+    if not xp.is_jax(wanted, default, arrays):
+        if not wanted.any():
+            return default
+        return xp.scatter(default, wanted, function(*(a[wanted] for a in arrays)))
+    chosen = wanted.reshape(-1, *[1] * (default.ndim - 1))
+    return xp.cond(
+        xp.anywhere(wanted.any()),
+        lambda: xp.where(chosen, function(*arrays), default),
+        lambda: default,
+    )

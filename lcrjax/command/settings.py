@@ -1,0 +1,126 @@
+"""The options of a run, by their names in the code. ``interface`` explains them."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+MODELS = ("adaptive", "lcr", "lcr_2d", "lcr_vec", "circnnm", "ctnnm", "lkc", "qvc")
+
+Texts = tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """A command that lacks an option has its default here."""
+
+    command: str
+    sources: Texts
+    # How to read the files.
+    time: Texts = ()
+    series: Texts = ()
+    wide: bool = False
+    values: Texts = ()
+    transpose: bool = False
+    missing: Texts = ()
+    angles: Texts = ()
+    time_format: str | None = None
+    skip: int = 0
+    freq: str | None = None
+    timezone: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    header: int | None = None
+    sheet: str | None = None
+    quality: str | None = None
+    min_quality: float | None = None
+    max_rows: int | None = None
+    covariates: Texts = ()
+    # The model.
+    model: str = MODELS[0]
+    screen: bool = False
+    reject: str | None = None
+    holidays: Texts = ()
+    positions: str | None = None
+    graph: str | None = None
+    period: int | None = None
+    tune: bool = False
+    params: str | None = None
+    flip: bool = False
+    sums: Texts = ()
+    low: Texts = ()
+    high: Texts = ()
+    # The work.
+    max_gap: str | None = None
+    coverage: float | None = None
+    extrapolate: bool = True
+    every: str = "1D"
+    how: str = "sum"
+    update: bool = False
+    evaluate: bool = False
+    pattern: str = "gaps"
+    seed: int = 0
+    # What to write.
+    output: str = ""
+    flags: str | None = None
+    rejected: str | None = None
+    totals: str | None = None
+    report: str | None = None
+    plot: str | None = None
+    save_params: str | None = None
+    overwrite: bool = False
+    quiet: bool = False
+
+    def __post_init__(self) -> None:
+        if self.wide and self.series:
+            raise ValueError("--wide and --series contradict each other. Pass one of them.")
+        if self.flip and self.model not in MODELS[1:]:
+            raise ValueError(
+                "--flip is for the paper's models. Name one with --model, such as lcr_2d."
+            )
+        if self.update and not self.stored:
+            raise ValueError(
+                "--update needs a model's file. Write one with fit, and name it with --model."
+            )
+        if self.totals and self.model in MODELS[1:]:
+            raise ValueError("--totals needs the default model, whose draws give the intervals.")
+
+    @classmethod
+    def of(cls, command: str, options: dict[str, Any]) -> "Settings":
+        """Return the settings of a command line."""
+        given = {name: value for name, value in options.items() if value is not None}
+        given["sources"] = tuple(dict.fromkeys(given["sources"]))
+        return cls(command=command, **given)
+
+    @property
+    def source(self) -> str:
+        """The input, for a message."""
+        return ", ".join(self.sources[:3]) + ", …" * (len(self.sources) > 3)
+
+    @property
+    def stored(self) -> bool:
+        """Whether the model is a file."""
+        return self.model not in MODELS
+
+    @property
+    def outputs(self) -> dict[str, str]:
+        """The files to write, by their option."""
+        named = {
+            "--output": self.output or None,
+            "--flags": self.flags,
+            "--report": self.report,
+            "--plot": self.plot,
+            "--save-params": self.save_params,
+            "--totals": self.totals,
+            "--rejected": self.rejected,
+        }
+        return {option: path for option, path in named.items() if path is not None}
+
+    def as_report(self) -> dict[str, Any]:
+        """Return them as a report shows them, with a bound for all series as a number."""
+        shown = vars(self) | {"source": self.source, "output": self.output or None}
+        for key, ends in (("low", self.low), ("high", self.high)):
+            with contextlib.suppress(ValueError):
+                shown[key] = [float(end) for end in ends][-1] if ends else None
+        return shown

@@ -1,0 +1,114 @@
+"""Say what was read and done, in plain lines."""
+
+import collections
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lcrjax.data.bank import Bank
+from lcrjax.imputation.results import Imputation
+from lcrjax.model.fitted import Model
+from lcrjax.reporting.tables import label
+from lcrjax.reporting.totals import period_starts
+
+_ROW_COUNTS = {
+    "rows_added": "absent added",
+    "rows_merged": "merged into a shared slot",
+    "rows_moved": "moved to the nearest slot",
+    "rows_unsorted": "out of order",
+    "rows_never_existed": "empty ones dropped, at times that summer time skips",
+}
+
+
+def _some(names: list[Any], most: int = 6) -> str:
+    shown = ", ".join(str(name) or "(unnamed)" for name in names[:most])
+    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def what_was_read(source: str, bank: Bank) -> Iterator[str]:
+    """Yield lines about the file, its columns and its rows."""
+    layout, (series, steps) = bank.layout, bank.values.shape
+    grid = f" of {layout['step']}" if layout.get("step") else ""
+    facts = [
+        layout["shape"],
+        layout.get("encoding"),
+        "hours across" * ("hours_across" in layout),
+        "transposed" * layout.get("transposed", False),
+    ]
+    facts += [f"{key} {layout[key]!r}" for key in ("separator", "sheet") if key in layout]
+    form = ", ".join(filter(None, facts))
+    yield f"Read {source} ({form}): {series:,} series, {steps:,} steps{grid}."
+    by_role = collections.defaultdict(list)
+    for name, role in layout.get("roles", {}).items():
+        by_role[role].append(name)
+    if by_role:
+        yield (
+            "Columns: "
+            + "; ".join(f"{role}: {_some(names)}" for role, names in by_role.items())
+            + "."
+        )
+    rows = [f"{layout[key]:,} {words}" for key, words in _ROW_COUNTS.items() if layout.get(key)]
+    if layout.get("conflicts"):
+        rows.append(f"{layout['conflicts']:,} cells in conflict averaged")
+    if skipped := layout.get("rows_skipped"):
+        rows.append(f"title, unit or footer rows skipped: {_some(skipped)}")
+    if rows:
+        yield f"Rows: {layout['rows_read']:,} read; {'; '.join(rows)}."
+    if flags := layout.get("flags"):
+        yield f"The fills that {flags} marks count as gaps."
+    if rejected := layout.get("cells_below_quality"):
+        yield f"{rejected:,} cells are below the quality threshold, and count as gaps."
+
+
+def what_was_filled(result: Imputation) -> Iterator[str]:
+    """Yield lines about the fills, and about what stays empty and why."""
+    table = result.summary
+    yield from what_was_rejected(result.rejected)
+    made = table["filled"] + table["extrapolated"] + table["inferred"]
+    for row, steps, *_ in result._cells.rejections:
+        made.iloc[row] += np.isfinite(result._cells.filled[row, steps]).sum()
+    share, outside = made.sum() / result._cells.flags.size, table["extrapolated"].sum()
+    most = [
+        f"{label(name)} {n:,}"
+        for name, n in made.sort_values(ascending=False, kind="stable").items()
+        if n
+    ]
+    line = f"Filled {made.sum():,} cells ({share:.1%})" + (f": {_some(most)}." if most else ".")
+    yield line + (
+        f" {outside:,} are extrapolated, outside their series' observed span." if outside else ""
+    )
+    if count := table["gap_too_long"].sum():
+        yield f"Left {count:,} cells empty, in gaps longer than --max-gap."
+    if inferred := [label(name) for name in table.index[table["inferred"] > 0]]:
+        yield f"Inferred {len(inferred):,} series from their neighbours: {_some(inferred)}."
+    blank = np.isnan(result._cells.filled).all(1) & (table["gap_too_long"] == 0)
+    if empty := [label(name) for name in table.index[blank]]:
+        yield f"Left {len(empty):,} series empty, which have no observation: {_some(empty)}."
+    if count := table["no_data"][~blank].sum():
+        yield f"Left {count:,} cells empty, before a series' first reading or after its last."
+
+
+def what_was_rejected(rejected: pd.DataFrame) -> Iterator[str]:
+    """Yield a line about the readings that were rejected."""
+    if len(rejected):
+        counts = rejected.groupby("reason")["readings"].sum().sort_values(ascending=False)
+        reasons = _some([f"{reason} {count:,}" for reason, count in counts.items()], 8)
+        series = rejected["series"].nunique()
+        yield f"Rejected {counts.sum():,} readings in {series:,} series: {reasons}."
+
+
+def what_was_learned(model: Model, bank: Bank) -> Iterator[str]:
+    """Yield a line about the waves along a road."""
+    if model.wave_speed is not None:
+        speed, line = float(model.wave_speed), bank.timeline
+        hourly = f", or {speed * 3.6e9 / line.length:.3g} an hour" if line else ""
+        yield f"Waves travel {speed:.3g} units of position a step{hourly}."
+
+
+def about_periods(bank: Bank, every: Any) -> Iterator[str]:
+    """Yield a sentence if the data begins or ends within a period of the totals."""
+    starts, steps = period_starts(bank, every, margin=1), bank.values.shape[1]
+    if cut := [word for word, step in (("first", 0), ("last", steps)) if step not in starts]:
+        yield f"The data covers only a part of the {' and the '.join(cut)} period of the totals."

@@ -1,0 +1,154 @@
+"""Fit a window, and try the fit on held-out readings. One set of trials serves all who ask."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from lcrjax.backends.groups import Executor
+from lcrjax.core import xp
+from lcrjax.core.xp import Array
+from lcrjax.evaluation.holdouts import HoldOut, Plan, hide_new, pick
+from lcrjax.model import inference
+from lcrjax.model.calibration import Calibration, Sample
+from lcrjax.model.context import Window
+from lcrjax.model.days import day_or_like
+from lcrjax.model.fitted import Model
+from lcrjax.model.fitting import Spec, fit_model, update_model
+from lcrjax.model.space import Geometry, fit_space
+
+# A small bank is tried several times, until the trials have this many cells together.
+_CELLS, _MOST_TRIALS = 2**18, 4
+# The lowest seeds give the probes from which a model learns.
+_SEED = 1000
+
+
+def calibrate(
+    old: Calibration, cells: int, day: int, sample: Callable[[int], Sample]
+) -> Calibration:
+    """Take in the errors of as many trials as a bank of this size can afford."""
+    samples = [sample(index) for index in range(min(max(_CELLS // cells, 1), _MOST_TRIALS))]
+    with np.errstate(all="ignore"):
+        return old.after(jax.tree.map(lambda *parts: xp.hstack(parts), *samples), day, 1.0)
+
+
+@dataclasses.dataclass
+class Fit:
+    """The default model of a window. Each stage is worked out once, when it is first needed.
+
+    Attributes:
+        source: What to fit, or a model that has been fitted earlier and learns nothing here.
+        window: The data.
+        plan: How cells are hidden.
+        executor: Where the groups run; None in a trace.
+        places: Gives the geometry, from the series that have data.
+    """
+
+    source: Spec | Model
+    window: Window
+    plan: Plan
+    executor: Executor | None
+    places: Callable[[np.ndarray], Geometry] | None = None
+    _trials: dict[int, tuple[HoldOut, Model]] = dataclasses.field(default_factory=dict, init=False)
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The model that fills. It has not been calibrated, unless it was given."""
+        model, y = self._in_time(self.window), self.window.y
+        if not self.places or not len(known := self.known(y)):
+            return model
+
+        def filled(model: Model, window: Window) -> Array:
+            x = inference.mean_rows(dataclasses.replace(model, space=None), window, self.executor)
+            return x[: len(y)].astype(dtype)
+
+        def trial() -> tuple[Array, Array]:
+            hold, tried = self._trial("gaps", 0)
+            return hold.like, filled(tried, self.window.without(hold.hidden))
+
+        dtype = model.weights.eta.dtype
+        y = model.kinds.constraints.encode(y)[: len(y)].astype(dtype)
+        with np.errstate(all="ignore"):
+            x = xp.where(xp.isnan(y), filled(model, self.window), y)
+            space = fit_space(self.places(known), y, xp.stop_gradient(x), trial)
+        space = jax.tree.map(np.asarray, space) if self.executor else xp.stop_gradient(space)
+        return dataclasses.replace(model, space=space)
+
+    @functools.cached_property
+    def calibrated(self) -> Model:
+        """The same, with what the trials have shown."""
+        if isinstance(self.source, Model):
+            return self.model
+
+        def sample(index: int) -> Sample:
+            hold, tried = self.trial("gaps", index)
+            arrays = self.window, hold.hidden, pick(hold), np.uint32(_SEED + index)
+            return inference.held_out_errors(_constant(tried), *arrays, self.executor)
+
+        cells = self.window.y.size if self.executor else _CELLS  # each would be traced anew
+        found = calibrate(self.model.calibration, cells, day_or_like(self.model.period), sample)
+        return dataclasses.replace(self.model, calibration=found)
+
+    def trial(self, pattern: str, index: int) -> tuple[HoldOut, Model]:
+        """Return a hold-out, and the model that has not seen it."""
+        if pattern == "sensors":  # where the series lie must be learned without them too
+            hold = self.plan.hide(np.isnan(self.window.y), pattern, index)
+            return hold, dataclasses.replace(self, window=self.window.without(hold.hidden)).model
+        hold, model = self._trial(pattern, index)
+        return hold, dataclasses.replace(model, space=self.model.space) if self.places else model
+
+    def fill(self, window: Window, decimals: np.ndarray) -> np.ndarray:
+        """Return the window without gaps."""
+        return inference.fill(self.model, window, self.executor, decimals)
+
+    def interval(self, window: Window, coverage: float, decimals: np.ndarray) -> list[np.ndarray]:
+        """Return that, and the ends of its intervals."""
+        return inference.interval(self.calibrated, window, coverage, self.executor, decimals)
+
+    def fill_trial(
+        self, pattern: str, index: int, decimals: np.ndarray
+    ) -> tuple[HoldOut, np.ndarray]:
+        """Return a hold-out, and the fill without it."""
+        hold, model = self.trial(pattern, index)
+        return hold, inference.fill(
+            model, self.window.without(hold.hidden), self.executor, decimals
+        )
+
+    def known(self, y: Array) -> np.ndarray:
+        """Return the series that have data. A trace must take them all."""
+        order = self.plan.order
+        return order[~np.isnan(y).all(1)[order]] if self.executor else order
+
+    def _trial(self, pattern: str, index: int) -> tuple[HoldOut, Model]:
+        if pattern == "gaps" and index in self._trials:
+            return self._trials[index]
+        hold = self.plan.hide(xp.isnan(self.window.y), pattern, index)
+        found = hold, self._in_time(self.window.without(hold.hidden))
+        return self._trials.setdefault(index, found) if pattern == "gaps" else found
+
+    def _in_time(self, window: Window) -> Model:
+        given = self.source
+        return given if isinstance(given, Model) else fit_model(given, window, self.executor)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"executor": Executor()}
+
+
+def take_in(model: Model, window: Window, executor: Executor | None) -> Model:
+    """Try a model on a window that follows all that it has seen, and then move it on by that."""
+    seed, day = model.steps.astype(np.uint32) + np.uint32(_SEED), day_or_like(model.period)
+    hold = hide_new(seed, xp.isnan(window.y), window.clock[0], model.period)
+    sample = inference.held_out_errors(
+        _constant(model), window, hold.hidden, pick(hold), seed, executor
+    )
+    with np.errstate(all="ignore"):
+        found = model.calibration.after(sample, day, len(window.clock) / day)
+    return dataclasses.replace(update_model(model, window, executor), calibration=found)
+
+
+def _constant(model: Model) -> Model:
+    """No gradient is to pass through a trial."""
+    return dataclasses.replace(model, weights=xp.stop_gradient(model.weights))

@@ -1,0 +1,362 @@
+"""The one way through: align, screen, fit, calibrate, fill or draw, flag and restore.
+
+Every call and the command make a ``Job``, and ask it for the stages that they need.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from lcrjax.backends.blocks import by_blocks
+from lcrjax.backends.groups import Executor
+from lcrjax.backends.mesh import check_mesh
+from lcrjax.data.bank import Bank
+from lcrjax.evaluation import baselines
+from lcrjax.evaluation.scoring import Evaluation, errors_at, tabulate
+from lcrjax.evaluation.trials import Fit
+from lcrjax.evaluation.weights import tune_weights
+from lcrjax.imputation.alignment import labels_of, unseen
+from lcrjax.imputation.flags import FlagRules
+from lcrjax.imputation.grouping import canonical_order, similar_groups
+from lcrjax.imputation.holidays import as_entries, day_of
+from lcrjax.imputation.request import Request, given_groups, keywords_of, specify
+from lcrjax.imputation.results import Cells, Imputation
+from lcrjax.imputation.solver import Named
+from lcrjax.imputation.task import read_task
+from lcrjax.model import inference
+from lcrjax.model.context import Window
+from lcrjax.model.fitted import Model
+from lcrjax.model.functions import (
+    check_coverage,
+    key_words,
+    seed_of,
+)
+from lcrjax.model.growth import complete
+from lcrjax.model.solver import adaptive
+from lcrjax.progress import progress_bar
+from lcrjax.reporting import totals
+from lcrjax.screening import diagnosis, rejections
+from lcrjax.screening.rejections import Rejection
+from lcrjax.screening.sums import about_sums
+from lcrjax.solvers import arguments as check
+
+# The cells of all trials of an evaluation together, and the most trials. One runs in any case.
+_EVALUATED, _TRIALS = 3 * 2**19, 8
+# The cells of the draws that are in memory at once.
+_DRAWN = 2**25
+
+
+class Job:
+    """A bank and a request for it. Each stage is worked out once, when it is first needed."""
+
+    def __init__(self, bank: Bank, request: Request) -> None:
+        check_mesh(request.mesh)
+        self._bank, self._request = bank, request
+        self._executor = Executor(
+            request.mesh, functools.partial(progress_bar, show=request.progress)
+        )
+        self._rejections: list[Rejection] = []
+        self._task = read_task(bank, request)
+        self._window, self._order = self._task.window, self._task.order
+        self._screen()
+
+    def _screen(self) -> None:
+        """Make gaps of the readings that the user has listed, and of those that are faulty."""
+        if (listed := self._request.reject) is not None:
+            earlier = (
+                self._task.model.labels.names
+                if self._task.model and self._task.model.labels
+                else ()
+            )
+            self._reject(rejections.listed(listed, self._bank, earlier))
+        if self._request.screen:
+            self._reject(rejections.spans(self._y, self._order.to_bank(self._faults())))
+
+    def _reject(self, found: Iterator[Rejection]) -> None:
+        y = self._window.y.copy()
+        for row, steps, values, reason in found:
+            own = y[self._order.series[row]]
+            if (new := ~np.isnan(own[steps])).any():
+                self._rejections.append(Rejection(row, steps[new], values[new], reason))
+                own[steps] = np.nan
+        self._window = self._window._replace(y=y)
+
+    def _faults(self) -> np.ndarray:
+        window, model = self._window, self._task.model
+        if (
+            model
+            and not self._task.start <= 0 <= self._task.start + len(window.clock) - model.steps
+        ):
+            reasons = rejections.by_model(model, window)
+        else:  # the history is judged by itself, whether or not its model has been saved
+            order = canonical_order(window.y) if model else self._task.plan.order
+            reasons = rejections.by_itself(
+                window, similar_groups(window.y, order), self._task.plan.period
+            )
+        reasons[self._task.constraints.directions] = 0  # a turn past north is no spike
+        return reasons
+
+    @property
+    def _y(self) -> np.ndarray:
+        """The accepted readings, in the bank's order."""
+        return self._order.to_bank(self._window.y)
+
+    def _method_for(self, window: Window, keywords: dict[str, Any]) -> Fit | Named:
+        bank, request, said = self._bank, self._request, self._task.constraints
+        if self._task.model:
+            return Fit(self._task.model, window, self._task.plan, self._executor, self._places)
+        if self._task.named:
+            where = self._task.plan, request.mesh, request.progress
+            return Named(request.model or adaptive, keywords, bank.shape, said, window, *where)
+        rows = said.encode(window.y)
+        if request.groups is not None:
+            groups = given_groups(request.groups, said.sources(len(window.y)))
+        else:
+            groups = similar_groups(
+                rows, canonical_order(rows) if said.angles else self._task.plan.order
+            )
+        labels, entries = (
+            labels_of(bank, as_entries(request.holidays)),
+            as_entries(request.holidays),
+        )
+        more: Any = {
+            "labels": labels,
+            "dated": self._task.dated,
+            "day": day_of(bank) if entries else None,
+        }
+        spec = specify(rows, keywords, said, groups, request.nights, **more)
+        return Fit(spec, window, self._task.plan, self._executor, self._places)
+
+    def _tuned(self, window: Window) -> dict[str, Any]:
+        method = self._method_for(window, self._task.keywords)
+        if isinstance(method, Named):
+            return method.tuned()
+        return tune_weights(method, self._task.keywords, self._request.progress)
+
+    @functools.cached_property
+    def _places(self) -> Any:
+        if not self._request.located:
+            return None
+        from lcrjax.imputation.places import locate
+
+        if len(self._order.series) < self._order.size:
+            raise ValueError(
+                "New positions or a new graph need a table with all the model's series."
+            )
+        dtype = self._task.model.weights.eta.dtype if self._task.model else self._window.y.dtype
+        where = self._request.positions, self._request.graph, self._bank.names
+        return locate(*where, jax.dtypes.canonicalize_dtype(dtype), np.argsort(self._order.series))
+
+    @functools.cached_property
+    def _params(self) -> dict[str, Any]:
+        return self._tuned(self._window) if self._request.tune else self._task.keywords
+
+    @functools.cached_property
+    def _method(self) -> Fit | Named:
+        """What fills the bank. Its surprises complete the screening."""
+        method = self._method_for(self._window, self._params)
+        if self._request.screen and isinstance(method, Fit):
+            reasons = rejections.by_surprise(method.calibrated, self._window, self._executor)
+            self._reject(rejections.spans(self._y, self._order.to_bank(reasons)))
+        return method
+
+    @property
+    def rejected(self) -> Any:
+        """The table of rejections."""
+        return rejections.table(self._rejections, self._bank.names, self._bank.stamps)
+
+    def doubts(self, fills: np.ndarray | None = None) -> list[str]:
+        """Return the warnings about the readings, given each series' number of fills."""
+        y, names = self._y, self._bank.names
+        # A fitted model's fills rest on its history, however little is observed here.
+        fills = np.zeros(len(y)) if fills is None or self._task.model else fills
+        doubts = diagnosis.diagnose(y, names, fills, self._task.plan.period)
+        if not self._request.screen:
+            doubts += diagnosis.about_faults(self._order.to_bank(self._faults()), names)
+        return [*self._bank.warnings, *self._task.notes, *doubts]
+
+    def fit(self, calibrate: bool = True) -> Model:
+        """Return the default model."""
+        if not isinstance(method := self._method, Fit):
+            raise ValueError("params must hold one set of weights, and no mask or state.")
+        return _finished(method, calibrate)
+
+    def arrival(self) -> tuple[Model, Window | None]:
+        """Return the fitted model made ready for the bank, and the steps that are new to it."""
+        method = self._method
+        assert isinstance(method, Fit)
+        return method.model, unseen(method.model, self._window, self._task.start)
+
+    def impute(
+        self, max_gap: Any = None, coverage: float | None = None, extrapolate: bool = True
+    ) -> Imputation:
+        """Fill the bank."""
+        bank, max_gap = self._bank, self._steps(max_gap)
+        coverage = None if coverage is None else check_coverage(coverage)
+        method, order = self._method, self._order
+        window, y = self._window, self._y
+        fit = method if isinstance(method, Fit) else None
+        running = inferred = np.zeros(len(y), bool)
+        if not np.isnan(y).any():  # then a model is fitted only if it is asked for
+            tables = [y.copy() for _ in range(3 if coverage else 1)]
+        else:
+            if coverage:
+                tables = method.interval(window, coverage, self._task.decimals)
+            else:
+                tables = [method.fill(window, self._task.decimals)]
+            tables = list(map(order.to_bank, tables))
+            if by_blocks(lambda x, y: ~np.isfinite(x).all(1) & (y == y).any(1), tables[0], y).any():
+                raise ValueError("The model gave fills that are not finite. Check its weights.")
+            if fit and fit.model.space:
+                inferred = order.to_bank(inference.inferred_series(fit.model, window))
+            if fit and window.lag is not None:
+                before = max(len(fit.model.context.clock) + int(window.lag), 0)
+                running = order.to_bank(fit.model.context.seen[: order.size, :before].any(1))
+
+        rejected = np.isnan(y) & ~np.isnan(bank.values) if self._rejections else None
+        filled, (lower, upper) = tables[0], tables[1:] or (None, None)
+        flags, counts = FlagRules(
+            bank.merged, rejected, max_gap, extrapolate, running, inferred
+        ).apply(y, filled)
+        for end in tables[1:]:
+            end[np.isnan(filled)] = np.nan
+        used = keywords_of(fit.source) if fit else method.reported  # type: ignore[union-attr]
+        params = {k: value for k, value in (used | self._params).items() if value is not None}
+        if fit and not self._task.plan.period:
+            params.pop("period", None)
+        facts = flags, lower, upper, counts | bank.counts, self._rejections
+        cells = Cells(bank.names, bank.times, bank.stamps, filled, *facts)
+        return Imputation(
+            filled=bank.restore(filled),
+            flags=bank.restore_flags(flags),
+            lower=None if lower is None else bank.restore(lower),
+            upper=None if upper is None else bank.restore(upper),
+            params=params,
+            warnings=functools.partial(self._warnings, cells),  # type: ignore[arg-type]
+            layout=bank.layout,
+            _plain=cells,
+            _model=functools.partial(_finished, fit, True) if fit else None,
+            _job=self,
+        )
+
+    def draw(self, filled: np.ndarray, count: int, seed: Any) -> Any:
+        """Return ``Imputation.draw``. Cells that are empty in ``filled`` stay so."""
+        count = check.count("n", count, 1)
+        if isinstance(seed, int | np.integer):
+            words = np.array(divmod(check.count("seed", seed, 0) % 2**64, 2**32), np.uint32)
+        else:
+            words = jax.device_get(key_words(seed, "seed, unless it is a whole number,"))
+        tables = [self._bank.restore(x) for x, _ in self._draws(filled, words, count)]
+        if self._bank.layout:
+            return tables
+        module = jax.numpy if isinstance(tables[0], jax.Array) else np
+        return (np.ma if np.ma.isMaskedArray(tables[0]) else module).stack(tables)
+
+    def totals(self, filled: np.ndarray, every: Any, how: str, coverage: float) -> Any:
+        """Return ``Imputation.totals``."""
+        bank, order = self._bank, self._order
+        limits = None
+        if np.isnan(self._y).any() and isinstance(method := self._method, Fit):
+            limits = inference.feasible(method.model, self._window, self._task.decimals).limits()
+        low, high = map(order.to_bank, limits) if limits else (0, 0)
+        accepted = dataclasses.replace(
+            bank, values=self._y, decimals=order.to_bank(self._task.decimals)
+        )
+        draws = functools.partial(self._draws, filled, np.zeros(2, np.uint32))
+        return totals.totals(
+            accepted, filled, draws, (low, high), every, how, check_coverage(coverage)
+        )
+
+    def _draws(
+        self, filled: np.ndarray, words: np.ndarray, count: int
+    ) -> Iterator[tuple[Any, Any]]:
+        """Yield each draw, and which series may lie anywhere beside it."""
+        if not np.isnan(self._y).any():
+            yield from ((filled.copy(), np.zeros(len(filled), bool)) for _ in range(count))
+            return
+        if not isinstance(method := self._method, Fit):
+            raise ValueError("Draws and totals need the default model, and no named solver.")
+        seeds, size = (
+            [seed_of(words, i) for i in range(count)],
+            max(_DRAWN // self._window.y.size, 1),
+        )
+        for first in range(0, count, size):
+            arguments = (
+                self._window,
+                seeds[first : first + size],
+                self._executor,
+                self._task.decimals,
+            )
+            tables, vague = inference.draws(method.calibrated, *arguments)
+            for x in map(self._order.to_bank, tables):
+                np.copyto(x, np.nan, where=np.isnan(filled))
+                yield x, self._order.to_bank(vague)
+
+    def evaluate(self, pattern: str = "gaps", seed: int = 0) -> Evaluation:
+        """Hide known cells, and compare the fills with their truth."""
+        first, order, period = (
+            _TRIALS * check.count("seed", seed, 0),
+            self._order,
+            self._task.plan.period,
+        )
+        count = (
+            1 if pattern == "latest" else min(max(_EVALUATED // self._window.y.size, 1), _TRIALS)
+        )
+        if self._request.tune:  # on what stays in view, or the test would have been seen
+            count, gap = min(count, 2), np.isnan(self._window.y)
+            hidden = np.any(
+                [self._task.plan.hide(gap, pattern, first + i).hidden for i in range(count)], 0
+            )
+            method = self._method_for(self._window, self._tuned(self._window.without(hidden)))
+        else:
+            method = self._method
+        simple: dict[str, Callable[..., np.ndarray]] = {
+            "linear": baselines.linear,
+            "seasonal": functools.partial(baselines.seasonal, period=period),
+            "weekly": functools.partial(baselines.weekly, period=period),
+        }
+        if pattern == "sensors":
+            if not (isinstance(method, Fit) and method.places) or self._task.model:
+                raise ValueError(
+                    "pattern='sensors' needs positions or a graph, and no other model."
+                )
+            simple = baselines.among_neighbours(
+                lambda y: self._places(method.known(y)).neighbours.rows
+            )
+
+        y, errors = order.to_bank(method.window.y), []
+        turns = order.to_bank(self._task.constraints.turn_of_each(order.size))
+        for index in range(first, first + count):
+            hold, x = jax.tree.map(
+                order.to_bank, method.fill_trial(pattern, index, self._task.decimals)
+            )
+            train = np.where(hold.hidden, np.nan, y)
+            fills = (x, *(fill(train) for fill in simple.values() if hold.like.any()))
+            errors.append(errors_at(y, hold, fills, pattern, turns))
+        return tabulate(errors, ["lcrjax", *simple], self._bank.names, pattern, self.doubts())
+
+    def _warnings(self, cells: Cells) -> list[str]:
+        place = self._order.to_model(np.arange(len(cells.filled)), -1)
+        sums = [place[list(own)] for own in self._task.constraints.sums]
+        sums = [own for own in sums if (own >= 0).all()]
+        fills = cells.counts["filled"] + cells.counts["extrapolated"]
+        return [*self.doubts(fills), *about_sums(sums, cells.filled, self._y, cells.names)]
+
+    def _steps(self, max_gap: Any) -> int | None:
+        if max_gap is None:
+            return None
+        if isinstance(max_gap, int | np.integer) and not isinstance(max_gap, np.timedelta64):
+            return check.count("max_gap", max_gap, 0)
+        if self._bank.steps_in is None:
+            raise TypeError(
+                f"max_gap must be a whole number of steps for data without times, got {max_gap!r}."
+            )
+        return self._bank.steps_in(max_gap)
+
+
+def _finished(fit: Fit, calibrate: bool) -> Model:
+    return jax.device_put(complete(fit.calibrated if calibrate else fit.model))

@@ -1,0 +1,109 @@
+"""A bank as the model will see it: the stage ``align``, with a fitted model or without one."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lcrjax.data.bank import Bank
+from lcrjax.evaluation.holdouts import Plan
+from lcrjax.imputation.alignment import Order, align, covariates_of, start_of
+from lcrjax.imputation.constraints import read_angles, read_constraints
+from lcrjax.imputation.grouping import canonical_order
+from lcrjax.imputation.holidays import as_entries, holiday_steps
+from lcrjax.imputation.period import period_of
+from lcrjax.imputation.request import Request, keywords_of
+from lcrjax.model.context import Window
+from lcrjax.model.fitted import Model
+from lcrjax.model.functions import OWN_READINGS, are_own_readings
+from lcrjax.model.kinds import Constraints
+from lcrjax.solvers import arguments as check
+
+_NO_CORRECTION = (
+    "The parameters hold a correction network, which is not used: it was trained for a model "
+    "without a calendar. Their weights still apply. Tune again to save them without it."
+)
+
+
+class Task(NamedTuple):
+    """All that is known of a bank before anything is screened or fitted.
+
+    Attributes:
+        window: Its readings, in the model's order.
+        order: How that differs from its own.
+        plan: How its cells are hidden.
+        constraints: What was said of its series.
+        keywords: Those of the default model, or of the solver.
+        decimals: The decimal places of each series' fills.
+        notes: What to tell the user.
+        model: The fitted model, if one is given.
+        start: How many steps after that model's first the bank begins.
+        named: Whether a solver fills it.
+        dated: Whether the window's clock is the table's own.
+    """
+
+    window: Window
+    order: Order
+    plan: Plan
+    constraints: Constraints
+    keywords: dict[str, Any]
+    decimals: np.ndarray
+    notes: list[str]
+    model: Model | None = None
+    start: int = 0
+    named: bool = False
+    dated: bool = False
+
+
+def read_task(bank: Bank, request: Request) -> Task:
+    """Check a request against its bank."""
+    return (_for_model if isinstance(request.model, Model) else _afresh)(bank, request)
+
+
+def _for_model(bank: Bank, request: Request) -> Task:
+    model, order, window, start = align(bank, request)
+    plan = Plan(np.arange(order.size), model.period, window.clock[0])
+    # A table's few readings, or none, are no proof that a series holds whole numbers.
+    decimals = order.to_model(bank.decimals.astype(float))
+    decimals[(decimals == 0) & ~model.kinds.whole & bool(bank.layout)] = np.nan
+    unplaced = request.start is None and start_of(model, bank) is None
+    notes = [OWN_READINGS] * (unplaced and are_own_readings(model, window.y))
+    said = model.kinds.constraints, keywords_of(model)
+    return Task(window, order, plan, *said, decimals, notes, model, start)
+
+
+def _afresh(bank: Bank, request: Request) -> Task:
+    if request.start is not None:
+        raise ValueError("start says where data lies for a fitted model. Pass one as model.")
+    if request.model is not None and not callable(request.model):
+        raise TypeError(
+            f"model must be a solver, such as lcrjax.lcr, or a fitted model, got {request.model!r}."
+        )
+    default, series, line = request.default_keywords(), np.arange(len(bank.values)), bank.timeline
+    named, keywords = default is None, dict(request.params or {}) if default is None else default
+    more = request.holidays, bank.covariates, request.nights, request.positions, request.graph
+    if named and any(given is not None for given in more):
+        raise ValueError(
+            "Holidays, covariates, nights, positions and graphs need the default model."
+        )
+    notes = [_NO_CORRECTION] * (not named and keywords.pop("correction", None) is not None)
+
+    drawn, order = series if named else canonical_order(bank.values), Order(series, len(series))
+    period = None if request.period is None else check.count("period", request.period, 2)
+    period = period or keywords.get("period") or period_of(bank, drawn)
+    # Even less than two days of a table begin a calendar, which updates can build on.
+    cycle = period or (line.cycle if line else None)
+    own = line.clock if line and line.cycle == cycle else None
+    clock = (np.arange(bank.values.shape[1]) if own is None else own).astype(np.int32)
+    holidays = holiday_steps(as_entries(request.holidays), request.holidays, bank, cycle)
+    said = Constraints(angles=read_angles(bank, series, Constraints()), missing=bank.marks)
+    return Task(
+        Window(bank.values, clock, None, holidays, covariates_of(bank, order)),
+        order,
+        Plan(drawn, period, clock[0], others=not named),
+        read_constraints(request, bank.names, series, len(series), said),
+        keywords if named else keywords | {"period": cycle},
+        bank.decimals.astype(float),
+        notes,
+        named=named,
+        dated=own is not None,
+    )

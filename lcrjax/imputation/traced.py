@@ -1,0 +1,138 @@
+"""``fit`` and ``update`` of JAX's arrays: the driver's stages, as one program on the device."""
+
+import dataclasses
+import warnings
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from lcrjax.data.bank import numeric_marks, sentinels
+from lcrjax.evaluation.holdouts import Plan
+from lcrjax.evaluation.trials import Fit, take_in
+from lcrjax.imputation.constraints import read_constraints
+from lcrjax.imputation.request import Request, given_groups, specify
+from lcrjax.model import functions
+from lcrjax.model.context import Window
+from lcrjax.model.fitted import Model, place
+from lcrjax.model.fitting import Spec
+from lcrjax.model.kinds import Constraints
+
+
+def is_traced(*trees: Any) -> bool:
+    """Say whether ``jit``, ``vmap`` or ``grad`` is tracing any of these."""
+    return any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(trees, _is_opaque))
+
+
+def _is_opaque(node: Any) -> bool:
+    """JAX sorts a dict's keys, which names of several types do not allow."""
+    return isinstance(node, dict) and not all(isinstance(key, str) for key in node)
+
+
+def host_keyword(request: Request, covariates: Any, missing: Any, table: Any) -> str | None:
+    """Return a keyword of the call that needs the host, if there is one."""
+
+    def is_array(a: Any, kinds: str) -> bool:
+        return a is None or (isinstance(a, jax.Array | np.ndarray) and a.dtype.kind in kinds)
+
+    needs = {"tune": request.tune, "screen": request.screen}
+    needs |= {name: getattr(request, name) is not None for name in ("reject", "mesh")}
+    needs |= {
+        "holidays": not is_array(request.holidays, "b"),
+        "covariates": not is_array(covariates, "biuf"),
+    }
+    needs |= {name: is_traced(getattr(request, name)) for name in ("bounds", "sums")}
+    needs |= {
+        "missing": not all(isinstance(a, int | float | np.number) for a in sentinels(missing))
+    }
+    needs |= {name: value is not None for name, value in table.items()}
+    return next((name for name, needed in needs.items() if needed), None)
+
+
+def refuse(keyword: str) -> TypeError:
+    """Return the error for such a keyword in a trace."""
+    return TypeError(
+        f"{keyword}, as it is given, needs concrete data on the host. Under jit, vmap or grad, "
+        "pass an array with NaN in its gaps, holidays as a mask, covariates as an array, and "
+        "bounds, sums and missing as plain numbers."
+    )
+
+
+def fit(data: Any, request: Request, covariates: Any, missing: Any, calibrate: bool) -> Model:
+    """Fit an array with time last. More than 256 series are grouped in their given order."""
+    y = functions.static_data(data)
+    names = (
+        list(np.ndindex(y.shape[:-1])) if y.ndim > 2 else range(np.prod(y.shape[:-1], dtype=int))
+    )
+    series, said = np.arange(len(names)), Constraints(missing=numeric_marks(missing))
+    said = read_constraints(request, names, series, len(series), said)
+    window = _window(y, request, covariates)
+    keywords = dict(request.params or {}) | (
+        {"period": request.period} if request.period is not None else {}
+    )
+    y = said.marked(_constant(window.y))
+    spec = specify(y, keywords, said, given_groups(request.groups, series), request.nights)
+    geometry = None
+    if request.located:
+        from lcrjax.imputation.places import locate
+
+        geometry = locate(request.positions, request.graph, names, y.dtype, series)(series)
+    spec, window = functions.on_device((spec, window._replace(y=y)))
+    if geometry:  # it sets shapes, so it is a part of the program
+        return functions.note_source(
+            jax.jit(partial(_fit, calibrate=calibrate, geometry=geometry))(spec, window), data
+        )
+    return functions.note_source(_compiled_fit(spec, window, calibrate=calibrate), data)
+
+
+def _fit(spec: Spec, window: Window, *, calibrate: bool, geometry: Any = None) -> Model:
+    plan = Plan(np.arange(len(window.y)), spec.settings.period, np.int32(0))
+    fitted = Fit(spec, window, plan, None, geometry and (lambda known: geometry))
+    return fitted.calibrated if calibrate else fitted.model
+
+
+_compiled_fit = jax.jit(_fit, static_argnames="calibrate")
+
+
+def update(model: Model, data: Any, request: Request, covariates: Any, missing: Any) -> Model:
+    """Take in an array that follows all that the model has seen."""
+    y, said = functions.new_data(model, data), model.kinds.constraints
+    series = np.arange(len(model.kinds.signed))
+    said = read_constraints(request, range(len(series)), series, len(series), said)
+    model = dataclasses.replace(model, kinds=model.kinds._replace(constraints=said))
+    window = _window(y, request, covariates, model)
+    marks = said if missing is None else Constraints(missing=numeric_marks(missing))
+    return functions.note_source(_update(*functions.on_device((model, window, marks))), data)
+
+
+@jax.jit
+def _update(model: Model, window: Window, marks: Constraints) -> Model:
+    placed = place(model, marks.marked(_constant(window.y)), model.steps, True)
+    return take_in(model, window._replace(y=placed.y, clock=placed.clock, lag=placed.lag), None)
+
+
+def _window(y: Any, request: Request, covariates: Any, model: Model | None = None) -> Window:
+    holidays = functions.read_holidays(request.holidays, y.shape[-1])
+    covariates = functions.read_covariates(covariates, y, model)
+    y, covariates = functions.on_device((y, covariates))
+    clock = np.arange(y.shape[-1], dtype=np.int32)
+    return Window(
+        y.reshape(-1, y.shape[-1]), clock, None, holidays, jax.lax.stop_gradient(covariates)
+    )
+
+
+@jax.custom_jvp
+def _constant(y: Array) -> Array:
+    return y
+
+
+@_constant.defjvp
+def _no_gradient(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    warnings.warn(
+        "No gradient passes through fit or update to their data: the model counts as a constant. "
+        "To say that this is meant, pass them jax.lax.stop_gradient(y).",
+        stacklevel=2,
+    )
+    return jax.lax.stop_gradient(primals[0]), jax.numpy.zeros_like(tangents[0])

@@ -1,0 +1,88 @@
+"""Cut steps into days by the wall clock, and average over those."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lcrjax.core import xp
+from lcrjax.core.interpolation import neighbours
+from lcrjax.core.xp import Array
+
+WEEK = 7
+#: In an update, what a day has taught halves with every so many days that follow it.
+HALF_LIFE = 84.0
+
+
+def day_or_like(period: int | None) -> int:
+    """Return the steps in a day, or a length that stands in for it in data without one."""
+    return period or 48
+
+
+class Days(NamedTuple):
+    """A stretch of steps as ``(day, slot)``.
+
+    Attributes:
+        steps: The step of each; past the end where there is none.
+        weekdays: ``(weekday, day)``, 1 where they match.
+        lit: 1 at each near which some sensor has a reading, and else 0.
+    """
+
+    steps: Array
+    weekdays: Array
+    lit: Array
+
+    @classmethod
+    def of(cls, clock: Array, lit: Array, period: int) -> "Days":
+        """Cut up the steps whose places in the week are ``clock``."""
+        steps, first = len(clock), clock[0] // period
+        count = steps // period + 2
+        place = xp.clip(clock - first * period, 0, count * period)
+        nowhere = np.full(count * period + 1, steps, np.int32)
+        index = xp.scatter(nowhere, place, np.arange(steps, dtype=np.int32), "min")
+        index = index[:-1].reshape(count, period)
+        weekday = (first + np.arange(count, dtype=np.int32)) % WEEK
+        match = weekday[None] == np.arange(WEEK, dtype=np.int32)[:, None]
+        days = cls(index, match.astype(lit.dtype), lit)
+        return days._replace(lit=days.fold(lit))
+
+    def fold(self, x: Array) -> Array:
+        """Turn ``(..., time)`` into ``(..., day, slot)``."""
+        present = (self.steps < x.shape[-1]).reshape((1,) * (x.ndim - 1) + self.steps.shape)
+        return xp.where(present, xp.take(x, self.steps, -1), 0)
+
+
+def lit_steps(seen: Array, period: int) -> Array:
+    """Say of each step whether any sensor has a reading within a sixteenth of a day."""
+    before, after = neighbours(seen.any(0))
+    step, reach = np.arange(len(before), dtype=np.int32), max(period // 16, 1)
+    return (before >= 0) & (step - before <= reach) | (after < len(step)) & (after - step <= reach)
+
+
+def profile(
+    x: Array,
+    seen: Array,
+    clock: Array,
+    period: int,
+    *,
+    width: float = 0,
+    weight: float = 0,
+    prior: Array = 0,
+) -> Array:
+    """Return the mean of ``(series, time)`` in each slot of a period, as ``(series, slot)``.
+
+    Slots are pooled by a Gaussian window of this ``width``, and ``prior`` counts as ``weight``
+    more readings. A slot that has neither is NaN.
+    """
+    days = Days.of(clock, np.ones(len(clock), x.dtype), period)
+    sums = days.fold(xp.stack([xp.where(seen, x, 0), seen.astype(x.dtype)])).sum(2)
+    if width:
+        window = np.exp(-((2 * np.pi * width * np.fft.rfftfreq(period)) ** 2) / 2)
+        c = xp.rfft(sums)
+        sums = xp.irfft(c * window.astype(c.dtype)[None, None], period)
+    return (sums[0] + weight * prior) / (xp.maximum(sums[1], 0) + weight)
+
+
+def look_up(table: Array, clock: Array) -> Array:
+    """Return a profile, whose first axis is the series, at these places of the clock."""
+    slots = table.reshape(len(table), -1)
+    return xp.take(slots, clock % slots.shape[1], 1)

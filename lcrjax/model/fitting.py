@@ -1,0 +1,148 @@
+"""Fit a model to a window, and move it on by another."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lcrjax.backends.blocks import by_blocks
+from lcrjax.backends.groups import Executor, Groups, Run
+from lcrjax.core import xp
+from lcrjax.core.xp import Array
+from lcrjax.model.calibration import Calibration
+from lcrjax.model.context import Context, Window, context_steps
+from lcrjax.model.effects import Effects, fit_covariates, record_holidays
+from lcrjax.model.estimation import estimate, extend
+from lcrjax.model.execution import Case, Found, each_group, stacked, with_nights
+from lcrjax.model.fitted import Model
+from lcrjax.model.group import Stretch, padded_length
+from lcrjax.model.inference import as_rows, encode
+from lcrjax.model.kinds import Constraints, Kinds
+from lcrjax.model.labels import Labels
+from lcrjax.model.learning import ROUNDS, learn
+from lcrjax.model.parts import of_group, of_groups, take_rows
+from lcrjax.model.scale import Scale, Units
+from lcrjax.model.settings import Settings, Weights
+
+
+class Spec(NamedTuple):
+    """All of a model that is settled before it learns.
+
+    Attributes:
+        settings: As in ``Model``, like the next three.
+        weights: They take no part in the learning.
+        constraints: What was said of the series.
+        labels: What a table said.
+        members: The rows of each group.
+        nights: As in ``Kinds``.
+        dated: Whether the window's clock counts from a Monday's midnight.
+        day: The steps in a holiday, if those are not the period's.
+    """
+
+    settings: Settings
+    weights: Weights
+    constraints: Constraints
+    labels: Labels | None
+    members: Array
+    nights: Array | None
+    dated: Array
+    day: int | None
+
+
+@np.errstate(all="ignore")
+def fit_model(spec: Spec, window: Window, executor: Executor | None) -> Model:
+    """Return the model of a window, as yet without its space and its calibration."""
+    rows, period, dtype = (
+        as_rows(spec.constraints, window),
+        spec.settings.period,
+        spec.weights.eta.dtype,
+    )
+    plain, clock, covariates = rows.y, window.clock, None
+    if rows.covariates is not None:
+        covariates = fit_covariates(plain, rows.covariates, clock, period, dtype)
+        plain = covariates.remove(plain, rows.covariates)
+    y = plain
+    if window.holidays is not None:  # unless they are most of what there is
+        count = xp.isfinite(y).sum(0, np.float32)
+        few = 2 * xp.where(window.holidays, count, 0).sum() < count.sum()
+        y = xp.where((window.holidays & few)[None], np.nan, y)
+    units = by_blocks(lambda a: Units.of(a, dtype), y)
+
+    def arguments(i: Array) -> tuple:
+        members = xp.take(spec.members, i, 0)
+        data = of_group(units, i, members).apply(take_rows(y, members))
+        return *Stretch.of(data, clock, period)[:2], np.int32(len(clock)), spec.dated
+
+    def work(run: Run | None, *arrays: Array) -> Any:
+        return with_nights(
+            spec.nights,
+            spec.settings,
+            lambda own: learn(run, *arrays, period=period, night=own.night),
+        )
+
+    (count, size), recent = spec.members.shape, context_steps(period)
+    job = Groups(work, arguments, count, size * padded_length(len(clock), period), ROUNDS + 2)
+    groups = of_groups(stacked(job, executor, "learning"), spec.members, len(y))
+    kinds = Kinds.of(spec.constraints, window.y, spec.nights)
+    model = Model(
+        steps=np.array(len(clock), np.int32),
+        kinds=kinds.pruned() if executor else kinds,
+        scale=Scale(units, groups.warp),
+        effects=Effects(
+            covariates, np.zeros((len(y), 2, spec.day or period), dtype) if period else None
+        ),
+        calendar=groups.calendar,
+        spectrum=groups.spectrum._replace(members=spec.members),
+        space=None,
+        calibration=Calibration.none(len(y), dtype),
+        health=groups.health,
+        context=Context.of(units.apply(y[:, -recent:]), clock[-recent:], spec.dated, recent),
+        labels=spec.labels,
+        weights=spec.weights,
+        settings=spec.settings,
+    )
+    return dataclasses.replace(model, effects=_effects_after(model, rows._replace(y=plain)))
+
+
+@np.errstate(all="ignore")
+def update_model(model: Model, window: Window, executor: Executor | None) -> Model:
+    """Take in a window that lies after all that the model has seen. The calibration stays."""
+    rows, steps, calendar = encode(model, window), len(window.clock), model.calendar
+    effects = _effects_after(model, rows)
+    if window.holidays is not None:
+        rows = rows.without(window.holidays[None])._replace(holidays=None)
+
+    def work(run: Run, case: Case, settings: Settings, context: bool) -> Found:
+        group, stretch = case.group, case.stretch
+        solved = estimate(run, group, case.weights, stretch, settings, context)
+        arrays = group.calendar, group.health.learned, solved, stretch.clock, case.more
+        return Found(groups=run(extend, *arrays, steps=steps))
+
+    if calendar:
+        found = each_group(
+            work, model, rows, executor, "updating", 4, lambda *_: model.context.dated
+        )
+        calendar = of_groups(found.groups, model.spectrum.members, len(rows.y))
+    old, recent = model.context, len(model.context.clock)
+    data = xp.hstack([old.before(window.lag), model.scale.units.apply(rows.y)])
+    return dataclasses.replace(
+        model,
+        steps=xp.asarray(model.steps + window.lag + steps, np.int32),
+        kinds=model.kinds.after(window.y, ~model.health.learned[: len(window.y)]),
+        effects=effects,
+        calendar=calendar,
+        health=model.health.after(data, recent),
+        context=Context.of(data, old.leading(window), old.dated, recent),
+    )
+
+
+def _effects_after(model: Model, rows: Window) -> Effects:
+    """Add the holidays among these encoded rows to the record."""
+    if rows.holidays is None or not model.calendar:
+        return model.effects
+    steps = np.s_[:] if isinstance(rows.holidays, jax.Array) else np.flatnonzero(rows.holidays)
+    usable = rows.holidays[steps][None] & model.health.learned[:, None]
+    z = xp.where(usable, model.scale.apply(rows.y[:, steps]), np.nan)
+    record = record_holidays(model.effects.holidays, model.calendar.profile, z, rows.clock[steps])
+    return model.effects._replace(holidays=record)

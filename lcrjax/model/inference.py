@@ -1,0 +1,279 @@
+"""What a model says of a window: the fill, intervals, draws and surprises.
+
+Each encodes the series as rows, solves the groups, decodes, and constrains the result.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from lcrjax.backends import programs
+from lcrjax.backends.groups import Executor, Run
+from lcrjax.core import xp
+from lcrjax.core.xp import Array
+from lcrjax.model import uncertainty
+from lcrjax.model.calibration import Sample, Spread
+from lcrjax.model.constraints import Feasible
+from lcrjax.model.context import Window
+from lcrjax.model.estimation import Solved, estimate, restore
+from lcrjax.model.execution import Case, Found, each_group
+from lcrjax.model.fitted import Model
+from lcrjax.model.kinds import Constraints
+from lcrjax.model.nights import Nights
+from lcrjax.model.parts import take_rows
+from lcrjax.model.settings import Settings
+from lcrjax.model.space import refine
+
+Decimals = np.ndarray | None
+# The stages of ``estimate``.
+_STAGES = 3
+
+
+def as_rows(constraints: Constraints, window: Window) -> Window:
+    """Return a window of series as one of rows."""
+    if not constraints.angles:
+        return window
+    source = constraints.sources(len(window.y))
+    covariates, weights = window.covariates, window.weights
+    if covariates is not None and covariates.shape[1] > 1:
+        covariates = covariates[:, source]
+    weights = None if weights is None else weights[source]
+    return window._replace(y=constraints.encode(window.y), covariates=covariates, weights=weights)
+
+
+def encode(model: Model, window: Window) -> Window:
+    """Return the rows that the groups see: angles in two parts, and no effect of a covariate."""
+    rows = as_rows(model.kinds.constraints, window)
+    if model.effects.covariates is None or rows.covariates is None:
+        return rows
+    return rows._replace(y=model.effects.covariates.remove(rows.y, rows.covariates))
+
+
+def _decode(model: Model, rows: Window, x: Array) -> Array:
+    if model.effects.covariates is None or rows.covariates is None:
+        return x
+    return model.effects.covariates.add(x, rows.covariates)
+
+
+def _in_space(model: Model, window: Window, x: Array, seed: Array | None = None) -> Array:
+    """Fill the empty series from their neighbours, and mix in a road's field."""
+    if not (space := model.space):
+        return x
+    count, dtype = len(window.y), space.kriging.weights.dtype
+    y, own = model.kinds.constraints.encode(window.y)[:count], x[:count]
+    if xp.is_jax(x):
+        found = refine(space, y.astype(dtype), own.astype(dtype), seed, model.period).astype(
+            x.dtype
+        )
+        return xp.vstack([found, x[count:]])
+    mixes = space.road and space.road.shares[0]
+    if mixes or np.isnan(own).any():
+        arrays = space, y.astype(dtype), own.astype(dtype), seed
+        found = programs.run(refine, own.size if space.road else 0, *arrays, period=model.period)
+        np.copyto(own, found, where=bool(mixes) | np.isnan(own))
+    return x
+
+
+def feasible(model: Model, window: Window, decimals: Decimals = None) -> Feasible:
+    """Return the tables that a window's readings allow."""
+    count, past = len(window.y), None
+    kinds = model.kinds.after(window.y, ~model.health.learned[:count])
+    if kinds.meters is not None and window.lag is not None:
+        past = model.scale.units.undo(model.context.before(window.lag).astype(window.y.dtype))[
+            :count
+        ]
+    return Feasible(kinds, window.y, model.context.leading(window), model.period, decimals, past)
+
+
+def _solve(run: Run, case: Case, settings: Settings, context: bool) -> Solved:
+    return estimate(run, case.group, case.weights, case.stretch, settings, context)
+
+
+def _spread(run: Run, case: Case, solved: Solved, settings: Settings) -> Spread:
+    arrays = solved.posed.system, solved.estimate.u, case.group.warp.knots, case.stretch.clock
+    return run(uncertainty.spread_of, *arrays, settings=settings)
+
+
+def mean_rows(model: Model, window: Window, executor: Executor | None) -> Array:
+    """Return the conditional mean of each row, before any constraint."""
+
+    def work(run: Run, case: Case, settings: Settings, context: bool) -> Found:
+        return Found(_solve(run, case, settings, context).estimate.x)
+
+    rows = encode(model, window)
+    x = each_group(work, model, rows, executor, "filling", _STAGES).values
+    return _in_space(model, window, _decode(model, rows, x))
+
+
+def fill(
+    model: Model, window: Window, executor: Executor | None, decimals: Decimals = None
+) -> Array:
+    """Return the window without gaps. A series of which nothing is known stays NaN."""
+    return feasible(model, window, decimals).project(mean_rows(model, window, executor))
+
+
+def interval(
+    model: Model,
+    window: Window,
+    coverage: Array,
+    executor: Executor | None,
+    decimals: Decimals = None,
+) -> list[Array]:
+    """Return the fill, and the two ends of its intervals."""
+    normal = xp.ndtri((1 + coverage) / 2).astype(model.weights.eta.dtype)
+
+    def work(run: Run, case: Case, settings: Settings, context: bool) -> Found:
+        solved = _solve(run, case, settings, context)
+        spread, (warp, health), found = (
+            _spread(run, case, solved, settings),
+            case.group[:2],
+            solved.estimate,
+        )
+        ends = run(uncertainty.ends, warp, case.calibration, spread, found, case.more)
+        return Found([found.x, *ends], run(uncertainty.vague, health, found.doubt))
+
+    rows = encode(model, window)
+    found = each_group(work, model, rows, executor, "intervals", _STAGES + 3, lambda *_: normal)
+    x, *ends = (_decode(model, rows, a) for a in found.values)
+    reaches = [xp.where(found.rows[:, None], np.nan, end - x) for end in ends]
+    if model.space:
+        inferred = take_rows(normal * model.space.reach(), np.arange(len(x), dtype=np.int32))
+        inferred = inferred.astype(x.dtype)
+        reaches = [
+            xp.where(xp.isnan(x), side * inferred, a)
+            for side, a in zip((-1, 1), reaches, strict=True)
+        ]
+    x, allowed = _in_space(model, window, x), feasible(model, window, decimals)
+    filled = allowed.project(x + 0)
+    return [filled, *allowed.ends(filled, x, reaches)]
+
+
+def draws(
+    model: Model,
+    window: Window,
+    seeds: Sequence[Array],
+    executor: Executor | None,
+    decimals: Decimals = None,
+) -> tuple[list[Array], Array]:
+    """Return a plausible table for each seed, and which series may lie anywhere beside those."""
+
+    def work(run: Run, case: Case, settings: Settings, context: bool) -> Found:
+        solved, (warp, health), stretch = (
+            _solve(run, case, settings, context),
+            case.group[:2],
+            case.stretch,
+        )
+        spread, tables = _spread(run, case, solved, settings), []
+        for seed in case.more:
+            error = uncertainty.model_error(run, solved.posed.system, seed, settings)
+            arrays = case.calibration, spread, solved, error, stretch.clock, seed
+            r = run(uncertainty.perturb, *arrays, settings=settings)
+            drawn = run(restore, warp, health, stretch, solved.posed, r, settings=settings)
+            tables.append(run(uncertainty.stray, drawn, seed))
+        return Found(tables, run(uncertainty.vague, health, solved.estimate.doubt))
+
+    def own_seeds(index: Array, _: Array) -> list[Array]:
+        return [xp.hashed(seed, index) for seed in seeds]
+
+    rows, allowed = encode(model, window), feasible(model, window, decimals)
+    found = each_group(
+        work, model, rows, executor, "drawing", _STAGES + 2 + 5 * len(seeds), own_seeds
+    )
+    vague = found.rows[: len(window.y)]
+    if model.space:
+        vague = xp.where(inferred_series(model, window), model.space.reach()[:, 0] == np.inf, vague)
+    tables = [
+        allowed.project(_in_space(model, window, _decode(model, rows, x), seed), point=False)
+        for x, seed in zip(found.values, seeds, strict=True)
+    ]
+    return tables, vague
+
+
+def surprise(model: Model, window: Window, executor: Executor | None) -> Array:
+    """Return each reading's standardised error when it alone is left out, and NaN in the gaps."""
+
+    def work(run: Run, case: Case, settings: Settings, context: bool) -> Found:
+        solved = _solve(run, case, settings, context)
+        spread, learned = _spread(run, case, solved, settings), case.group.health.learned
+        arrays = case.calibration, spread, solved, learned, case.stretch.clock
+        return Found(rows=run(uncertainty.surprises, *arrays, settings=settings))
+
+    (count, steps), first = window.y.shape, _first_step(model, window)
+    z = each_group(work, model, encode(model, window), executor, "screening", _STAGES + 2).rows
+    z, angles = xp.nan_to_num(z[:, first : first + steps]), model.kinds.constraints.directions
+    if len(angles):  # the more surprising of its two parts
+        z = xp.scatter(z, angles, xp.where(abs(z[count:]) > abs(z[angles]), z[count:], z[angles]))
+    return xp.where(xp.isnan(window.y), np.nan, z[:count].astype(window.y.dtype))
+
+
+def held_out_errors(
+    model: Model,
+    window: Window,
+    hidden: Array,
+    picks: tuple[Array, Array],
+    seed: Array,
+    executor: Executor | None,
+) -> Sample:
+    """Fill a window without the hidden cells, and return the errors at some of those.
+
+    ``picks`` holds their steps for each series, and how many hidden cells each stands for.
+    """
+    source = model.kinds.constraints.sources(len(window.y))
+    (step, stride), train = (a[source] for a in picks), window.without(hidden)
+
+    def work(run: Run, case: Case, settings: Settings, context: bool) -> Found:
+        solved, (places, own_seed) = _solve(run, case, settings, context), case.more
+        error = uncertainty.model_error(run, solved.posed.system, own_seed, settings)
+        arrays = (
+            _spread(run, case, solved, settings),
+            error,
+            solved.estimate.doubt,
+            case.stretch.clock,
+        )
+        return Found(solved.estimate.x, run(_pick, *arrays, places, settings=settings))
+
+    def more(index: Array, members: Array) -> tuple[Array, Array]:
+        return take_rows(step, members, 0) + _first_step(model, window), xp.hashed(seed, index)
+
+    rows = encode(model, train)
+    x, (spread, drawn, own), _ = each_group(
+        work, model, rows, executor, "calibrating", _STAGES + 4, more
+    )
+    if model.space and model.space.road:
+        x = _in_space(model, train, _decode(model, rows, x))
+        if model.effects.covariates and rows.covariates is not None:
+            x = model.effects.covariates.remove(x, rows.covariates)
+    truth, fills = (model.scale.apply(xp.pick(a, step)) for a in (encode(model, window).y, x))
+    usable = own & (stride > 0) & xp.isfinite(truth - fills) & xp.isfinite(spread.std)
+    spread = spread._replace(
+        std=xp.where(usable, spread.std, 1), length=xp.maximum(spread.length, 1)
+    )
+    error, drawn, stride = (
+        xp.where(usable, a, 0).astype(truth.dtype) for a in (truth - fills, drawn, stride)
+    )
+    return xp.stop_gradient(Sample(spread, error, drawn, step, stride))
+
+
+def _pick(
+    spread: Spread,
+    error: list[Array],
+    doubt: Array,
+    clock: Array,
+    places: Array,
+    *,
+    settings: Settings,
+) -> tuple[Spread, Array, Array]:
+    drawn = Nights.of(clock, settings.period, settings.night).remove((error[0] - error[1])[:, 0])
+    return jax.tree.map(lambda a: xp.pick(a, places), (spread, drawn, xp.isnan(doubt)))
+
+
+def inferred_series(model: Model, window: Window) -> Array:
+    """Say which series are filled from their neighbours alone."""
+    unknown = xp.isnan(window.y).all(1) & (model.health.readings[: len(window.y)] == 0)
+    return unknown & (model.space.kriging.weights.any(1) if model.space else False)
+
+
+def _first_step(model: Model, window: Window) -> int:
+    """Return where a window begins in its stretch."""
+    return 0 if window.lag is None else len(model.context.clock)

@@ -1,0 +1,1 @@
+"""Tables for people: totals, and the names and times in them."""

@@ -1,0 +1,1 @@
+"""Verdicts on readings: which of them a detector cannot have measured."""

@@ -1,0 +1,74 @@
+"""Point out what a person should look at before they trust a fill. Nothing here changes a value."""
+
+import collections
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from lcrjax.model.stuck import run_lengths, stuck_length
+from lcrjax.reporting.tables import label
+from lcrjax.screening.sentinels import sentinels_in
+
+_THIN = 0.2
+_NAMED = 12
+
+
+def diagnose(
+    y: np.ndarray, names: Sequence[Any], fills: np.ndarray, period: int | None
+) -> list[str]:
+    """Return a sentence for each kind of doubt, given each series' number of fills."""
+    sentinel = collections.defaultdict(list)
+    zeros, stuck, thin = [], [], []
+    for name, row, filled in zip(names, y, fills, strict=True):
+        values = row[~np.isnan(row)]
+        if filled and len(values) < _THIN * len(row):
+            thin.append((filled, name, f"{len(values) / len(row):.0%} observed"))
+        if not len(values) or values.min() == values.max():
+            if len(values) >= stuck_length(period):
+                stuck.append((len(values), name, f"always {values[0]:g}"))
+            continue
+        suspects = sentinels_in(values)
+        for value in suspects:
+            count = int((values == value).sum())
+            sentinel[value].append((count, name, f"{count:,} times"))
+        lengths, ends = run_lengths(values == np.roll(values, 1))
+        steps, last = (
+            np.flatnonzero(row == row),
+            np.flatnonzero(ends & (lengths >= stuck_length(period))),
+        )
+        spans = zip(steps[last] - steps[last - lengths[last] + 1] + 1, values[last], strict=True)
+        length, value = max(((n, v) for n, v in spans if v not in suspects), default=(0, 0))
+        if length and value:
+            stuck.append((length, name, f"{value:g} for {length:,} steps"))
+        elif length:
+            zeros.append(
+                (length, name, f"{length:,} steps in a row, {(values == 0).sum():,} in all")
+            )
+    found = [
+        (hits, f"{v:g} may stand for a gap in {{}}. If so, mark it as missing (--missing {v:g}).")
+        for v, hits in sentinel.items()
+    ]
+    found += [
+        (zeros, "Long runs of zeros may be outages: {}. They are kept as observed."),
+        (stuck, "Values look stuck: {}. They are kept as observed."),
+        (thin, "Fills rest on little data: {}."),
+    ]
+    return [sentence.format(_listing(hits)) for hits, sentence in found if hits]
+
+
+def _listing(hits: Sequence[tuple[Any, Any, str]]) -> str:
+    worst = sorted(hits, key=lambda hit: -hit[0])[:_NAMED]
+    text = ", ".join(f"{label(name)} ({detail})" for _, name, detail in worst)
+    return text + (f" and {len(hits) - _NAMED} more series" if len(hits) > _NAMED else "")
+
+
+def about_faults(reasons: np.ndarray, names: Sequence[Any]) -> Iterator[str]:
+    """Yield a sentence about the readings that screening would reject."""
+    if (counts := np.count_nonzero(reasons, 1)).any():
+        worst = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), 3)]
+        most = ", ".join(f"{label(names[i])} ({counts[i]:,})" for i in worst)
+        yield (
+            f"Screening would reject {counts.sum():,} readings in {np.count_nonzero(counts):,} "
+            f"series, most in {most}. They are kept; --screen (screen=True) fills them instead."
+        )

@@ -1,0 +1,139 @@
+"""Screen a bank group by group, add the user's own rejections, and list them all."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from lcrjax.backends.groups import Executor
+from lcrjax.backends.threads import map_on_cores
+from lcrjax.data.bank import Bank
+from lcrjax.model.context import Window
+from lcrjax.model.days import look_up
+from lcrjax.model.fitted import Model
+from lcrjax.model.inference import surprise
+from lcrjax.reporting.tables import label, labels_at, times_at
+from lcrjax.screening.verdicts import Reason, screen
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+REASONS = ("", *(reason.name.lower() for reason in Reason))
+
+# A spike is at least this surprising, and twice as much as all but a thousandth of the trials.
+_SPIKE, _RARE = 12.0, 3.1
+
+
+class Rejection(NamedTuple):
+    """Readings of one series that are rejected for one reason, with none that is sound between."""
+
+    row: int
+    steps: np.ndarray
+    values: np.ndarray
+    reason: str
+
+
+def by_itself(window: Window, groups: Sequence[np.ndarray], period: int | None) -> np.ndarray:
+    """Return a ``Reason`` for each cell, by the window's own past."""
+    y, holiday = window.y, _holidays(window)
+    return _each(y, groups, lambda rows: screen(y[rows], window.clock, period, holiday))
+
+
+def by_model(model: Model, window: Window) -> np.ndarray:
+    """Return a ``Reason`` for each cell, by a fitted model's calendar and last week."""
+    y, size = window.y, len(model.context.clock)
+    clock = np.concatenate([window.clock[0] + np.arange(-size, 0), window.clock])
+    holiday = np.pad(_holidays(window), (size, 0))
+    context = model.context.before(size if window.lag is None else window.lag).astype(y.dtype)
+
+    def one(rows: np.ndarray) -> np.ndarray:
+        scale, usual = jax.tree.map(lambda a: a[rows], model.scale), None
+        past = scale.units.undo(context[rows])
+        if not (y[rows] % 1 > 0).any():  # the model's units cost whole numbers their last bits
+            past = np.where(np.isclose(past, past.round(), 1e-6), past.round(), past)
+        if model.calendar:
+            usual = scale.undo(look_up(model.calendar.profile[rows], clock), float)
+            usual[~model.health.learned[rows]] = np.nan
+        return screen(np.hstack([past, y[rows]]), clock, model.period, holiday, usual)[:, size:]
+
+    groups = [rows[rows < len(y)] for rows in model.spectrum.members]
+    return _each(y, [rows for rows in groups if len(rows)], one)
+
+
+def by_surprise(model: Model, window: Window, executor: Executor) -> np.ndarray:
+    """Return a ``Reason`` for the single readings that nothing around them bears out.
+
+    A wrong reading also makes those beside it surprising, but less so.
+    """
+    z = np.nan_to_num(surprise(model, window, executor))
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(abs(z), [(0, 0), (2, 2)]), 5, 1).max(2)
+    limit = max(_SPIKE, 2 * model.calibration.score(np.float32(_RARE)))
+    spike = (z > limit) & (z >= around) & (z >= abs(z).max(0, keepdims=True))
+    spike[model.kinds.constraints.directions] = False
+    # Where zero is the usual reading, as with rain, any other is a surprise.
+    spike[2 * (window.y == 0).sum(1) > (window.y == window.y).sum(1)] = False
+    spike[() if model.kinds.meters is None else model.kinds.meters] &= model.kinds.meters is None
+    return spike * np.uint8(Reason.SPIKE)
+
+
+def _holidays(window: Window) -> np.ndarray:
+    return np.zeros(len(window.clock), bool) if window.holidays is None else window.holidays
+
+
+def _each(y: np.ndarray, groups: Sequence[np.ndarray], work: Any) -> np.ndarray:
+    def quietly(rows: np.ndarray, _: Any) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return work(rows)
+
+    reasons = np.zeros(y.shape, np.uint8)
+    with threadpool_limits(1, "blas"):
+        for rows, found in zip(groups, map_on_cores(quietly, groups, lambda _: None), strict=True):
+            reasons[rows] = found
+    return reasons
+
+
+def spans(y: np.ndarray, reasons: np.ndarray) -> Iterator[Rejection]:
+    """Yield the runs of readings that share a reason. A gap does not end one."""
+    for row in np.flatnonzero(reasons.any(1)):
+        steps = np.flatnonzero(y[row] == y[row])
+        for run in np.split(steps, np.flatnonzero(np.diff(reasons[row, steps])) + 1):
+            if reason := reasons[row, run[0]]:
+                yield Rejection(int(row), run, y[row, run], REASONS[reason])
+
+
+def listed(table: Any, bank: Bank, earlier: Sequence[Any]) -> Iterator[Rejection]:
+    """Yield the readings that a table in the layout of ``Imputation.rejected`` names.
+
+    It may also name ``earlier`` series, which the bank no longer has.
+    """
+    from lcrjax.data.lists import read_spans
+
+    y = bank.values
+    rows = {text: i for i, name in enumerate(bank.names) for text in (str(name), label(name))}
+    for name, steps, reason in read_spans(table, bank):
+        text = label(name) if isinstance(name, tuple) else str(name)
+        # A spreadsheet's guard before a name is no part of it.
+        row = rows.get(text, rows.get(text.removeprefix("'")))
+        if row is None and len(steps) and text not in map(label, earlier):
+            raise ValueError(f"The list to reject names {text!r}, which is not among the series.")
+        if row is not None and len(steps := steps[~np.isnan(y[row, steps])]):
+            yield Rejection(row, steps, y[row, steps], reason)
+
+
+def table(rejections: list[Rejection], names: Any, stamps: Any) -> "pd.DataFrame":
+    """Return ``Imputation.rejected``."""
+    import pandas as pd
+
+    ordered = sorted(rejections, key=lambda r: (r.row, r.steps[0]))
+    row, first, last = np.array([(r.row, *r.steps[[0, -1]]) for r in ordered], int).reshape(-1, 3).T
+    columns = {
+        "series": labels_at(names, row),
+        "start": times_at(stamps, first),
+        "end": times_at(stamps, last),
+        "reason": pd.Series([r.reason for r in ordered], dtype=object),
+        "readings": np.array([len(r.steps) for r in ordered], int),
+        "values": pd.Series([r.values.tolist() for r in ordered], dtype=object),
+    }
+    return pd.DataFrame(columns)

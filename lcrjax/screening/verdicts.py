@@ -1,0 +1,254 @@
+"""Find the readings that a detector cannot have measured. An event that partners see too stays."""
+
+import enum
+
+import numpy as np
+
+from lcrjax.core.runs import paint, runs
+from lcrjax.model.days import WEEK
+from lcrjax.model.meters import find_meters
+from lcrjax.model.robust import median, quantiles
+from lcrjax.model.stuck import stuck_length
+from lcrjax.screening.expectation import (
+    Expectation,
+    Scale,
+    by_day,
+    drift,
+    expect,
+    odd_days,
+    usual_week,
+)
+from lcrjax.screening.sentinels import sentinels_in
+
+# A spike lies this many standard deviations from what is expected and from the readings around it;
+# the fewer will do if it is also well beyond the series' usual range.
+_SPIKE, _SPIKE_BEYOND = 9.0, 3.5
+# However long it lasts, a value this many ranges of the usual week above that week is a spike.
+_WILD = 3.0
+# The surprise, as a negative log-probability, from which a run of zeros or of one value is a fault.
+# Readings are not independent, so both are far higher than a test of significance would need.
+_DEAD, _STUCK = 16.0, 30.0
+# A day is nearly stuck if it has less than this share of a swing, in logarithms, of at least this.
+_FLAT, _SWING, _LEAST_FLAT = 0.15, 0.4, 12
+# A wrong gain lasts this share of a day, which a jam does not. It changes the counts by this factor
+# at least, and by this many standard deviations of the series' other days.
+_LASTING, _FACTOR, _UNUSUAL = 0.7, 1.55, 3.0
+# One that has not ended when the data does may be this short, or a night would miss its beginning.
+_BEGUN = 0.33
+# A halved day keeps its shape to within its noise, or to within this share.
+_SHAPE = 0.08
+# The log-likelihood that it takes to begin or to end a stretch with a wrong gain.
+_SWITCH = 7.0
+# A partner sees an event if it departs from the usual by this share as much.
+_SHARED = 0.5
+
+
+class Reason(enum.IntEnum):
+    """Why a reading is rejected. A user's own reasons follow these."""
+
+    SENTINEL = 1
+    STUCK = 2
+    ZEROS = 3
+    SPIKE = 4
+    HALVED = 5
+    DOUBLED = 6
+
+
+def screen(
+    y: np.ndarray,
+    clock: np.ndarray,
+    period: int | None,
+    holiday: np.ndarray,
+    usual: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return a ``Reason`` for each cell of related series, or 0.
+
+    Args:
+        y: The readings, ``(series, time)``.
+        clock: Each step's place in the week.
+        period: The steps in a day.
+        holiday: The steps at which low counts are no fault.
+        usual: What a fitted model's calendar expects, where it knows. By default, medians of ``y``.
+    """
+    plain, idle = np.zeros(y.shape, np.uint8), np.zeros(y.shape, bool)
+    meter = find_meters(y, np.zeros(len(y), bool), np.ones(len(y), bool))
+    quantum = np.zeros((len(y), 1), y.dtype)
+    for i in np.flatnonzero(~meter):
+        if len(steps := np.flatnonzero(y[i] == y[i])):
+            change = abs(np.diff(y[i, steps]))
+            quantum[i] = change[change > 0].min() if change.any() else 0
+            plain[i, steps], idle[i, steps] = _on_its_own(y[i, steps], quantum[i, 0], period)
+    sound = np.where((plain > 0) | meter[:, None], np.nan, y)
+    known = np.where(idle | holiday[None], np.nan, sound)
+    scale = Scale.of(known if usual is None else np.where(usual == usual, usual, known))
+    # Where zero is the usual reading, as with rain, it says nothing.
+    steady = 2 * (known == 0).sum(1, keepdims=True) <= (known == known).sum(1, keepdims=True)
+    v, day = scale.apply(sound), period or stuck_length(None)
+    found = odd_days(v, day) & scale.positive & bool(period)
+    for _ in range(2):  # the second time, without what the first has found
+        trusted = np.where(idle | (found > 0), np.nan, v)
+        ordinary = np.where(holiday[None], np.nan, trusted)
+        mean = usual_week(ordinary, clock, period)
+        if period and len(clock) < 2 * WEEK * period:  # one fault can hide the only weekend
+            mean = np.where(mean == mean, mean, usual_week(ordinary, clock, period, weekly=False))
+        mean = mean + drift(np.where(idle, np.nan, v) - mean, day)
+        mean = mean if usual is None else np.where(usual == usual, scale.apply(usual), mean)
+        expected = expect(trusted, mean, day)
+        # One vehicle more or less is no surprise, however regular a bus lane is.
+        grain = scale.apply(scale.undo(expected.value) + quantum) - expected.value
+        expected = expected._replace(noise=np.maximum(expected.noise, grain))
+        found = _spikes(sound, v, expected, scale) * np.uint8(Reason.SPIKE)
+        if period and (usual is not None or len(clock) >= 3 * period):
+            for reason, gain in ((Reason.HALVED, 0.5), (Reason.DOUBLED, 2.0)):
+                counted = np.where(sound == 0, np.nan, v)
+                found[_gains(counted, trusted, expected, scale, gain, day) & (v == v)] = reason
+            found[_flat(v, expected, day) & scale.positive] = Reason.STUCK
+        found[_dead((sound == 0) & steady, v, expected)] = Reason.ZEROS
+        found[holiday[None] & (found != Reason.SPIKE)] = 0
+    # A series of zeros alone has no past to compare with. It is dead if others are alive.
+    never = idle.any(1) & np.isnan(known).all(1) & np.isnan(mean).all(1)
+    found[idle & never[:, None] & (2 * (sound > 0).any(1).sum() >= len(y))] = Reason.ZEROS
+    return np.where(plain > 0, plain, found)
+
+
+def _on_its_own(
+    values: np.ndarray, quantum: float, period: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the reasons that one series' readings show alone, and its zeros that last a day."""
+    found = np.isin(values, sentinels_in(values)) * np.uint8(Reason.SENTINEL)
+    change = abs(np.diff(values, prepend=values[0]))
+    low, high = np.quantile(values[found == 0], [0.02, 0.98]) if not found.all() else (0, 0)
+    slack = 1.001 * max(quantum, 0.005 * (high - low))
+    still, moves = change <= slack, np.flatnonzero(change)
+    still[moves[2:]] |= values[moves[2:]] == values[moves[:-2]]  # it flickers between two values
+    still &= values != 0
+    _, start, length = runs(still[None])
+    _, first, zeros = runs((values == 0)[None])
+    day = stuck_length(period)
+    idle = paint((1, len(values)), 0, first[zeros >= day], zeros[zeros >= day])[0]
+    if len(values) >= day and high - low <= min(4 * quantum, 1e-3 * abs(high)) and high:
+        return np.where(found, found, Reason.STUCK), idle  # it never does anything else
+    long = length >= max((period or 0) // 8, 5)
+    if not long.any():
+        return found, idle
+    # How often this series stands still at such a level says how surprising a run is.
+    level = np.searchsorted(np.linspace(low, high, 6)[1:-1], values)
+    usual = ~paint((1, len(values)), 0, start[length >= day - 2], length[length >= day - 2])[0]
+    if not (usual.any() and np.median(change[usual]) > 2 * slack):  # it is slow by nature
+        usual[:] = True
+    calm, count = (np.bincount(level, w & usual, 5) for w in (still, True))
+    for a, n in zip(start[long], length[long], strict=True):
+        run, own = values[a : a + n], n * usual[a]
+        at = level[a + n // 2]
+        chance = (max(calm[at] - own, 0) + 1) / (max(count[at] - own, 0) + 5)
+        near = abs(run - np.median(run)) <= 2 * slack
+        if -n * np.log(chance) > _STUCK and (near.mean() > 0.9 or len(np.unique(run)) <= 3):
+            a, n = (a - 1, n + 1) if a and values[a - 1] in run else (a, n)
+            found[a : a + n] = np.where(found[a : a + n], found[a : a + n], Reason.STUCK)
+    return found, idle
+
+
+def _spikes(y: np.ndarray, v: np.ndarray, expected: Expectation, scale: Scale) -> np.ndarray:
+    z = (v - expected.value) / expected.noise
+    row, step = np.nonzero(abs(z) > _SPIKE_BEYOND)
+    around = np.pad(v - expected.value, [(0, 0), (2, 2)], constant_values=np.nan)
+    local = np.nan_to_num(median(around[row[:, None], step[:, None] + np.array([0, 1, 3, 4])], 1))
+    value, z, local = y[row, step], z[row, step], local / expected.noise[row, step]
+    sudden = np.minimum(abs(z), (z - local) * np.sign(z))
+    low, high = (q[row, 0] for q in quantiles(y, 0.02, 0.95))
+    least, most = (q[row, 0] for q in quantiles(scale.undo(expected.usual), 0.02, 0.98))
+    beyond = np.maximum(value - high, low - value) / (high - low)
+    odd = (beyond > 0.6) & (sudden > _SPIKE_BEYOND) | (2 * value > low + high) & (sudden > _SPIKE)
+    odd |= (value - most > _WILD * np.maximum(most - least, (high - low) / 3)) & (z > _SPIKE / 2)
+    odd &= (z > 0) | (low < 0)  # a sudden fall of a speed or a count is a jam or a closure
+    odd |= (beyond > 2 * _WILD) & (abs(z) > _SPIKE)
+    odd &= (high > low) & (value != 0)
+    return _unshared(row[odd], step[odd], np.ones(odd.sum(), int), v, expected)
+
+
+def _dead(zero: np.ndarray, v: np.ndarray, expected: Expectation) -> np.ndarray:
+    # A gap does not end a run of zeros.
+    last = np.maximum.accumulate(np.where(v == v, np.arange(v.shape[1]), 0), 1)
+    row, start, length = runs(np.take_along_axis(zero, last, 1))
+    short = np.nan_to_num((np.minimum(expected.value, expected.usual) - v) / expected.noise)
+    surprise = (short.clip(0, 6) ** 2 - 2).clip(0) / 2 * (expected.usual - v > 0.5)
+    odd = _total(surprise, row, start, length) > _DEAD
+    return _unshared(row[odd], start[odd], length[odd], v, expected) & zero
+
+
+def _flat(v: np.ndarray, expected: Expectation, day: int) -> np.ndarray:
+    """Mark each day's length of readings that lacks nearly all of the swing that is expected."""
+    seen, day = np.isfinite(v - expected.value), max(day, _LEAST_FLAT)
+
+    def moving(a: np.ndarray) -> np.ndarray:
+        running = np.pad(np.where(seen, a, 0), [(0, 0), (1, 0)]).cumsum(1, float)
+        return running[:, day:] - running[:, :-day]
+
+    count = moving(seen)
+    own, *others = (moving(a**2) / count - (moving(a) / count) ** 2 for a in (v, *expected[:2]))
+    swing = np.minimum(*others)
+    row, start = np.nonzero((own < _FLAT**2 * swing) & (swing > _SWING**2) & (4 * count > 3 * day))
+    return paint(v.shape, row, start, np.full(len(row), day)) & (v > np.log(0.2)) & seen
+
+
+def _gains(
+    v: np.ndarray, trusted: np.ndarray, expected: Expectation, scale: Scale, gain: float, day: int
+) -> np.ndarray:
+    value, width = scale.undo(expected.value), max(day // 24, 1)
+    error, shift = v - expected.value, scale.apply(gain * value) - expected.value
+    odds = np.nan_to_num(shift * (error - shift / 2) / expected.noise**2).clip(-2, 2)
+    hourly = np.add.reduceat(odds * scale.positive, np.arange(0, v.shape[1], width), 1) / width
+    row, start, length = runs(_stretches(hourly).repeat(width, 1)[:, : v.shape[1]])
+    days = 1.5 * median(abs(by_day(trusted - expected.value, day)), 1)
+    least = day * np.where(start + length == v.shape[1], _BEGUN, _LASTING)
+    odd = length >= least
+    for i in np.flatnonzero(odd):
+        cells = row[i], slice(start[i], start[i] + length[i])
+        seen = np.isfinite(error[cells])
+        e, s, noise = (a[cells][seen] for a in (error, shift, expected.noise))
+        share = (e @ s) / (s @ s + 1e-9)
+        size = share * np.log(2)
+        # A holiday changes the shape of a day, and a wrong gain only its size.
+        shaped = np.minimum(abs(e - share * s) / np.maximum(noise, _SHAPE), 5).mean() < 1.5
+        shaped |= gain > 1
+        unusual = not abs(share * s).mean() < _UNUSUAL * days[row[i]]
+        # Partners that have gone wrong together must not condemn an ordinary day.
+        unusual &= bool((v[cells] - expected.usual[cells])[seen] @ s > (s @ s) / 2)
+        odd[i] = 2 * seen.sum() >= least[i] and size > np.log(_FACTOR) and shaped and unusual
+    return _unshared(row[odd], start[odd], length[odd], v, expected)
+
+
+def _stretches(odds: np.ndarray) -> np.ndarray:
+    """Return the likeliest path between sound and faulty, by Viterbi's algorithm."""
+    total, path = odds.cumsum(1), np.zeros(odds.shape, bool)
+    rows = (total - np.minimum.accumulate(total, 1).clip(max=0)).max(1) > _SWITCH
+    lead = np.ascontiguousarray(odds[rows].T)
+    for t in range(1, len(lead) if rows.any() else 0):
+        lead[t] += np.minimum(np.maximum(lead[t - 1], -_SWITCH), _SWITCH)
+    steps = np.arange(len(lead))[:, None]
+    decided = np.where(abs(lead) > _SWITCH, steps, steps[-1])
+    path[rows] = (np.take_along_axis(lead, np.minimum.accumulate(decided[::-1])[::-1], 0) > 0).T
+    return path
+
+
+def _unshared(
+    row: np.ndarray, start: np.ndarray, length: np.ndarray, v: np.ndarray, expected: Expectation
+) -> np.ndarray:
+    """Mark those of the runs that neither the best partner sees, nor two others."""
+    if not len(row):
+        return np.zeros(v.shape, bool)
+    departure = v - expected.usual
+    rows = np.column_stack([row, expected.partners[row]])
+    total, count = (
+        _total(a, rows, start[:, None], length[:, None])
+        for a in (np.nan_to_num(departure), departure == departure)
+    )
+    mean = total / np.maximum(count, 1)
+    sees = (mean[:, 1:] * mean[:, :1] > _SHARED * mean[:, :1] ** 2) & (rows[:, 1:] >= 0)
+    alone = ~sees[:, 0] & (sees.sum(1) < 2)
+    return paint(v.shape, row[alone], start[alone], length[alone])
+
+
+def _total(a: np.ndarray, row: np.ndarray, start: np.ndarray, length: np.ndarray) -> np.ndarray:
+    running = np.pad(a, [(0, 0), (1, 0)]).cumsum(1, float)
+    return running[row, start + length] - running[row, start]

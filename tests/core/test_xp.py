@@ -1,0 +1,74 @@
+"""Each operation gives the same values and types on NumPy's arrays as on JAX's."""
+
+import jax
+import numpy as np
+import pytest
+
+from lcrjax.core import xp
+
+RNG = np.random.default_rng(0)
+A = RNG.uniform(0.2, 2, (4, 4)).astype(np.float32)
+S, ROW, WHERE = A @ A.T + np.eye(4, dtype=A.dtype), np.sort(A[0]), A > 1
+INDEX, SEED = np.array([[3, -0, 9, 1]] * 4, np.int32), np.arange(4, dtype=np.uint32)
+ONE = """argmax argmin argsort asarray barrier ceil cos cumsum diagonal diff exp expm1 floor frexp
+    isfinite isnan log log1p median nan_to_num ones_like ptp rfft rfft2 round rsqrt sin sort sqrt
+    stop_gradient trace zeros_like"""
+CASES = {name: (A,) for name in ONE.split()}
+CASES |= dict.fromkeys(("arctan2", "as_complex", "matmul", "maximum", "minimum"), (A, S))
+CASES |= dict.fromkeys(("concatenate", "hstack", "stack", "vstack"), ([A, S],))
+CASES |= {
+    "anywhere": (WHERE.any(),),
+    "arange": (4,),
+    "bincount": (INDEX % 5, 5),
+    "broadcast_arrays": (A, ROW[None]),
+    "broadcast_to": (ROW, (2, 4)),
+    "clip": (A, 0.5, 1),
+    "cond": (WHERE.any(), lambda: A, lambda: S),
+    "eigh": (np.diag(ROW),),
+    "einsum": ("ij,kj->ik", A, S),
+    "fori_loop": (3, lambda i, a: 2 * a + i.astype(a.dtype), A),
+    "full_like": (A, 3),
+    "hashed": (SEED, 7, INDEX[0]),
+    "in_turn": (lambda a: (a.sum(), a[::-1]), A),
+    "interp": (A, ROW, ROW**2),
+    "irfft": (np.fft.rfft(A), 4),
+    "irfft2": (np.fft.rfft2(A), (4, 4)),
+    "ldexp": (A, INDEX),
+    "ndtri": (np.array(0.95, np.float32),),
+    "outer": (ROW, ROW),
+    "pad": (A, 1),
+    "pick": (A, INDEX),
+    "pinv": (S,),
+    "qr": (S,),
+    "roll": (A, 1),
+    "scatter": (ROW, INDEX[0] % 3, ROW, "add"),
+    "searchsorted": (ROW, A),
+    "solve": (S, A),
+    "split": (A, 2),
+    "take": (A, INDEX),
+    "take_along_axis": (A, INDEX % 4, 1),
+    "tile": (A, 2),
+    "together": (lambda a: a * a.sum(), A),
+    "uniform": (SEED, INDEX[0]),
+    "where": (WHERE, A, 0),
+    "while_loop": (lambda a: a.sum() < 100, lambda a: 2 * a, A),
+}
+
+
+def test_every_operation_has_a_case():
+    own = {n for n, f in vars(xp).items() if getattr(f, "__module__", "") == xp.__name__}
+    assert {name for name in own if name[0] != "_"} - set(CASES) == {"iota", "is_jax"}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_both_paths_agree(name):
+    def moved(a):
+        return jax.numpy.asarray(a) if isinstance(a, np.ndarray | np.generic) else a
+
+    arguments = CASES[name]
+    ours, theirs = (getattr(xp, name)(*a) for a in (arguments, jax.tree.map(moved, arguments)))
+    assert not xp.is_jax(ours)
+    assert xp.is_jax(theirs) or name == "arange"
+    for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-5)
+        assert np.asarray(a).dtype == b.dtype or b.dtype.kind == "i"
