@@ -17,6 +17,7 @@ nav:
   - paper.md
   - data.md
   - extending.md
+  - architecture.md
   - api.md
 plugins:
   - search

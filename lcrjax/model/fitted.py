@@ -24,7 +24,7 @@ from lcrjax.solvers import arguments as check
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Model:
     """What ``fit`` was told and has learned, as a pytree that does not grow with the history.
 

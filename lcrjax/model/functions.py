@@ -28,7 +28,7 @@ OWN_READINGS = (
     "model.steps - y.shape[-1] for its end."
 )
 # A trace shows no values, so a model made in one is known by the array that it came from.
-_SOURCES: weakref.WeakKeyDictionary[Model, Callable[[], Any]] = weakref.WeakKeyDictionary()
+_SOURCES: weakref.WeakValueDictionary[int, Tracer] = weakref.WeakValueDictionary()
 # The series and the steps that are compared with the context, and how many readings must agree.
 _COMPARED, _PROOF = 32, 8
 
@@ -151,7 +151,7 @@ def _answer(
     *more: Any,
 ) -> list[Array]:
     given, y = y, new_data(model, y)
-    if start is None and (_SOURCES.get(model, bool)() is given or are_own_readings(model, y)):
+    if start is None and (_SOURCES.get(id(model.context)) is given or are_own_readings(model, y)):
         warnings.warn(OWN_READINGS, stacklevel=3)
     context = True
     if start is not None:
@@ -268,7 +268,7 @@ def seed_of(words: Any, index: int) -> Any:
 def note_source(model: Model, y: Any) -> Model:
     """Remember the traced array that a model has just seen."""
     if isinstance(y, Tracer):
-        _SOURCES[model] = weakref.ref(y)
+        _SOURCES[id(model.context)] = y
     return model
 
 

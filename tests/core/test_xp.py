@@ -13,7 +13,7 @@ INDEX, SEED = np.array([[3, -0, 9, 1]] * 4, np.int32), np.arange(4, dtype=np.uin
 ONE = """argmax argmin argsort asarray barrier ceil cos cumsum diagonal diff exp expm1 floor frexp
     isfinite isnan log log1p median nan_to_num ones_like ptp rfft rfft2 round rsqrt sin sort sqrt
     stop_gradient trace zeros_like"""
-CASES = {name: (A,) for name in ONE.split()}
+CASES = dict.fromkeys(ONE.split(), (A,))
 CASES |= dict.fromkeys(("arctan2", "as_complex", "matmul", "maximum", "minimum"), (A, S))
 CASES |= dict.fromkeys(("concatenate", "hstack", "stack", "vstack"), ([A, S],))
 CASES |= {
