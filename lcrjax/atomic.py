@@ -1,10 +1,12 @@
 """Write a file whole or not at all."""
 
 import contextlib
+import glob
 import os
 import re
 import secrets
 import stat
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
@@ -24,6 +26,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             yield file
         return
     target = Path(os.path.realpath(path))
+    _remove_leftovers(target)
     partial = target.with_name(f".{secrets.token_hex(4)}.{target.name[-200:]}")
     try:
         mode: int | None = stat.S_IMODE(target.stat().st_mode)
@@ -32,6 +35,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     try:
         first = 0o666 if mode is None else 0o600
         with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, first)) as file:
+            with contextlib.suppress(OSError):  # a file system may have no locks
+                _claim(file)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -40,3 +45,20 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _claim(file: IO[bytes]) -> None:
+    """Lock a file until it is closed, or its process dies. Windows does so unasked."""
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _remove_leftovers(target: Path) -> None:
+    """Delete the temporary files of runs that were killed while they wrote this one."""
+    for path in target.parent.glob("." + "[0-9a-f]" * 8 + "." + glob.escape(target.name[-200:])):
+        with contextlib.suppress(OSError):
+            with open(path, "rb") as file:
+                _claim(file)
+            path.unlink()

@@ -12,7 +12,7 @@ from lcrjax.command.interface import main
 PLAIN = "observed weights eta epsilon flip lam iterations tol accelerate history state"
 SMOOTH = f"{PLAIN} gamma tau kernel"
 FIELD = f"{SMOOTH} spatial_tau spatial_kernel"
-TABLE = """missing time_axis screen reject holidays covariates
+TABLE = """missing time_axis screen reject keep rename holidays covariates
     time series values freq timezone date_order decimal quality min_quality max_rows
     time_format angles"""
 FILLING = f"model params tune bounds sums period nights start mesh progress positions graph {TABLE}"
@@ -74,7 +74,7 @@ PUBLIC = {
     "datasets.simulate": "sensors steps * seed",
 }
 MEMBERS = {
-    "Imputation": "model summary rejected draw totals",
+    "Imputation": "model summary rejected changes health draw totals",
     "Evaluation": "",
     "Model": "period wave_speed params with_params",
     "Solution": "",
@@ -85,10 +85,11 @@ MEMBERS = {
 }
 SHARED_OPTIONS = """time series wide values transpose missing freq timezone date-order decimal
     separator encoding header sheet quality min-quality max-rows period tune params quiet output
-    angles time-format skip covariates screen reject holidays positions graph min max sum"""
+    angles time-format skip covariates screen reject holidays positions graph min max sum
+    settings no-screen keep rename"""
 FILLING_OPTIONS = "model flip report plot overwrite"
 IMPUTE_OPTIONS = """max-gap coverage flags save-params extrapolate no-extrapolate rejected totals
-    every how update evaluate"""
+    every how update no-update strict no-strict evaluate changes"""
 
 
 def arguments(thing):
@@ -126,7 +127,7 @@ def test_the_arguments(name):
     [
         ("impute", f"{FILLING_OPTIONS} {IMPUTE_OPTIONS}"),
         ("evaluate", f"{FILLING_OPTIONS} pattern seed"),
-        ("fit", "rejected"),
+        ("fit", "rejected changes"),
     ],
 )
 def test_the_commands_options(command, own):

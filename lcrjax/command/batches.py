@@ -3,20 +3,18 @@
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from lcrjax.command import paths
-from lcrjax.command.inputs import read_options
+from lcrjax.command.inputs import read_input, read_options
 from lcrjax.command.settings import Settings
-from lcrjax.data.bank import Bank
 from lcrjax.data.flagged import fingerprint, flag_columns
-from lcrjax.data.options import TableError
+from lcrjax.data.options import Blank, TableError
 from lcrjax.data.reading import read_sheet
 from lcrjax.data.writing import format_of
-from lcrjax.reporting import totals
+from lcrjax.imputation.alignment import start_of
+from lcrjax.model.fitted import Model
 
 # The cells of files that a model learns from, which take about 1.5 GB.
 _HISTORY = 10_000_000
@@ -103,24 +101,15 @@ def _tables(settings: Settings) -> list[tuple[list[str], int]]:
     return tables
 
 
-def periods(bank: Bank, every: Any, starts: np.ndarray, table: pd.DataFrame) -> pd.DataFrame:
-    """Return the period of each row of the totals, and the steps that it rests on."""
-    sizes, count = np.diff(starts, append=bank.values.shape[1]), len(table) // len(starts)
-    own = totals.periods(bank, every)[starts]
-    return pd.DataFrame({"period": np.tile(own, count), "steps": np.tile(sizes, count)})
-
-
-def joined(parts: list[dict[str, Any]], how: str) -> dict[str, pd.DataFrame]:
-    """Join the files' rejections and totals. A period that spans files adds up their bounds."""
-    whole = {key: pd.concat([part[key] for part in parts], ignore_index=True) for key in parts[0]}
-    if "totals" in whole:
-        table, (period, steps) = whole["totals"], whole["periods"].T.to_numpy()
-        keys = [pd.factorize(table["series"])[0], period]
-        means = ["imputed", *["value", "lower", "upper"] * (how == "mean")]
-        numbers = table[["value", "lower", "upper", "imputed"]].assign(steps=steps)
-        numbers[means] = numbers[means].mul(steps, axis=0)
-        sums = numbers.groupby(keys).sum().mask(numbers.isna().groupby(keys).any())
-        sums[means] = sums[means].div(sums.pop("steps"), axis=0)
-        first = table[["series", "start"]].groupby(keys).first()
-        whole["totals"] = first.join(sums).reset_index(drop=True)
-    return whole
+def in_order_of_time(runs: list[Settings], model: Model) -> list[Settings]:
+    """Sort tables by their first time. One without rows stays behind the one before it."""
+    starts = [-(2**62)]
+    for run in runs:
+        try:
+            start = start_of(model, read_input(run, model).bank)
+        except Blank:
+            start = starts[-1]
+        if start is None:
+            raise ValueError(f"{run.source}: Totals across files need dates.")
+        starts.append(start)
+    return [runs[i] for i in np.argsort(starts[1:], kind="stable")]

@@ -37,19 +37,26 @@ def plain_ending() -> Iterator[None]:
 
 @contextlib.contextmanager
 def unwinding() -> Iterator[Callable[[], None]]:
-    """Let Ctrl-C raise, so that half-written files are removed. Yield a check for a lost one."""
-    interrupts: list[bool] = []
+    """Let Ctrl-C raise, so that half-written files are removed.
 
-    def check() -> None:
-        if interrupts:
+    Yield a function to call once all are whole. From then on, no signal can part them.
+    """
+    interrupted = committed = False
+
+    def commit() -> None:
+        nonlocal committed
+        if interrupted:  # and the exception was swallowed
             raise KeyboardInterrupt
+        committed = True
 
     def interrupt() -> None:
-        interrupts.append(True)
-        check()
+        nonlocal interrupted
+        interrupted = True
+        if not committed:
+            raise KeyboardInterrupt
 
     with _on_interrupt(interrupt):
-        yield check
+        yield commit
 
 
 @contextlib.contextmanager

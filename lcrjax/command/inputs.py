@@ -24,10 +24,11 @@ from lcrjax.solvers.storage import load_params
 
 
 class Input(NamedTuple):
-    """A bank, and the SHA-256 of its files end to end."""
+    """A bank, the SHA-256 of its files end to end, and those of the model before and after it."""
 
     bank: Bank
     digest: str
+    hashes: dict[str, str] | None = None
 
 
 def read_options(settings: Settings) -> tuple[FileOptions, Options]:
@@ -95,7 +96,10 @@ def read_request(settings: Settings, bank: Bank, model: Model | None) -> Request
     holidays: list[str] = []
     params = load_params(settings.params, model=name) if settings.params else {}
     for entry in settings.holidays:
-        is_code = re.fullmatch(r"[A-Za-z]{2,3}(-\w+)?", entry) and not Path(entry).is_file()
+        is_code = (
+            re.fullmatch(r"[A-Za-z]{2,3}(-\w+)?|\d{4}-\d\d-\d\d", entry)
+            and not Path(entry).is_file()
+        )
         order = bank.layout.get("date_order")
         holidays += [entry] if is_code else read(entry, lists.read_dates, order)
     names = {str(n[0] if isinstance(n, tuple) else n) for n in bank.names}
@@ -108,11 +112,19 @@ def read_request(settings: Settings, bank: Bank, model: Model | None) -> Request
         progress=False if settings.quiet else None,
         screen=settings.screen,
         reject=read(settings.reject, read_sheet, FileOptions()),
+        keep=read(settings.keep, read_sheet, FileOptions()),
+        rename=_renamed(settings.rename) or None,
         sums=_sums(settings.sums, bank) or None,
         holidays=holidays or None,
         positions=read(settings.positions, lists.read_positions),
         graph=read(settings.graph, lists.read_graph, names),
     )
+
+
+def _renamed(texts: tuple[str, ...]) -> dict[str, str]:
+    if bad := [text for text in texts if not re.fullmatch(r".+=.+", text)]:
+        raise ValueError(f"--rename takes OLD=NEW, got {bad[0]!r}.")
+    return dict(text.split("=", 1) for text in texts)
 
 
 def _sums(texts: tuple[str, ...], bank: Bank) -> list[tuple[Any, list[Any]]]:

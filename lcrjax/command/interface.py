@@ -9,6 +9,7 @@ import click
 from click import option
 
 from lcrjax import __version__
+from lcrjax.command.defaults import load_settings
 from lcrjax.command.ending import plain_ending
 from lcrjax.command.settings import MODELS, Settings
 
@@ -21,6 +22,13 @@ def _model(context: click.Context, parameter: click.Parameter, value: str) -> st
 
 _READING = [
     click.argument("sources", metavar="FILE...", nargs=-1, required=True),
+    option(
+        "--settings",
+        metavar="FILE",
+        is_eager=True,
+        callback=load_settings,
+        help="A TOML file of options, which the command line overrides.",
+    ),
     option("--time", multiple=True, metavar="COLUMN", help="The time, or each of its parts."),
     option(
         "--series", multiple=True, metavar="COLUMN", help="What names the sensor in a long table."
@@ -58,15 +66,22 @@ _READING = [
         metavar="COLUMN",
         help="Columns that inform the fill, such as rain.",
     ),
-    option("--screen", is_flag=True, help="Find faulty readings, and treat them as gaps."),
+    option("--screen/--no-screen", help="Find faulty readings, and treat them as gaps."),
     option(
         "--reject", metavar="FILE", help="Your own list of faulty readings: series, start, end."
+    ),
+    option("--keep", metavar="FILE", help="A like list of the readings that screening must keep."),
+    option(
+        "--rename",
+        multiple=True,
+        metavar="OLD=NEW",
+        help="Carry a detector's history to its new name.",
     ),
     option(
         "--holidays",
         multiple=True,
         metavar="FILE|CODE",
-        help="A file of dates, or a country such as DE or DE-NW.",
+        help="A file of dates, a date, or a country such as DE or DE-NW.",
     ),
     option(
         "--positions", metavar="FILE", help="Each name's milepost, or its latitude and longitude."
@@ -93,6 +108,7 @@ _READING = [
 _REJECTED = option(
     "--rejected", metavar="FILE", help="Write each rejection's span, reason and values."
 )
+_CHANGES = option("--changes", metavar="FILE", help="Write the lasting changes of level.")
 _FILLING = [
     option(
         "--model",
@@ -145,12 +161,19 @@ def main() -> None:
     help="Whether to fill before a series' first reading and after its last.",
 )
 @_REJECTED
+@_CHANGES
 @option("--totals", metavar="FILE", help="Write each series' totals, with intervals.")
 @option(
     "--every", default="1D", metavar="LENGTH", help="Their period: 1D (default), 1W, 1month, 1year."
 )
 @option("--how", type=click.Choice(["sum", "mean"]), default="sum", help="Sums (default) or means.")
-@option("--update", is_flag=True, help="Let the model's file take in this data.")
+@option(
+    "--update/--no-update",
+    help="Let the model's file take in this data, and keep the one before as FILE.previous.",
+)
+@option(
+    "--strict/--no-strict", help="If the night is doubtful, write nothing and exit with status 3."
+)
 @option("--evaluate", is_flag=True, help="Also measure the error to expect, for the report.")
 @option("--save-params", metavar="FILE", help="Write the model's parameters as JSON.")
 @_all(_READING + _FILLING)
@@ -190,11 +213,13 @@ def evaluate(**options: Any) -> None:
 @main.command()
 @option("-o", "--output", required=True, metavar="FILE", help="The model, such as city.lcr.")
 @_REJECTED
+@_CHANGES
 @_all(_READING)
 def fit(**options: Any) -> None:
     """Learn a model from FILE, with which impute --model fills later files.
 
-    The model remembers how the files are laid out, and every option but --screen and --reject.
+    The model remembers how the files are laid out, and every option but --screen, --reject and
+    --keep.
     """
     with plain_ending():
         from lcrjax.command.jobs import run_fit

@@ -3,23 +3,36 @@
 import contextlib
 import dataclasses
 import functools
+import hashlib
+import operator
 from collections.abc import Iterable
 from typing import Any
 
 import click
+import numpy as np
+import pandas as pd
 
 from lcrjax.command import batches, outputs, paths, summary
 from lcrjax.command.cache import keep_compiled_programs
 from lcrjax.command.ending import printable
 from lcrjax.command.inputs import Input, read_input, read_request
-from lcrjax.command.nightly import Store, empty_day, locked
+from lcrjax.command.ledger import Ledger
+from lcrjax.command.nightly import Store, empty_day, locked, previous
 from lcrjax.command.settings import Settings
+from lcrjax.data.bank import Bank
 from lcrjax.data.options import Blank
 from lcrjax.data.writing import format_of
-from lcrjax.imputation.driver import Job
+from lcrjax.imputation.alignment import start_of
+from lcrjax.imputation.driver import Job, fitting_job
+from lcrjax.imputation.renaming import rename_model
+from lcrjax.imputation.request import Request
+from lcrjax.imputation.results import Imputation
 from lcrjax.model.fitted import Model
 from lcrjax.model.storage import write_model
 from lcrjax.reporting.totals import period_starts
+
+# The exit status of a doubtful night under --strict.
+_DOUBTFUL = 3
 
 
 def run_impute(settings: Settings) -> None:
@@ -33,12 +46,23 @@ def run_impute(settings: Settings) -> None:
         if not folder:
             _fill(settings, store)
             return
+        parts, ledger = [], Ledger()
         if path == "adaptive":
-            store = Store(_fit(*batches.history(settings, latest=False))[0])
+            model, found = _fit(*batches.history(settings, latest=False))
+            store, parts = Store(model), [{key: found[key] for key in found.keys() - {"rejected"}}]
             learned: Any = {"positions": None, "graph": None, "tune": False, "params": None}
             runs = [dataclasses.replace(run, **learned) for run in runs]
-        parts = [_fill(run, store, gathering=True) for run in runs]
-        paths.write_all(outputs.tables(settings, batches.joined(parts, settings.how)))
+        if store and settings.totals:
+            runs = batches.in_order_of_time(runs, store.model)
+        parts += [_fill(run, store, ledger) for run in runs]
+        whole = {
+            key: pd.concat(own).drop_duplicates(["series", "start"], ignore_index=True)
+            for key in ("rejected", "changes")
+            if (own := [part[key] for part in parts if key in part])
+        }
+        if settings.totals:
+            whole["totals"] = ledger.table(settings.how, settings.coverage or 0.9)
+        paths.write_all(outputs.tables(settings, whole))
 
 
 def run_evaluate(settings: Settings) -> None:
@@ -65,70 +89,114 @@ def run_fit(settings: Settings) -> None:
     """Learn a model, and write it."""
     keep_compiled_programs()
     outputs.check_paths(settings, [settings])
-    model, rejected = _fit(*batches.history(settings, latest=True))
+    model, found = _fit(*batches.history(settings, latest=True))
     writers = [(settings.output, functools.partial(write_model, model, None))]
     with locked(settings.output):
-        paths.write_all([*writers, *outputs.tables(settings, {"rejected": rejected})])
+        paths.write_all([*writers, *outputs.tables(settings, found)])
     _say(settings, [f"Wrote {settings.output}."], [])
 
 
-def _fit(settings: Settings, notes: list[str]) -> tuple[Model, Any]:
+def _fit(settings: Settings, notes: list[str]) -> tuple[Model, dict[str, Any]]:
     given = read_input(settings, None)
     request = read_request(settings, given.bank, None)
     with paths.about(settings.source):
-        job = Job(given.bank, request)
+        job = fitting_job(given.bank, request)
         model = job.fit()
+    found = {"rejected": job.rejected} | (
+        {"changes": job.health()[0]} if settings.screen or settings.changes else {}
+    )
     lines = [
         *summary.what_was_read(settings.source, given.bank),
         *summary.what_was_rejected(job.rejected),
+        *summary.what_has_changed(found.get("changes", ())),
         *summary.what_was_learned(model, given.bank),
     ]
     _say(settings, lines, [*notes, *job.doubts()])
-    return model, job.rejected
+    return model, found
 
 
-def _fill(settings: Settings, store: Store | None, gathering: bool = False) -> dict[str, Any]:
-    """Fill one table and write it. Return its totals and rejections, unwritten if ``gathering``."""
+def _fill(settings: Settings, store: Store | None, ledger: Ledger | None = None) -> dict[str, Any]:
+    """Fill one table and write it. With a ``ledger``, return the tables that span files instead."""
     try:
         given, empty = read_input(settings, store.model if store else None), False
     except Blank:
         if store is None:
             raise
         given, empty = Input(empty_day(store.model, settings.source), ""), True
-    bank, gap, every = given.bank, _length(settings.max_gap), _length(settings.every)
+    bank, every = given.bank, _length(settings.every)
     model = store.model_for(bank, settings.update) if store else None
     request = read_request(settings, bank, model)
     outputs.check_room(settings, bank)
     with paths.about(settings.source):
-        starts = period_starts(bank, every) if settings.totals else None
+        if settings.totals:
+            period_starts(bank, every)  # to fail before the work
         job = Job(bank, request)
-        result = job.impute(gap, settings.coverage, settings.extrapolate)
+    if settings.strict and (doubts := bank.warnings if empty else job.accepted.doubts):
+        _say(settings, [], [f"{settings.source}: {doubt}" for doubt in doubts])
+        click.echo("Nothing was written, and the model stays as it is.", err=True)
+        raise click.exceptions.Exit(_DOUBTFUL)
+    with paths.about(settings.source):
+        result = job.impute(_length(settings.max_gap), settings.coverage, settings.extrapolate)
         errors = job.evaluate() if settings.evaluate else None
-        parts = {"rejected": result.rejected}
-        if starts is not None:
+        parts, notes = {"rejected": result.rejected}, result.warnings
+        if store or settings.screen or settings.changes:
+            parts["changes"] = result.changes
+            notes.extend(summary.what_has_changed(result.changes))
+        if settings.totals and ledger and model:
+            sums = functools.partial(_sums, settings, request, job, result, ledger)
+            notes.extend(ledger.add(bank, start_of(model, bank) or 0, sums))
+        elif settings.totals:
             parts["totals"] = result.totals(every, settings.how, settings.coverage or 0.9)
-            parts["periods"] = batches.periods(bank, every, starts, parts["totals"])
-            result.warnings.extend(summary.about_periods(bank, every) if not gathering else ())
+            notes.extend(summary.about_periods(bank, every))
     writers: list[tuple[str, paths.Writer]] = []
     if store and not empty:
-        result.warnings.extend(store.about(bank))
-        if settings.update or gathering:
-            changed, notes = store.take(*job.arrival(), bank)
-            result.warnings.extend(notes * settings.update)
+        notes.extend(
+            store.about(
+                rename_model(store.model, request.rename) if request.rename else store.model, bank
+            )
+        )
+        if settings.update or ledger:
+            notes.extend(store.take(*job.arrival(), bank) * settings.update)
+    if store and settings.stored:
+        before, after = (
+            store.content,
+            store.encode() if settings.update and not empty else store.content,
+        )
+        hashes = (hashlib.sha256(content).hexdigest() for content in (before, after))
+        given = given._replace(
+            hashes=dict(zip(("sha256_before", "sha256_after"), hashes, strict=True))
+        )
+        if after != before:
             # It comes first, so it is replaced last: a night that fails can run again.
-            writers = [(settings.model, store.write)] * (changed and settings.update)
+            files = (settings.model, after), (previous(settings.model), before)
+            writers = [(path, operator.methodcaller("write", content)) for path, content in files]
     lines = [*summary.what_was_read(settings.source, bank), *summary.what_was_filled(result)]
+    lines += summary.what_is_faulty(result.health) if settings.screen else ()
     if request.positions is not None and result.model:
         lines += summary.what_was_learned(result.model, bank)
-    lines += [f"Updated {settings.model}."] * len(writers)
+    lines += [f"Updated {settings.model}."] * bool(writers)
     writers += outputs.of_fill(settings, given, result, errors, lines)
-    paths.write_all(writers + ([] if gathering else outputs.tables(settings, parts)))
+    paths.write_all(writers + ([] if ledger else outputs.tables(settings, parts)))
     name = "standard output" if settings.output == "-" else settings.output
-    doubts = [f"{settings.source}: " * gathering + doubt for doubt in result.warnings]
-    _say(
-        settings, [*lines, *(str(errors).splitlines() if errors else ()), f"Wrote {name}."], doubts
-    )
+    lines += [*(str(errors).splitlines() if errors else ()), f"Wrote {name}."]
+    _say(settings, lines, [f"{settings.source}: " * bool(ledger) + note for note in notes])
     return parts
+
+
+def _sums(
+    settings: Settings,
+    request: Request,
+    job: Job,
+    result: Imputation,
+    ledger: Ledger,
+    hole: Bank | None,
+    skip: np.ndarray,
+) -> pd.DataFrame:
+    """Return the sums of a job's table, or of the hole before it."""
+    if hole:
+        job = Job(hole, dataclasses.replace(request, screen=False, reject=None, keep=None))
+        result = job.impute(_length(settings.max_gap))
+    return job.sums(result._cells.filled, _length(settings.every), skip, ledger.origin)
 
 
 def _length(text: str | None) -> int | str | None:

@@ -2,12 +2,13 @@
 
 import contextlib
 import datetime
+import io
 import json
 import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import Any
 
 import click
 import filelock
@@ -52,17 +53,23 @@ def locked(path: str) -> Iterator[None]:
         lock.release()
 
 
+def previous(path: str) -> str:
+    """Return where an update keeps the model from before it."""
+    return f"{path}.previous"
+
+
 class Store:
     """A model, and its latest data kept apart, so that the last night can run again as it did."""
 
-    def __init__(self, before: Model, latest: Window | None = None) -> None:
+    def __init__(self, before: Model, latest: Window | None = None, content: bytes = b"") -> None:
+        self.content = content
         self._before, self._latest = jax.device_get(before), latest
         self._after: Model | None = None
 
     @classmethod
     def open(cls, path: str) -> "Store":
         """Read a model's file."""
-        return cls(*read_model(path))
+        return cls(*read_model(path), Path(path).read_bytes())
 
     @property
     def model(self) -> Model:
@@ -78,40 +85,49 @@ class Store:
         start = start_of(self._before, bank)
         if start is None and updating:
             raise ValueError("--update needs dates, or a night that ran twice would count twice.")
-        end = (start or 0) + bank.values.shape[1]
-        again = start is not None and self._before.steps <= start and end <= self.model.steps
+        if start is None or not self._latest:
+            return self.model
+        # A night that comes again, with more or fewer rows, shares most of the shorter one's steps.
+        sizes, first = (
+            (bank.values.shape[1], len(self._latest.clock)),
+            self._before.steps + self._latest.lag,
+        )
+        shared = min(start + sizes[0], self.model.steps) - max(start, first)
+        again = 2 * shared > min(sizes) and start >= min(self._before.steps, first) - sizes[1] // 2
         return self._before if again else self.model
 
-    def take(self, ready: Model, latest: Window | None, bank: Bank) -> tuple[bool, list[str]]:
-        """Take in a bank's ``arrival``. Say whether anything changed, and what was passed over."""
-        start, steps, old = start_of(ready, bank), bank.values.shape[1], self._latest
-        passed = 0 if start is None else int(np.clip(self.model.steps - start, 0, steps))
-        if latest and old and ready.steps < self.model.steps:
-            if (latest.lag, latest.y.shape[1]) != (old.lag, old.y.shape[1]):
-                latest = None
-            else:  # the same night again, perhaps with other sensors or corrected readings
-                latest, passed = _merged(old, latest), 0
-        note = f"The model did not take in {passed:,} of these {steps:,} steps, as it is past them."
-        if latest:
+    def take(self, ready: Model, latest: Window | None, changed: bool, bank: Bank) -> list[str]:
+        """Take in a job's ``arrival``, and say what was passed over."""
+        old, steps = self._latest if ready.steps != self.model.steps else None, bank.values.shape[1]
+        passed = steps - (len(latest.clock) if latest else 0)
+        if latest or changed:
+            latest = _merged(old, latest) if old and latest else latest or old
             self._before, self._latest, self._after = ready, latest, None
-        return latest is not None, [note] * bool(passed)
+        ahead = (start_of(ready, bank) or 0) > self.model.steps
+        why = "they lie too far ahead" if ahead else "it is past them"
+        return [f"The model did not take in {passed:,} of these {steps:,} steps, as {why}."] * bool(
+            passed
+        )
 
-    def write(self, file: IO[bytes]) -> None:
-        """Write the model's file. More than a week is not kept apart, so the file stays small."""
+    def encode(self) -> bytes:
+        """Return the model's file. More than a week is not kept apart, so the file stays small."""
+        file = io.BytesIO()
         if self._latest and self._latest.y.shape[1] > context_steps(self._before.period):
             write_model(self.model, None, file)
         else:
             write_model(self._before, self._latest, file)
+        return file.getvalue()
 
-    def about(self, bank: Bank) -> Iterator[str]:
+    @staticmethod
+    def about(model: Model, bank: Bank) -> Iterator[str]:
         """Yield sentences about series that are new, or that have gone."""
-        if not self.model.labels or "roles" not in bank.layout:
+        if not model.labels or "roles" not in bank.layout:
             return
-        names, known = set(names_of(bank)), set(self.model.labels.names)
+        names, known = set(names_of(bank)), set(model.labels.names)
         for found, words in (
             (names - known, "are new to the model, and lean on similar ones until the next fit"),
             (
-                set(_active(self.model)) - names,
+                set(_active(model)) - names,
                 "that had readings last week are absent, and get no fill",
             ),
         ):
@@ -175,9 +191,31 @@ def _active(model: Model) -> list[tuple[str, ...]]:
 
 
 def _merged(old: Window, new: Window) -> Window:
-    def either(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-        return np.where(np.isnan(later), take_rows(earlier, np.arange(len(later))), later)
+    """Join two runs of one night, which overlap. The new one's readings count where it has any."""
+    assert old.lag is not None
+    assert new.lag is not None
+    lag, count = min(old.lag, new.lag), len(new.y)
+    end = max(old.lag + len(old.clock), new.lag + len(new.clock))
 
-    if old.covariates is not None and new.covariates is not None and new.covariates.shape[1] > 1:
-        new = new._replace(covariates=np.stack(list(map(either, old.covariates, new.covariates))))
-    return new._replace(y=either(old.y, new.y))
+    def placed(window: Any, a: Any, fill: Any) -> np.ndarray:
+        widths = [(0, 0)] * (a.ndim - 1) + [(window.lag - lag, end - window.lag - a.shape[-1])]
+        return np.pad(a, widths, constant_values=fill)
+
+    def cells(window: Window) -> list[np.ndarray]:
+        verdicts = (
+            np.zeros(window.y.shape, np.uint8) if window.verdicts is None else window.verdicts
+        )
+        pairs = (window.y, np.nan), (verdicts, 0)
+        return [take_rows(placed(window, a, fill), np.arange(count), fill) for a, fill in pairs]
+
+    def steps(name: str, fill: Any) -> Any:
+        earlier, later = getattr(old, name), getattr(new, name)
+        if later is None or (earlier is not None and earlier.shape[:-1] != later.shape[:-1]):
+            return None if later is None else placed(new, later, fill)
+        before = fill if earlier is None else placed(old, earlier, fill)
+        return np.where(placed(new, later == later, False), placed(new, later, fill), before)
+
+    earlier, later = cells(old), cells(new)
+    y, verdicts = (np.where(np.isnan(later[0]), a, b) for a, b in zip(earlier, later, strict=True))
+    beside = steps("holidays", False), steps("covariates", np.nan)
+    return Window(y, steps("clock", 0), lag, *beside, None, verdicts if verdicts.any() else None)

@@ -8,14 +8,17 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from lcrjax.atomic import is_stream
 from lcrjax.command import paths, reports
 from lcrjax.command.inputs import Input
+from lcrjax.command.nightly import previous
 from lcrjax.command.settings import MODELS, Settings
 from lcrjax.data.bank import Bank
 from lcrjax.data.writing import check_cells, check_fits, format_of, write_table
 from lcrjax.evaluation.scoring import Evaluation
 from lcrjax.extras import require
 from lcrjax.imputation.results import Flag, Imputation
+from lcrjax.model.storage import holds_other
 from lcrjax.plots.pictures import plot
 from lcrjax.reporting.tables import label
 from lcrjax.solvers.storage import encode_params
@@ -31,6 +34,8 @@ def check_paths(settings: Settings, runs: list[Settings]) -> None:
     lists = {
         "--params": settings.params,
         "--reject": settings.reject,
+        "--keep": settings.keep,
+        "--settings": settings.settings,
         "--positions": settings.positions,
         "--graph": settings.graph,
         "--model": settings.model if settings.stored else None,
@@ -41,12 +46,19 @@ def check_paths(settings: Settings, runs: list[Settings]) -> None:
         paths.check_outputs(inputs, run.outputs, run.overwrite and run.command == "impute")
         for option, path in run.outputs.items():
             with paths.about(path):
-                if option in ("--totals", "--rejected") and format_of(path) == "npy":
+                if option in ("--totals", "--rejected", "--changes") and format_of(path) == "npy":
                     raise ValueError(f"{option} writes a table. Use .csv, .xlsx or .parquet.")
                 if option == "--flags" or (option == "--output" and run.command != "fit"):
                     format_of(path)
     if settings.update:
-        paths.check_outputs([], {"--model": settings.model}, False)
+        kept = {"--model": settings.model, "--update": previous(settings.model)}
+        paths.check_outputs(
+            [*inputs[: len(settings.sources)], *settings.outputs.items()], kept, False
+        )
+    if settings.command == "fit" and not is_stream(path := settings.output) and holds_other(path):
+        raise ValueError(
+            f"{path} is no model, and --output would replace it. Name a file such as city.lcr."
+        )
     if picture := settings.plot:
         if Path(picture).suffix[1:].lower() not in _PICTURES:
             raise ValueError(
@@ -97,9 +109,13 @@ def of_evaluation(settings: Settings, given: Input, errors: Evaluation) -> Write
 
 
 def tables(settings: Settings, parts: dict[str, Any]) -> Writers:
-    """Return the writers of the totals and the rejections, as far as they were asked for."""
+    """Return the writers of the totals, rejections and changes, as far as they were asked for."""
     writers = []
-    for key, path in (("totals", settings.totals), ("rejected", settings.rejected)):
+    for key, path in (
+        ("totals", settings.totals),
+        ("rejected", settings.rejected),
+        ("changes", settings.changes),
+    ):
         if not path:
             continue
         table = parts[key].assign(series=reports.as_text(parts[key]["series"]))

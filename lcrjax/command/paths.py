@@ -83,7 +83,7 @@ def _same(a: str, b: str) -> bool:
 
 def write_all(writers: list[tuple[str, Writer]]) -> None:
     """Write every file beside its place, and move them there only if all succeed."""
-    with unwinding() as check, contextlib.ExitStack() as finished:
+    with unwinding() as commit, contextlib.ExitStack() as finished:
         for path, write in sorted(writers, key=lambda pair: pair[0] == "-"):
             with about(path):
                 if path == "-":
@@ -93,7 +93,9 @@ def write_all(writers: list[tuple[str, Writer]]) -> None:
                     finished.push(functools.partial(_name_failure, path))
                     write(file := finished.enter_context(replacing(path)))
                     file.flush()
-        check()
+                    if not is_stream(path):  # a full disk may show only now
+                        os.fsync(file.fileno())
+        commit()
 
 
 def _name_failure(path: str, kind: object, error: BaseException | None, trace: object) -> None:

@@ -33,6 +33,7 @@ def report(
     bank = given.bank
     facts = {"format": "lcrjax-report", "version": 1, "lcrjax_version": __version__}
     facts |= {"settings": settings.as_report(), "layout": bank.layout, "sha256": given.digest}
+    facts |= {"model": given.hashes} if given.hashes else {}
     scores = errors and vars(errors) | {"overall": errors.overall.rename_axis("method")}
     if result is None:
         facts |= scores or {}
@@ -52,6 +53,8 @@ def report(
         ends = (times_at(bank.stamps, step) for step in (start, start + length - 1))
         log = dict(zip(("start", "end"), ends, strict=True), steps=length)
         facts["outages"] = _records(pd.DataFrame({"series": labels_at(bank.names, row)} | log))
+        facts["changes"] = _records(result.changes)
+        facts["health"] = _records(result.health.query("status != 'working'").pipe(flat))
         facts["rejected"] = _records(result.rejected)
     return (
         json.dumps(_ready(facts), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
@@ -74,7 +77,11 @@ def as_text(names: pd.Series) -> list[str]:
 
 
 def _records(log: pd.DataFrame) -> list[dict[str, Any]]:
-    times = {k: texts(log[k]).to_pylist() for k in ("start", "end") if log[k].dtype.kind != "i"}
+    times = {
+        k: texts(log[k]).to_pylist()
+        for k in ("start", "end", "since", "revise_until")
+        if k in log and log[k].dtype.kind not in "if"
+    }
     return log.assign(series=[label(name) for name in log["series"]], **times).to_dict("records")
 
 

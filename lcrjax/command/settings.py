@@ -15,6 +15,7 @@ class Settings:
 
     command: str
     sources: Texts
+    settings: str | None = None
     # How to read the files.
     time: Texts = ()
     series: Texts = ()
@@ -41,6 +42,8 @@ class Settings:
     model: str = MODELS[0]
     screen: bool = False
     reject: str | None = None
+    keep: str | None = None
+    rename: Texts = ()
     holidays: Texts = ()
     positions: str | None = None
     graph: str | None = None
@@ -58,6 +61,7 @@ class Settings:
     every: str = "1D"
     how: str = "sum"
     update: bool = False
+    strict: bool = False
     evaluate: bool = False
     pattern: str = "gaps"
     seed: int = 0
@@ -66,6 +70,7 @@ class Settings:
     flags: str | None = None
     rejected: str | None = None
     totals: str | None = None
+    changes: str | None = None
     report: str | None = None
     plot: str | None = None
     save_params: str | None = None
@@ -83,6 +88,8 @@ class Settings:
             raise ValueError(
                 "--update needs a model's file. Write one with fit, and name it with --model."
             )
+        if self.strict and not self.stored:
+            raise ValueError("--strict judges a night by a model's file. Name one with --model.")
         if self.totals and self.model in MODELS[1:]:
             raise ValueError("--totals needs the default model, whose draws give the intervals.")
 
@@ -114,6 +121,7 @@ class Settings:
             "--save-params": self.save_params,
             "--totals": self.totals,
             "--rejected": self.rejected,
+            "--changes": self.changes,
         }
         return {option: path for option, path in named.items() if path is not None}
 

@@ -99,6 +99,24 @@ def what_was_rejected(rejected: pd.DataFrame) -> Iterator[str]:
         yield f"Rejected {counts.sum():,} readings in {series:,} series: {reasons}."
 
 
+def what_has_changed(changes: pd.DataFrame) -> Iterator[str]:
+    """Yield a sentence about the lasting changes of level."""
+    if len(changes):
+        some = [f"{label(c.series)} × {c.factor:.2f} from {c.start}" for c in changes.itertuples()]
+        late = changes["revise_until"].notna().any()
+        yield (
+            f"The level has changed for good: {_some(some)}."
+            + " Revise what was published since." * bool(late)
+        )
+
+
+def what_is_faulty(health: pd.DataFrame) -> Iterator[str]:
+    """Yield a line about the detectors that do not work at the data's end."""
+    if len(faulty := health[health["status"] != "working"]):
+        some = [f"{label(name)} ({status})" for name, status in faulty["status"].items()]
+        yield f"{len(faulty):,} series need attention: {_some(some)}."
+
+
 def what_was_learned(model: Model, bank: Bank) -> Iterator[str]:
     """Yield a line about the waves along a road."""
     if model.wave_speed is not None:

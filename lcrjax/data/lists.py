@@ -28,7 +28,7 @@ _AXES = {
 _EDGE_TITLES = {"from", "to", "source", "target", "a", "b", "u", "v", "start", "end"}
 
 
-def read_spans(table: Any, bank: Bank) -> Iterator[tuple[Any, np.ndarray, str]]:
+def read_spans(table: Any, bank: Bank, what: str) -> Iterator[tuple[Any, np.ndarray, str]]:
     """Yield the series, the steps and the reason of each row. An empty end is open."""
     sheet = table if isinstance(table, Sheet) else Sheet(frame := pd.DataFrame(table), frame.index)
     if sheet.frame.empty:
@@ -36,8 +36,7 @@ def read_spans(table: Any, bank: Bank) -> Iterator[tuple[Any, np.ndarray, str]]:
     columns = _columns(sheet)
     titles = [column.name for column in columns]
     series, start, end = (
-        columns[find_columns(name, titles, "The list to reject")[0]]
-        for name in ("series", "start", "end")
+        columns[find_columns(name, titles, what)[0]] for name in ("series", "start", "end")
     )
     order = bank.layout.get("date_order")
     first, last = (_steps(column, bank, order, column is end) for column in (start, end))

@@ -18,7 +18,10 @@ from lcrjax.model.context import Window
 from lcrjax.model.days import day_or_like
 from lcrjax.model.fitted import Model
 from lcrjax.model.fitting import Spec, fit_model, update_model
+from lcrjax.model.level import WILD
+from lcrjax.model.scale import Units
 from lcrjax.model.space import Geometry, fit_space
+from lcrjax.model.tracking import follow
 
 # A small bank is tried several times, until the trials have this many cells together.
 _CELLS, _MOST_TRIALS = 2**18, 4
@@ -137,16 +140,29 @@ class Fit:
         return vars(self) | {"executor": Executor()}
 
 
+@np.errstate(all="ignore")
 def take_in(model: Model, window: Window, executor: Executor | None) -> Model:
-    """Try a model on a window that follows all that it has seen, and then move it on by that."""
-    seed, day = model.steps.astype(np.uint32) + np.uint32(_SEED), day_or_like(model.period)
+    """Try a model on a window that follows all that it has seen, and then move it on by that.
+
+    Rejected readings tell of their detectors' health, and teach nothing else.
+    """
+    count, day = len(window.y), day_or_like(model.period)
+    assert model.health.status
+    readings = Units(*(a[:count] for a in model.scale.units)).apply(window.y)
+    status = model.health.status.after(readings, window.verdicts, model.steps + window.lag)
+    model, level, odd = follow(model, window)
+    unfit = abs(odd[:count]) > WILD
+    window = window.without(unfit if window.verdicts is None else unfit | (window.verdicts > 0))
+    window = window._replace(verdicts=None)
+
+    seed = model.steps.astype(np.uint32) + np.uint32(_SEED)
     hold = hide_new(seed, xp.isnan(window.y), window.clock[0], model.period)
-    sample = inference.held_out_errors(
-        _constant(model), window, hold.hidden, pick(hold), seed, executor
-    )
-    with np.errstate(all="ignore"):
-        found = model.calibration.after(sample, day, len(window.clock) / day)
-    return dataclasses.replace(update_model(model, window, executor), calibration=found)
+    arrays = window, hold.hidden, pick(hold), seed
+    sample = inference.held_out_errors(_constant(model), *arrays, executor)
+    calibration = model.calibration.after(sample, day, len(window.clock) / day)
+    model = update_model(model, window, odd != 0, executor)
+    health = model.health._replace(level=level, status=status)
+    return dataclasses.replace(model, calibration=calibration, health=health)
 
 
 def _constant(model: Model) -> Model:

@@ -37,7 +37,9 @@ def tune_weights(fit: Fit, params: dict[str, Any], progress: bool | None) -> dic
     tuned = params | tune(z, model=adaptive, start=start, steps=_STEPS, progress=progress).params
     weights = read_weights(tuned, padded_length(z.shape[1], spec.settings.period), (), z.dtype)
 
-    spec = spec._replace(constraints=Constraints(), members=order[None].astype(np.int32))
+    spec = spec._replace(
+        constraints=Constraints(), level=None, status=None, members=order[None].astype(np.int32)
+    )
     alone = Fit(spec, Window(z, fit.window.clock), Plan(order, *fit.plan[1:]), fit.executor)
     for index in range(1, _CHECKS + 1):
         hold, model = alone.trial("gaps", index)

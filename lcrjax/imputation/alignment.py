@@ -11,6 +11,7 @@ from lcrjax.data.bank import Bank
 from lcrjax.imputation.constraints import read_angles, read_constraints
 from lcrjax.imputation.grouping import closest_rows
 from lcrjax.imputation.holidays import as_entries, day_of, holiday_steps
+from lcrjax.imputation.renaming import rename_model
 from lcrjax.imputation.request import Request, keywords_of
 from lcrjax.model.context import Window
 from lcrjax.model.fitted import Model, check_model, check_series, place
@@ -73,6 +74,7 @@ def align(bank: Bank, request: Request) -> tuple[Model, Order, Window, int]:
     """
     check_model(request.model)
     model, line = _with_params(jax.device_get(request.model), request), bank.timeline
+    model = rename_model(model, request.rename) if request.rename else model
     check_covariates(model, 0 if bank.covariates is None else len(bank.covariates))
     labels, start = model.labels if bank.layout else None, request.start
     if labels and line and labels.step not in (None, line.step):
@@ -108,7 +110,7 @@ def align(bank: Bank, request: Request) -> tuple[Model, Order, Window, int]:
         record = np.zeros((len(record), 2, day_of(bank)), record.dtype)  # it may have had no dates
         model = dataclasses.replace(model, effects=model.effects._replace(holidays=record))
 
-    window = place(model, y, np.int32(start), start > 0)
+    window = place(model, y, np.int32(start), start != 0)
     if line and line.clock is not None and model.context.dated and line.cycle == model.period:
         window = window._replace(clock=line.clock.astype(np.int32))
     return (
@@ -156,15 +158,6 @@ def _with_names(model: Model, bank: Bank) -> tuple[Model, Order]:
         model = dataclasses.replace(model, labels=labels._replace(names=labels.names + added))
         series[new] = len(known) + np.arange(len(added))
     return model, Order(series, len(model.kinds.signed))
-
-
-def unseen(model: Model, window: Window, start: int) -> Window | None:
-    """Return the steps of a window that come after all that a model has seen, if there are any."""
-    lag = start - int(model.steps)
-    if (first := max(-lag, 0)) >= len(window.clock):
-        return None
-    later = jax.tree.map(lambda a: a[..., first:], window._replace(lag=None))
-    return later._replace(lag=np.int32(max(lag, 0)))
 
 
 def start_of(model: Model, bank: Bank) -> int | None:

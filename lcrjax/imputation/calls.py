@@ -1,5 +1,6 @@
 """The calls that take data as it comes."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
@@ -13,7 +14,7 @@ from lcrjax.data.adapters import library_of
 from lcrjax.evaluation.scoring import Evaluation
 from lcrjax.evaluation.trials import take_in
 from lcrjax.imputation import traced
-from lcrjax.imputation.driver import Job
+from lcrjax.imputation.driver import Job, fitting_job
 from lcrjax.imputation.intake import TableOptions, to_bank
 from lcrjax.imputation.lazy import impute_lazily, is_lazy
 from lcrjax.imputation.request import Request
@@ -35,6 +36,8 @@ def impute(
     sums: Mapping[Any, Any] | None = None,
     screen: bool = False,
     reject: Any = None,
+    keep: Any = None,
+    rename: Mapping[Any, Any] | None = None,
     holidays: Any = None,
     covariates: Any = None,
     positions: Any = None,
@@ -56,8 +59,8 @@ def impute(
             With a fitted model, an array that Dask backs is filled lazily.
         model: By default, a model is fitted to the data. One from ``fit`` is used as it is, and
             finds a table's series by label and its steps by time. It knows all that ``fit`` was
-            told but ``screen`` and ``reject``; a keyword given here overrides that, and holidays
-            add to its own. A solver gets the data in its own units and order.
+            told but ``screen``, ``reject`` and ``keep``; a keyword given here overrides that,
+            and holidays add to its own. A solver gets the data in its own units and order.
         params: Keywords for the model, such as an earlier result's ``params``.
         tune: Learn the model's weights on held-out cells first.
         max_gap: Leave longer gaps wholly empty. In steps; for a table with times, also a duration
@@ -71,6 +74,9 @@ def impute(
         sums: Identities that the fills obey, such as ``{"all": ["east", "west"]}``.
         screen: Find faulty readings, and fill them as gaps. ``result.rejected`` lists them.
         reject: Your own list of faulty readings: a table with ``series``, ``start`` and ``end``.
+            A fitted model also forgets those among its latest days.
+        keep: A like table of the readings that screening must keep. An empty end is open.
+        rename: For a fitted model, ``{old: new}``: a detector's history follows its new name.
         holidays: Dates that are no ordinary days, or a country's code such as ``"DE-NW"``; or a
             boolean for each step.
         covariates: Columns that inform the fill and are not filled; or an array of such series,
@@ -104,8 +110,8 @@ def impute(
     """
     request = Request.among(locals())
     if isinstance(model, Model) and is_lazy(data):
-        if not extrapolate or reject is not None or covariates is not None:
-            raise ValueError("extrapolate, reject and covariates need the data in memory.")
+        if not extrapolate or any(a is not None for a in (reject, keep, covariates)):
+            raise ValueError("extrapolate, reject, keep and covariates need the data in memory.")
         keywords = {k: a for k, a in vars(request).items() if k not in ("model", "groups", "mesh")}
         keywords |= {"max_gap": max_gap, "coverage": coverage, "missing": missing}
         return impute_lazily(impute, data, model, keywords | {"time_axis": time_axis, **table})
@@ -125,6 +131,8 @@ def evaluate(
     sums: Mapping[Any, Any] | None = None,
     screen: bool = False,
     reject: Any = None,
+    keep: Any = None,
+    rename: Mapping[Any, Any] | None = None,
     holidays: Any = None,
     covariates: Any = None,
     positions: Any = None,
@@ -168,6 +176,8 @@ def fit(
     sums: Mapping[Any, Any] | None = None,
     screen: bool = False,
     reject: Any = None,
+    keep: Any = None,
+    rename: Mapping[Any, Any] | None = None,
     holidays: Any = None,
     covariates: Any = None,
     positions: Any = None,
@@ -204,7 +214,8 @@ def fit(
             missing,
             calibrate,
         )
-    return Job(to_bank(data, missing, covariates, time_axis, table, None), request).fit(calibrate)
+    bank = to_bank(data, missing, covariates, time_axis, table, None)
+    return fitting_job(bank, request).fit(calibrate)
 
 
 def update(
@@ -215,6 +226,8 @@ def update(
     sums: Mapping[Any, Any] | None = None,
     screen: bool = False,
     reject: Any = None,
+    keep: Any = None,
+    rename: Mapping[Any, Any] | None = None,
     holidays: Any = None,
     covariates: Any = None,
     missing: Any = None,
@@ -223,8 +236,9 @@ def update(
 ) -> Model:
     """Return the model after it has seen more data. For arrays it works under ``jit`` and ``vmap``.
 
-    The calendar, the calibration and the context move on. The scales and the covariance stay as
-    they were fitted. The result has the same shapes, unless a table brings new series.
+    The calendar, the calibration, the health and the context move on. The scales and the
+    covariance stay as they were fitted. The result has the same shapes, unless a table brings new
+    series.
 
     Args:
         model: From ``fit``. It is not changed.
@@ -238,11 +252,13 @@ def update(
         return traced.update(
             model, _time_last(data, time_axis), request, _time_last(covariates, time_axis), missing
         )
-    ready, latest = Job(
-        to_bank(data, missing, covariates, time_axis, table, model), request
-    ).arrival()
-    if latest is None and bounds is None and sums is None:
+    job = Job(to_bank(data, missing, covariates, time_axis, table, model), request)
+    ready, latest, changed = job.arrival()
+    if latest is None and not changed:
         return model
+    if latest is None:
+        for doubt in job.accepted.doubts:
+            warnings.warn(f"{doubt} The model has not taken it in.", stacklevel=2)
     return jax.device_put(take_in(ready, latest, Executor()) if latest else ready)
 
 

@@ -19,10 +19,12 @@ from lcrjax.evaluation import baselines
 from lcrjax.evaluation.scoring import Evaluation, errors_at, tabulate
 from lcrjax.evaluation.trials import Fit
 from lcrjax.evaluation.weights import tune_weights
-from lcrjax.imputation.alignment import labels_of, unseen
+from lcrjax.imputation.acceptance import Acceptance
+from lcrjax.imputation.alignment import labels_of
 from lcrjax.imputation.flags import FlagRules
 from lcrjax.imputation.grouping import canonical_order, similar_groups
 from lcrjax.imputation.holidays import as_entries, day_of
+from lcrjax.imputation.renaming import rename_history
 from lcrjax.imputation.request import Request, given_groups, keywords_of, specify
 from lcrjax.imputation.results import Cells, Imputation
 from lcrjax.imputation.solver import Named
@@ -38,9 +40,8 @@ from lcrjax.model.functions import (
 from lcrjax.model.growth import complete
 from lcrjax.model.solver import adaptive
 from lcrjax.progress import progress_bar
-from lcrjax.reporting import totals
+from lcrjax.reporting import health, totals
 from lcrjax.screening import diagnosis, rejections
-from lcrjax.screening.rejections import Rejection
 from lcrjax.screening.sums import about_sums
 from lcrjax.solvers import arguments as check
 
@@ -59,46 +60,13 @@ class Job:
         self._executor = Executor(
             request.mesh, functools.partial(progress_bar, show=request.progress)
         )
-        self._rejections: list[Rejection] = []
         self._task = read_task(bank, request)
-        self._window, self._order = self._task.window, self._task.order
-        self._screen()
+        self._order = self._task.order
+        self.accepted = Acceptance(bank, self._task, request)
 
-    def _screen(self) -> None:
-        """Make gaps of the readings that the user has listed, and of those that are faulty."""
-        if (listed := self._request.reject) is not None:
-            earlier = (
-                self._task.model.labels.names
-                if self._task.model and self._task.model.labels
-                else ()
-            )
-            self._reject(rejections.listed(listed, self._bank, earlier))
-        if self._request.screen:
-            self._reject(rejections.spans(self._y, self._order.to_bank(self._faults())))
-
-    def _reject(self, found: Iterator[Rejection]) -> None:
-        y = self._window.y.copy()
-        for row, steps, values, reason in found:
-            own = y[self._order.series[row]]
-            if (new := ~np.isnan(own[steps])).any():
-                self._rejections.append(Rejection(row, steps[new], values[new], reason))
-                own[steps] = np.nan
-        self._window = self._window._replace(y=y)
-
-    def _faults(self) -> np.ndarray:
-        window, model = self._window, self._task.model
-        if (
-            model
-            and not self._task.start <= 0 <= self._task.start + len(window.clock) - model.steps
-        ):
-            reasons = rejections.by_model(model, window)
-        else:  # the history is judged by itself, whether or not its model has been saved
-            order = canonical_order(window.y) if model else self._task.plan.order
-            reasons = rejections.by_itself(
-                window, similar_groups(window.y, order), self._task.plan.period
-            )
-        reasons[self._task.constraints.directions] = 0  # a turn past north is no spike
-        return reasons
+    @property
+    def _window(self) -> Window:
+        return self.accepted.window
 
     @property
     def _y(self) -> np.ndarray:
@@ -107,8 +75,8 @@ class Job:
 
     def _method_for(self, window: Window, keywords: dict[str, Any]) -> Fit | Named:
         bank, request, said = self._bank, self._request, self._task.constraints
-        if self._task.model:
-            return Fit(self._task.model, window, self._task.plan, self._executor, self._places)
+        if self.accepted.model:
+            return Fit(self.accepted.model, window, self._task.plan, self._executor, self._places)
         if self._task.named:
             where = self._task.plan, request.mesh, request.progress
             return Named(request.model or adaptive, keywords, bank.shape, said, window, *where)
@@ -129,6 +97,8 @@ class Job:
             "day": day_of(bank) if entries else None,
         }
         spec = specify(rows, keywords, said, groups, request.nights, **more)
+        if request.screen:
+            spec = spec._replace(level=self.accepted.level, status=self.accepted.status())
         return Fit(spec, window, self._task.plan, self._executor, self._places)
 
     def _tuned(self, window: Window) -> dict[str, Any]:
@@ -160,14 +130,13 @@ class Job:
         """What fills the bank. Its surprises complete the screening."""
         method = self._method_for(self._window, self._params)
         if self._request.screen and isinstance(method, Fit):
-            reasons = rejections.by_surprise(method.calibrated, self._window, self._executor)
-            self._reject(rejections.spans(self._y, self._order.to_bank(reasons)))
+            self.accepted.complete(method.calibrated, self._executor)
         return method
 
     @property
     def rejected(self) -> Any:
         """The table of rejections."""
-        return rejections.table(self._rejections, self._bank.names, self._bank.stamps)
+        return rejections.table(self.accepted.rejections, self._bank.names, self._bank.stamps)
 
     def doubts(self, fills: np.ndarray | None = None) -> list[str]:
         """Return the warnings about the readings, given each series' number of fills."""
@@ -175,9 +144,10 @@ class Job:
         # A fitted model's fills rest on its history, however little is observed here.
         fills = np.zeros(len(y)) if fills is None or self._task.model else fills
         doubts = diagnosis.diagnose(y, names, fills, self._task.plan.period)
+        doubts += ["The data has no reading at all."] * bool(np.isnan(self._bank.values).all())
         if not self._request.screen:
-            doubts += diagnosis.about_faults(self._order.to_bank(self._faults()), names)
-        return [*self._bank.warnings, *self._task.notes, *doubts]
+            doubts += diagnosis.about_faults(self._order.to_bank(self.accepted.faults()), names)
+        return [*self._bank.warnings, *self._task.notes, *self.accepted.doubts, *doubts]
 
     def fit(self, calibrate: bool = True) -> Model:
         """Return the default model."""
@@ -185,11 +155,19 @@ class Job:
             raise ValueError("params must hold one set of weights, and no mask or state.")
         return _finished(method, calibrate)
 
-    def arrival(self) -> tuple[Model, Window | None]:
-        """Return the fitted model made ready for the bank, and the steps that are new to it."""
-        method = self._method
+    def arrival(self) -> tuple[Model, Window | None, bool]:
+        """Return the fitted model made ready for the bank, and the steps that are new to it.
+
+        Also say whether the model has changed even without those.
+        """
+        method, given = self._method, jax.device_get(self._request.model)
         assert isinstance(method, Fit)
-        return method.model, unseen(method.model, self._window, self._task.start)
+        ready, latest = self.accepted.arrival()
+        ready = dataclasses.replace(ready, space=method.model.space)
+        said = self._request.bounds, self._request.sums, self._request.rename
+        forgot = self.accepted.before is not self._task.model
+        waits = ready.health.status.elsewhere > max(ready.steps, given.health.status.elsewhere)  # type: ignore[union-attr]
+        return ready, latest, bool(forgot or waits or any(a is not None for a in said))
 
     def impute(
         self, max_gap: Any = None, coverage: float | None = None, extrapolate: bool = True
@@ -217,7 +195,7 @@ class Job:
                 before = max(len(fit.model.context.clock) + int(window.lag), 0)
                 running = order.to_bank(fit.model.context.seen[: order.size, :before].any(1))
 
-        rejected = np.isnan(y) & ~np.isnan(bank.values) if self._rejections else None
+        rejected = np.isnan(y) & ~np.isnan(bank.values) if self.accepted.rejections else None
         filled, (lower, upper) = tables[0], tables[1:] or (None, None)
         flags, counts = FlagRules(
             bank.merged, rejected, max_gap, extrapolate, running, inferred
@@ -228,7 +206,7 @@ class Job:
         params = {k: value for k, value in (used | self._params).items() if value is not None}
         if fit and not self._task.plan.period:
             params.pop("period", None)
-        facts = flags, lower, upper, counts | bank.counts, self._rejections
+        facts = flags, lower, upper, counts | bank.counts, self.accepted.rejections
         cells = Cells(bank.names, bank.times, bank.stamps, filled, *facts)
         return Imputation(
             filled=bank.restore(filled),
@@ -241,6 +219,7 @@ class Job:
             _plain=cells,
             _model=functools.partial(_finished, fit, True) if fit else None,
             _job=self,
+            _health=self.health,
         )
 
     def draw(self, filled: np.ndarray, count: int, seed: Any) -> Any:
@@ -258,6 +237,13 @@ class Job:
 
     def totals(self, filled: np.ndarray, every: Any, how: str, coverage: float) -> Any:
         """Return ``Imputation.totals``."""
+        if how not in ("sum", "mean"):
+            raise ValueError(f"how must be 'sum' or 'mean', got {how!r}.")
+        coverage = check_coverage(coverage)
+        return totals.tabulate(self.sums(filled, every), how, coverage)
+
+    def sums(self, filled: np.ndarray, every: Any, *part: Any) -> Any:
+        """Return ``totals.add_up``, which takes the other arguments."""
         bank, order = self._bank, self._order
         limits = None
         if np.isnan(self._y).any() and isinstance(method := self._method, Fit):
@@ -266,10 +252,9 @@ class Job:
         accepted = dataclasses.replace(
             bank, values=self._y, decimals=order.to_bank(self._task.decimals)
         )
-        draws = functools.partial(self._draws, filled, np.zeros(2, np.uint32))
-        return totals.totals(
-            accepted, filled, draws, (low, high), every, how, check_coverage(coverage)
-        )
+        words = np.array([0, self._task.start % 2**32], np.uint32)  # each night has its own
+        draws = functools.partial(self._draws, filled, words)
+        return totals.add_up(accepted, filled, draws, (low, high), every, *part)
 
     def _draws(
         self, filled: np.ndarray, words: np.ndarray, count: int
@@ -346,6 +331,15 @@ class Job:
         fills = cells.counts["filled"] + cells.counts["extrapolated"]
         return [*self.doubts(fills), *about_sums(sums, cells.filled, self._y, cells.names)]
 
+    def health(self) -> tuple[Any, Any]:
+        """Return the table of changes, and that of the detectors' status."""
+        bank = self._bank
+        length = bank.timeline.length if bank.timeline else 0
+        return (
+            health.changes_table(self.accepted.changes(), bank.names, bank.stamps, length),
+            health.status_table(self.accepted.standing(), bank.names, bank.stamps, length),
+        )
+
     def _steps(self, max_gap: Any) -> int | None:
         if max_gap is None:
             return None
@@ -356,6 +350,16 @@ class Job:
                 f"max_gap must be a whole number of steps for data without times, got {max_gap!r}."
             )
         return self._bank.steps_in(max_gap)
+
+
+def fitting_job(bank: Bank, request: Request) -> Job:
+    """Return the job that fits a history, in which a series may have changed its name."""
+    if request.rename:
+        bank, request = (
+            rename_history(bank, request.rename),
+            dataclasses.replace(request, rename=None),
+        )
+    return Job(bank, request)
 
 
 def _finished(fit: Fit, calibrate: bool) -> Model:

@@ -37,6 +37,8 @@ class Request:
     progress: bool | None = None
     screen: bool = False
     reject: Any = None
+    keep: Any = None
+    rename: Any = None
     sums: Any = None
     holidays: Any = None
     positions: Any = None

@@ -107,6 +107,7 @@ class Imputation:
     _plain: Cells | None  # type: ignore[misc]
     _model: "Callable[[], Model] | None" = None
     _job: _Job | None = None
+    _health: Any = None
 
     @property
     def _cells(self) -> Cells:
@@ -133,6 +134,28 @@ class Imputation:
         """
         return rejections.table(self._cells.rejections, self._cells.names, self._cells.stamps)
 
+    @functools.cached_property
+    def _tables(self) -> Any:
+        self._cells  # noqa: B018
+        return self._health() if callable(self._health) else self._health
+
+    @property
+    def changes(self) -> "pd.DataFrame":
+        """One row per lasting change of level: its ``series``, ``start`` and ``factor``.
+
+        With a fitted model, only those that this data confirms, so that each is reported once.
+        Numbers that were published from ``start`` to ``revise_until`` should then be revised.
+        """
+        return self._tables[0]
+
+    @property
+    def health(self) -> "pd.DataFrame":
+        """One row per series: its ``status`` at the data's end, and ``since`` when.
+
+        That is ``working``, ``dead``, ``stuck``, or with its level ``in doubt``.
+        """
+        return self._tables[1]
+
     def draw(self, n: int, seed: Any = 0) -> Any:
         """Return ``n`` plausible whole tables: a list, or for an array one with a leading axis.
 
@@ -145,8 +168,9 @@ class Imputation:
     def totals(self, every: Any, how: str = "sum", coverage: float = 0.9) -> "pd.DataFrame":
         """Return each series' total in each period, with an interval.
 
-        The columns are ``series``, ``start``, ``value``, ``lower``, ``upper``, and the ``imputed``
-        share of the cells. A period with a cell that stays empty has no value. The first and the
+        The columns are ``series``, ``start``, ``value``, ``lower``, ``upper``, the ``imputed``
+        share of the cells, and the share of the period that the data has ``covered``.
+        A period with a cell that stays empty has no value. The first and the
         last period hold only the steps that the data has.
 
         Args:
@@ -167,7 +191,11 @@ class Imputation:
         return self._job
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"warnings": self.warnings, "_job": None}
+        return vars(self) | {
+            "warnings": self.warnings,
+            "_job": None,
+            "_health": self._plain and self._tables,
+        }
 
     def __repr__(self) -> str:
         if self._plain is None:

@@ -74,6 +74,10 @@ def _for_model(bank: Bank, request: Request) -> Task:
 def _afresh(bank: Bank, request: Request) -> Task:
     if request.start is not None:
         raise ValueError("start says where data lies for a fitted model. Pass one as model.")
+    if request.rename:
+        raise ValueError(
+            "rename carries the history of a fitted model. Pass one, or pass it to fit."
+        )
     if request.model is not None and not callable(request.model):
         raise TypeError(
             f"model must be a solver, such as lcrjax.lcr, or a fitted model, got {request.model!r}."

@@ -38,7 +38,9 @@ def host_keyword(request: Request, covariates: Any, missing: Any, table: Any) ->
         return a is None or (isinstance(a, jax.Array | np.ndarray) and a.dtype.kind in kinds)
 
     needs = {"tune": request.tune, "screen": request.screen}
-    needs |= {name: getattr(request, name) is not None for name in ("reject", "mesh")}
+    needs |= {
+        name: getattr(request, name) is not None for name in ("reject", "keep", "rename", "mesh")
+    }
     needs |= {
         "holidays": not is_array(request.holidays, "b"),
         "covariates": not is_array(covariates, "biuf"),

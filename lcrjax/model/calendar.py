@@ -123,7 +123,12 @@ def extend_calendar(old: Calendar, x: Array, residual: Array, days: Days, dated:
         counts=kept * old.counts + added,
         scatter=kept * old.scatter + _power(xp.hstack([within, between]), old.basis).sum(1),
     )
-    return new._replace(profile=_shrinkage(new, dated)(new.means))
+    return reshrink(new, dated)
+
+
+def reshrink(calendar: Calendar, dated: Array) -> Calendar:
+    """Derive the profile from the means again."""
+    return calendar._replace(profile=_shrinkage(calendar, dated)(calendar.means))
 
 
 def trust(calendar: Calendar, residual: Array, seen: Array) -> Array:

@@ -24,11 +24,12 @@ class Window(NamedTuple):
     Attributes:
         y: ``(series, time)`` in the model's order and the data's units, with NaN in its gaps.
         clock: Each step's place in the week. It counts on past the week's end.
-        lag: How many steps after the context's end it begins. None if it begins with the history
-            or before, where no context lies.
+        lag: How many steps after the context's end it begins. None if it begins with the
+            history, before which no context lies.
         holidays: Whether each step lies on one.
         covariates: ``(covariate, series or 1, time)``. Without them, they are at their means.
         weights: The confidence in each reading.
+        verdicts: For data to take in, the ``Reason`` why each reading is rejected, or 0.
     """
 
     y: Array
@@ -37,6 +38,7 @@ class Window(NamedTuple):
     holidays: Array | None = None
     covariates: Array | None = None
     weights: Array | None = None
+    verdicts: Array | None = None
 
     def without(self, hidden: Array) -> "Window":
         """Return the same with more gaps."""
@@ -50,12 +52,14 @@ class Context(NamedTuple):
     Attributes:
         readings: In the model's units, with zero in their gaps.
         seen: Where those readings are.
+        taught: Those of them that the calendar has learned from.
         clock: Their places in the week.
         dated: Whether the place 0 is known to be a Monday's midnight.
     """
 
     readings: Annotated[Array, Axes("row recent")]
     seen: Annotated[Array, Axes("row recent", bool)]
+    taught: Annotated[Array, Axes("row recent", bool)]
     clock: Annotated[Array, Axes("recent", np.int32)]
     dated: Annotated[Array, Axes("", bool)]
 
@@ -65,7 +69,9 @@ class Context(NamedTuple):
         lack = max(size - len(clock), 0)
         y = xp.pad(y[:, -size:], [(0, 0), (lack, 0)], constant_values=np.nan)
         clock = xp.concatenate([clock[0] + np.arange(-lack, 0, dtype=np.int32), clock[-size:]])
-        return cls(xp.where(xp.isfinite(y), y, 0), xp.isfinite(y), clock % size, dated)
+        return cls(
+            xp.where(xp.isfinite(y), y, 0), xp.isfinite(y), xp.isfinite(y), clock % size, dated
+        )
 
     def clock_at(self, lag: Array, steps: int) -> Array:
         """Return the clock of so many steps, from ``lag`` steps after the context's end."""

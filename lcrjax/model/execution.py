@@ -86,7 +86,8 @@ def each_group(
     """
     y, members, count = window.y, model.spectrum.members, len(window.y)
     clock, context = model.context.leading(window), window.lag is not None
-    whole = Group(model.scale.warp, model.health, model.calendar, model.spectrum)
+    health = model.health._replace(level=None, status=None)
+    whole = Group(model.scale.warp, health, model.calendar, model.spectrum)
     known, rest = (model.health.readings > 0) | ~xp.isnan(y).all(1), None
     if window.holidays is not None and model.calendar:
         rest = holiday_profile(model.effects.holidays, model.calendar.profile)

@@ -17,13 +17,16 @@ from lcrjax.model.estimation import estimate, extend
 from lcrjax.model.execution import Case, Found, each_group, stacked, with_nights
 from lcrjax.model.fitted import Model
 from lcrjax.model.group import Stretch, padded_length
+from lcrjax.model.health import Status
 from lcrjax.model.inference import as_rows, encode
 from lcrjax.model.kinds import Constraints, Kinds
 from lcrjax.model.labels import Labels
 from lcrjax.model.learning import ROUNDS, learn
-from lcrjax.model.parts import of_group, of_groups, take_rows
+from lcrjax.model.level import Level
+from lcrjax.model.parts import blank, of_group, of_groups, take_rows
 from lcrjax.model.scale import Scale, Units
 from lcrjax.model.settings import Settings, Weights
+from lcrjax.model.tracking import first_days
 
 
 class Spec(NamedTuple):
@@ -38,6 +41,8 @@ class Spec(NamedTuple):
         nights: As in ``Kinds``.
         dated: Whether the window's clock counts from a Monday's midnight.
         day: The steps in a holiday, if those are not the period's.
+        level: The changes that screening has found in the history.
+        status: The faults that go on at its end.
     """
 
     settings: Settings
@@ -48,6 +53,8 @@ class Spec(NamedTuple):
     nights: Array | None
     dated: Array
     day: int | None
+    level: Level | None = None
+    status: Status | None = None
 
 
 @np.errstate(all="ignore")
@@ -59,6 +66,8 @@ def fit_model(spec: Spec, window: Window, executor: Executor | None) -> Model:
         spec.weights.eta.dtype,
     )
     plain, clock, covariates = rows.y, window.clock, None
+    if spec.level:
+        plain = plain / spec.level.gain(np.arange(len(clock)))
     if rows.covariates is not None:
         covariates = fit_covariates(plain, rows.covariates, clock, period, dtype)
         plain = covariates.remove(plain, rows.covariates)
@@ -85,6 +94,11 @@ def fit_model(spec: Spec, window: Window, executor: Executor | None) -> Model:
     job = Groups(work, arguments, count, size * padded_length(len(clock), period), ROUNDS + 2)
     groups = of_groups(stacked(job, executor, "learning"), spec.members, len(y))
     kinds = Kinds.of(spec.constraints, window.y, spec.nights)
+    level = spec.level or (blank(Level, dtype, row=len(y)) if period else None)
+    status = blank(Status, dtype, series=len(window.y))
+    if spec.status:  # its values are still in the data's units
+        own = Units(*(a[: len(window.y)] for a in units))
+        status = spec.status._replace(value=own.apply(spec.status.value[:, None])[:, 0])
     model = Model(
         steps=np.array(len(clock), np.int32),
         kinds=kinds.pruned() if executor else kinds,
@@ -96,18 +110,23 @@ def fit_model(spec: Spec, window: Window, executor: Executor | None) -> Model:
         spectrum=groups.spectrum._replace(members=spec.members),
         space=None,
         calibration=Calibration.none(len(y), dtype),
-        health=groups.health,
+        health=groups.health._replace(level=level, status=status),
         context=Context.of(units.apply(y[:, -recent:]), clock[-recent:], spec.dated, recent),
         labels=spec.labels,
         weights=spec.weights,
         settings=spec.settings,
     )
-    return dataclasses.replace(model, effects=_effects_after(model, rows._replace(y=plain)))
+    rows = rows._replace(y=plain)
+    health = model.health._replace(level=first_days(model, rows)) if period else model.health
+    return dataclasses.replace(model, effects=_effects_after(model, rows), health=health)
 
 
 @np.errstate(all="ignore")
-def update_model(model: Model, window: Window, executor: Executor | None) -> Model:
-    """Take in a window that lies after all that the model has seen. The calibration stays."""
+def update_model(model: Model, window: Window, odd: Array, executor: Executor | None) -> Model:
+    """Take in accepted readings that lie after all that the model has seen.
+
+    The calendar does not learn from the rows' cells that are ``odd``. The calibration stays.
+    """
     rows, steps, calendar = encode(model, window), len(window.clock), model.calendar
     effects = _effects_after(model, rows)
     if window.holidays is not None:
@@ -121,11 +140,14 @@ def update_model(model: Model, window: Window, executor: Executor | None) -> Mod
 
     if calendar:
         found = each_group(
-            work, model, rows, executor, "updating", 4, lambda *_: model.context.dated
+            work, model, rows.without(odd), executor, "updating", 4, lambda *_: model.context.dated
         )
         calendar = of_groups(found.groups, model.spectrum.members, len(rows.y))
     old, recent = model.context, len(model.context.clock)
     data = xp.hstack([old.before(window.lag), model.scale.units.apply(rows.y)])
+    context = Context.of(data, old.leading(window), old.dated, recent)
+    taught = xp.take(old.taught, window.lag + xp.arange(recent, dtype=np.int32), 1)
+    taught = xp.hstack([taught, xp.broadcast_to(~odd, rows.y.shape)])[:, -recent:]
     return dataclasses.replace(
         model,
         steps=xp.asarray(model.steps + window.lag + steps, np.int32),
@@ -133,7 +155,7 @@ def update_model(model: Model, window: Window, executor: Executor | None) -> Mod
         effects=effects,
         calendar=calendar,
         health=model.health.after(data, recent),
-        context=Context.of(data, old.leading(window), old.dated, recent),
+        context=context._replace(taught=context.seen & taught),
     )
 
 

@@ -159,7 +159,7 @@ def _answer(
         if start.ndim or start.dtype.kind not in "iu":
             raise TypeError(f"start must be one whole number of steps, got {start!r}.")
         # Nothing lies before the history, so the context can then be left out.
-        start, context = start.astype(np.int32), isinstance(start, jax.Array) or bool(start > 0)
+        start, context = start.astype(np.int32), isinstance(start, jax.Array) or bool(start != 0)
     beside = read_holidays(holidays, y.shape[-1]), read_covariates(covariates, y, model)
     arrays = model, check.cells(y, None, weights), model.steps if start is None else start
     return _compiled(question, context, *on_device((*arrays, *beside, more)))

@@ -28,6 +28,8 @@ from lcrjax.model.space import refine
 Decimals = np.ndarray | None
 # The stages of ``estimate``.
 _STAGES = 3
+# A level that is in doubt lies between the old one and this many times its departure.
+_DOUBT = 1.2
 
 
 def as_rows(constraints: Constraints, window: Window) -> Window:
@@ -43,17 +45,39 @@ def as_rows(constraints: Constraints, window: Window) -> Window:
 
 
 def encode(model: Model, window: Window) -> Window:
-    """Return the rows that the groups see: angles in two parts, and no effect of a covariate."""
+    """Return the rows that the groups see: angles in two parts, with no gain and no covariate."""
     rows = as_rows(model.kinds.constraints, window)
+    return rows._replace(y=_plain(model, rows, rows.y))
+
+
+def _plain(model: Model, rows: Window, y: Array) -> Array:
+    y = y if (gain := _gain(model, rows, y.dtype)) is None else y / gain
     if model.effects.covariates is None or rows.covariates is None:
-        return rows
-    return rows._replace(y=model.effects.covariates.remove(rows.y, rows.covariates))
+        return y
+    return model.effects.covariates.remove(y, rows.covariates)
 
 
 def _decode(model: Model, rows: Window, x: Array) -> Array:
-    if model.effects.covariates is None or rows.covariates is None:
-        return x
-    return model.effects.covariates.add(x, rows.covariates)
+    if model.effects.covariates is not None and rows.covariates is not None:
+        x = model.effects.covariates.add(x, rows.covariates)
+    return x if (gain := _gain(model, rows, x.dtype)) is None else x * gain
+
+
+def _gain(model: Model, window: Window, dtype: np.dtype) -> Array | None:
+    if not (level := model.health.level):
+        return None
+    first = 0 if window.lag is None else model.steps + window.lag
+    gain = level.gain(first + np.arange(len(window.clock), dtype=np.int32))
+    return gain.astype(dtype) if xp.is_jax(gain) or (gain != 1).any() else None
+
+
+def _unsure(model: Model, window: Window, x: Array, share: Array) -> Array:
+    """Return how far rows would move if this share of a departure that is in doubt were to last."""
+    if not model.health.level or window.lag is None:
+        return 0 * x[:, :1]
+    late = window.lag + np.arange(len(window.clock), dtype=np.int32) > -len(model.context.clock)
+    factor = xp.expm1(share * model.health.level.doubt)[:, None].astype(x.dtype)
+    return xp.where(late[None], factor * x, 0)
 
 
 def _in_space(model: Model, window: Window, x: Array, seed: Array | None = None) -> Array:
@@ -137,6 +161,8 @@ def interval(
     found = each_group(work, model, rows, executor, "intervals", _STAGES + 3, lambda *_: normal)
     x, *ends = (_decode(model, rows, a) for a in found.values)
     reaches = [xp.where(found.rows[:, None], np.nan, end - x) for end in ends]
+    unsure = xp.nan_to_num(_unsure(model, window, x, _DOUBT))
+    reaches = [reaches[0] + xp.minimum(unsure, 0), reaches[1] + xp.maximum(unsure, 0)]
     if model.space:
         inferred = take_rows(normal * model.space.reach(), np.arange(len(x), dtype=np.int32))
         inferred = inferred.astype(x.dtype)
@@ -183,10 +209,14 @@ def draws(
     vague = found.rows[: len(window.y)]
     if model.space:
         vague = xp.where(inferred_series(model, window), model.space.reach()[:, 0] == np.inf, vague)
-    tables = [
-        allowed.project(_in_space(model, window, _decode(model, rows, x), seed), point=False)
-        for x, seed in zip(found.values, seeds, strict=True)
-    ]
+    tables = []
+    for x, seed in zip(found.values, seeds, strict=True):
+        x, share = (
+            _decode(model, rows, x),
+            _DOUBT * xp.uniform(seed, np.arange(len(x), dtype=np.int32)),
+        )
+        x = x + _unsure(model, window, x, share.astype(model.weights.eta.dtype))
+        tables.append(allowed.project(_in_space(model, window, x, seed), point=False))
     return tables, vague
 
 
@@ -241,9 +271,7 @@ def held_out_errors(
         work, model, rows, executor, "calibrating", _STAGES + 4, more
     )
     if model.space and model.space.road:
-        x = _in_space(model, train, _decode(model, rows, x))
-        if model.effects.covariates and rows.covariates is not None:
-            x = model.effects.covariates.remove(x, rows.covariates)
+        x = _plain(model, rows, _in_space(model, train, _decode(model, rows, x)))
     truth, fills = (model.scale.apply(xp.pick(a, step)) for a in (encode(model, window).y, x))
     usable = own & (stride > 0) & xp.isfinite(truth - fills) & xp.isfinite(spread.std)
     spread = spread._replace(

@@ -6,8 +6,10 @@ import numpy as np
 
 from lcrjax.model.calibration import Calibration
 from lcrjax.model.context import Context
+from lcrjax.model.health import Status
+from lcrjax.model.level import Level
 from lcrjax.model.meters import find_meters
-from lcrjax.model.parts import to_rows
+from lcrjax.model.parts import blank, to_rows, walk
 from lcrjax.model.scale import Units
 
 VERSION = 3
@@ -39,7 +41,18 @@ def migrate(stored: dict[str, Any]) -> dict[str, Any]:
     """Return the header's entries and the arrays as ``write_model`` gives them."""
     if stored["version"] not in range(1, VERSION + 1):
         raise ValueError("its version is missing")
-    return _from_2(stored) if stored["version"] <= 2 else stored
+    stored = _from_2(stored) if stored["version"] <= 2 else stored
+    if "context/taught" in stored:
+        return stored
+    # It has not followed its detectors' health.
+    sizes, dtype = (
+        {"row": len(stored["health/mean"]), "series": len(stored["kinds/signed"])},
+        stored["weights/eta"].dtype,
+    )
+    health = dict(walk(blank(Status, dtype, **sizes), "health/status/"))
+    if stored["settings"]["period"]:
+        health |= dict(walk(blank(Level, dtype, **sizes), "health/level/"))
+    return stored | health | {"context/taught": stored["context/seen"]}
 
 
 def _from_2(old: dict[str, Any]) -> dict[str, Any]:
@@ -74,7 +87,7 @@ def _from_2(old: dict[str, Any]) -> dict[str, Any]:
         y = units.undo(old["latest/data"].astype(float))
         new["latest/y"] = np.where(new["kinds/whole"][:, None], y.round(), y)
         new["kinds/signed"] = new["kinds/signed"] | old["latest/signed"][:, 0]
-        context = Context(*(new[f"context/{name}"] for name in Context._fields))
+        context = Context(*(new.get(f"context/{name}") for name in Context._fields))
         new.setdefault("latest/clock", context.clock_at(old["latest/lag"], y.shape[1]))
         if "latest/holidays" in old:
             new["effects/holidays"] = new.pop("latest/holidays")

@@ -118,9 +118,10 @@ def map_axes(function: Callable[[Any, Axes], Any], whole: Part) -> Part:
     return type(whole)(**{field.name: mapped(field) for field in fields(type(whole))})  # type: ignore[arg-type]
 
 
-def blank(kind: type[Part], dtype: Any, **sizes: Any) -> Part:
-    """Return a part of arrays alone that knows nothing."""
-    return kind(**{field.name: field.kind.full(sizes, dtype) for field in fields(kind)})  # type: ignore[arg-type]
+def blank(kind: Callable[..., Part], dtype: Any, **sizes: Any) -> Part:
+    """Return a part of arrays that knows nothing, without its optional fields."""
+    own = {f.name: None if f.optional else f.kind.full(sizes, dtype) for f in fields(kind)}
+    return kind(**own)
 
 
 def take_rows(a: Any, rows: Any, fill: Any = np.nan) -> Any:

@@ -36,6 +36,15 @@ def write_model(model: Model, latest: Window | None, file: IO[bytes]) -> None:
     np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
+def holds_other(path: str) -> bool:
+    """Say whether a file holds something that is no model, not even a damaged one."""
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        start = file.read(40)
+    return bool(start) and not (start[:2] == b"PK" and start[30:] == b"header.npy")
+
+
 def read_model(path: str | os.PathLike[str]) -> tuple[Model, Window | None]:
     """Return what a file holds, as NumPy arrays."""
     foreign = f"{path} is not an lcrjax model. Write one with `lcrjax fit` or lcrjax.save_model."
@@ -104,8 +113,9 @@ def _assemble(stored: dict[str, Any]) -> tuple[Model, Window | None]:
         raise ValueError("its groups do not match its series")
     if model.labels and len(model.labels.names) != series:
         raise ValueError("its names do not match its series")
-    if period and (model.calendar is None or model.effects.holidays is None):
-        raise ValueError("its calendar is missing")
+    daily = model.calendar, model.effects.holidays, model.health.level
+    if not model.health.status or (period and any(part is None for part in daily)):
+        raise ValueError("a part is missing")
     if "latest/y" not in stored:
         return model, None
     latest = Window(*(stored.get(f"latest/{name}") for name in Window._fields))

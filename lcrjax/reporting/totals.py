@@ -19,14 +19,30 @@ _DAY = 24 * _HOUR
 _MONDAY = 4 * _DAY
 
 
-def period_starts(bank: Bank, every: Any, margin: int = 0) -> np.ndarray:
+def period_starts(bank: Bank, every: Any, margin: int = 0, origin: int | None = None) -> np.ndarray:
     """Return the first step of each period, looking so many steps beyond both ends."""
-    period = np.maximum.accumulate(periods(bank, every, margin))
+    period = np.maximum.accumulate(periods(bank, every, margin, origin))
     return np.flatnonzero(np.diff(period, prepend=period[0] - 1)) - margin
 
 
-def periods(bank: Bank, every: Any, margin: int = 0) -> np.ndarray:
-    """Number each step's period. Days, weeks, months and years keep to the wall clock."""
+def full_sizes(bank: Bank, every: Any, origin: int | None = None) -> np.ndarray:
+    """Return the steps in each period, with those that lie outside the bank."""
+    steps = bank.values.shape[1]
+    if isinstance(every, int | np.integer) and not isinstance(every, np.timedelta64):
+        return np.full(-(-steps // every), every)
+    from lcrjax.data.steps import duration
+
+    assert bank.timeline
+    margin = int(1.2 * duration(every, "every")[0] / bank.timeline.length) + 2
+    starts = period_starts(bank, every, margin, origin)
+    return np.diff(starts)[(starts[1:] > 0) & (starts[:-1] < steps)]
+
+
+def periods(bank: Bank, every: Any, margin: int = 0, origin: int | None = None) -> np.ndarray:
+    """Number each step's period. Days, weeks, months and years keep to the wall clock.
+
+    Other lengths count from the first day, or from the one with the time ``origin``.
+    """
     if isinstance(every, int | np.integer) and not isinstance(every, np.timedelta64):
         return np.arange(-margin, bank.values.shape[1] + margin) // check.count("every", every, 1)
     if bank.timeline is None:
@@ -41,56 +57,102 @@ def periods(bank: Bank, every: Any, margin: int = 0) -> np.ndarray:
     wall = bank.times.as_unit("us").asi8
     if length <= _HOUR and bank.offset is not None:  # the hour that autumn repeats is two
         wall = wall - bank.offset + bank.offset[0] % _HOUR
-    beyond = (step + _DAY * (step > 27 * _DAY)) * np.arange(1, margin + 1)  # months are uneven
-    wall = np.concatenate([wall[0] - beyond, wall, wall[-1] + beyond])
+    beyond = step * np.arange(1, margin + 1) + (step > 27 * _DAY) * step // 2  # months are uneven
+    before = wall[0] - beyond[::-1] + (step > 27 * _DAY) * step
+    after = wall[-1] + beyond
+    if margin and bank.timeline.zone and bank.offset is not None and length > _HOUR and step < _DAY:
+        import pandas as pd  # summer time may begin or end out there
+
+        utc = np.concatenate([before - bank.offset[0], after - bank.offset[-1]]).astype("M8[us]")
+        local = pd.DatetimeIndex(utc, tz="UTC").tz_convert(bank.timeline.zone).tz_localize(None)
+        before, after = np.split(local.asi8, 2)
+    wall = np.concatenate([before, wall, after])
     if months:
         return month_of(wall) // months
     regular = not (_DAY % length and length % (7 * _DAY))
-    return (wall - (_MONDAY if regular else wall[margin] // _DAY * _DAY)) // length
+    return (
+        wall - (_MONDAY if regular else (wall[margin] if origin is None else origin) // _DAY * _DAY)
+    ) // length
 
 
-def totals(
+def add_up(
     bank: Bank,
     filled: np.ndarray,
     draws: Callable[[int], Iterable[tuple[np.ndarray, np.ndarray]]],
     limits: tuple[Any, Any],
     every: Any,
-    how: str,
-    coverage: float,
+    skip: np.ndarray | None = None,
+    origin: int | None = None,
 ) -> "pd.DataFrame":
-    """Return the long table. ``draws`` yields so many tables, each with its unbounded series."""
-    import pandas as pd
-    from scipy.special import stdtrit
+    """Return a row of sums for each series and period, which ``join`` can add to others.
 
-    if how not in ("sum", "mean"):
-        raise ValueError(f"how must be 'sum' or 'mean', got {how!r}.")
-    starts, unbounded = period_starts(bank, every), np.zeros(len(filled), bool)
-    y, sizes = bank.values, np.diff(starts, append=filled.shape[1])
+    ``draws`` yields so many tables, each with its unbounded series. ``skip`` is how many of each
+    series' first steps to leave out.
+    """
+    import pandas as pd
+
+    y, starts = bank.values, period_starts(bank, every, origin=origin)
 
     def added(cells: Callable[[slice], np.ndarray]) -> np.ndarray:
-        return np.vstack([np.add.reduceat(cells(r), starts, 1, float) for r in blocks(y.shape)])
+        def counted(rows: slice) -> np.ndarray:
+            if skip is None:
+                return cells(rows)
+            return np.where(np.arange(y.shape[1])[None] < skip[rows, None], 0, cells(rows))
+
+        return np.vstack([np.add.reduceat(counted(r), starts, 1, float) for r in blocks(y.shape)])
 
     value, gaps = added(filled.__getitem__), added(lambda rows: np.isnan(y[rows]))
-    seen = added(lambda rows: np.nan_to_num(y[rows]))
-    mean, spread, departures = np.zeros_like(value), np.zeros_like(value), []
-    for x, vague in draws(_DRAWS) if gaps.any() else ():
-        departures.append((added(x.__getitem__) - value)[gaps > 0])
-        unbounded = vague
-    if departures:
-        mean[gaps > 0] = np.mean(departures, 0)
-        # By their mean size, since one wild draw would blow a standard deviation up.
-        size = abs(departures - mean[gaps > 0][None]).mean(0)
-        spread[gaps > 0] = size * np.sqrt(np.pi / 2 * (_DRAWS + 1) / (_DRAWS - 1))
-    reach = stdtrit(_DRAWS - 1, (1 + coverage) / 2) * spread  # Student's t, since the draws are few
-    reach[unbounded[:, None] & (gaps > 0)] = np.inf
+    seen, unbounded = added(lambda rows: np.nan_to_num(y[rows])), np.zeros(len(y), bool)
+    sums = {f"draw {i}": np.zeros(value.shape, np.float32) for i in range(_DRAWS)}
+    for departure, (x, vague) in zip(
+        sums.values(), draws(_DRAWS) if gaps.any() else (), strict=False
+    ):
+        departure[:], unbounded = added(x.__getitem__) - value, vague
     low, high = (seen + gaps * np.where(gaps > 0, end, 0) for end in limits)
-    lower = np.minimum(np.maximum(value + mean - reach, low), value)
-    upper = np.maximum(np.minimum(value + mean + reach, high), value)
-    whole = (bank.decimals == 0)[:, None]
-    lower, upper = np.where(whole, np.floor(lower), lower), np.where(whole, np.ceil(upper), upper)
-    scale = sizes[None] if how == "mean" else 1
-    numbers = {"value": value / scale, "lower": lower / scale, "upper": upper / scale}
-    numbers["imputed"] = added(lambda r: np.isnan(y[r]) & ~np.isnan(filled[r])) / sizes[None]
+    sums |= {"value": value, "low": low, "high": high, "vague": gaps * unbounded[:, None]}
+    sums["fractional"] = np.broadcast_to((bank.decimals != 0)[:, None], value.shape)
+    sums["imputed"] = added(lambda r: np.isnan(y[r]) & ~np.isnan(filled[r]))
+    sums["steps"] = added(lambda rows: np.ones(y[rows].shape, bool))
     row, period = np.indices(value.shape).reshape(2, -1)
     labels = {"series": labels_at(bank.names, row), "start": times_at(bank.stamps, starts[period])}
-    return pd.DataFrame(labels | {name: a.ravel() for name, a in numbers.items()})
+    labels["period"] = periods(bank, every, origin=origin)[starts][period]
+    labels["size"] = full_sizes(bank, every, origin)[period]
+    return pd.DataFrame(labels | {name: a.ravel() for name, a in sums.items()})
+
+
+def join(parts: list["pd.DataFrame"]) -> "pd.DataFrame":
+    """Add up the sums of one series and period that come from several tables."""
+    import pandas as pd
+
+    table = pd.concat(parts, ignore_index=True).query("steps > 0")
+    keys, numbers = (
+        [pd.factorize(table["series"])[0], table["period"].to_numpy()],
+        table.iloc[:, 4:],
+    )
+    sums = numbers.groupby(keys).sum().mask(numbers.isna().groupby(keys).any())
+    return table.iloc[:, :4].groupby(keys).first().join(sums).reset_index(drop=True)
+
+
+def tabulate(sums: "pd.DataFrame", how: str, coverage: float) -> "pd.DataFrame":
+    """Return ``Imputation.totals``."""
+    from scipy.special import stdtrit
+
+    departures, value = sums.filter(like="draw ").to_numpy(float), sums["value"].to_numpy()
+    mean = departures.mean(1)
+    # By their mean size, since one wild draw would blow a standard deviation up.
+    spread = abs(departures - mean[:, None]).mean(1) * np.sqrt(
+        np.pi / 2 * (_DRAWS + 1) / (_DRAWS - 1)
+    )
+    reach = stdtrit(_DRAWS - 1, (1 + coverage) / 2) * spread  # Student's t, since the draws are few
+    reach[sums["vague"] > 0] = np.inf
+    lower = np.minimum(np.maximum(value + mean - reach, sums["low"]), value)
+    upper = np.maximum(np.minimum(value + mean + reach, sums["high"]), value)
+    whole, steps = sums["fractional"] == 0, sums["steps"]
+    scale = steps if how == "mean" else 1
+    return sums[["series", "start"]].assign(
+        value=value / scale,
+        lower=np.where(whole, np.floor(lower), lower) / scale,
+        upper=np.where(whole, np.ceil(upper), upper) / scale,
+        imputed=sums["imputed"] / steps,
+        covered=np.minimum(steps / sums["size"], 1),
+    )

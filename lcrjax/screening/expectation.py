@@ -65,8 +65,11 @@ class Expectation(NamedTuple):
     partners: np.ndarray
 
 
-def expect(v: np.ndarray, usual: np.ndarray, day: int) -> Expectation:
-    """Predict the readings ``v`` from what their partners' differ from the usual."""
+def expect(v: np.ndarray, usual: np.ndarray, day: int, copies: np.ndarray) -> Expectation:
+    """Predict the readings ``v`` from what their partners' differ from the usual.
+
+    ``copies`` marks the pairs of series that are one detector, and so no partners.
+    """
     residual = v - usual
     size = 1.5 * median(abs(residual), 1)[:, None] + 1e-3
     # Changes apart from zeros choose the partners, or series with like faults would pair up.
@@ -74,7 +77,10 @@ def expect(v: np.ndarray, usual: np.ndarray, day: int) -> Expectation:
     lively = np.where(abs(v - np.log(_SOFT)) < 1e-5, np.nan, residual)
     changes = (lively[:, lag:] - lively[:, :-lag]) / size
     changes = np.nan_to_num(changes).clip(-4, 4)
-    partners, slopes = closest(changes, changes, PARTNERS)
+    partners, slopes = closest(changes, changes, PARTNERS + min(copies.sum(1).max(), PARTNERS))
+    partners[np.take_along_axis(copies, partners, 1)] = -1
+    kept = np.argsort(partners < 0, 1, kind="stable")[:, :PARTNERS]
+    partners, slopes = (np.take_along_axis(a, kept, 1) for a in (partners, slopes))
     others = np.vstack([residual / size, np.full_like(v[:1], np.nan)])[partners.T]
     # A median of regressions on one partner each is too timid, so it is regressed once more.
     common = np.nan_to_num(median(others * slopes.T[..., None], 0))
@@ -82,6 +88,23 @@ def expect(v: np.ndarray, usual: np.ndarray, day: int) -> Expectation:
     factor = (own * mild).sum(1, keepdims=True) / ((mild**2).sum(1, keepdims=True) + 1)
     value = usual + factor.clip(0, 2) * common * size
     return Expectation(usual, value, _noise(abs(v - value), value), partners)
+
+
+def find_copies(y: np.ndarray, quantum: np.ndarray) -> np.ndarray:
+    """Mark the pairs of series that are fixed shares of one count, up to their rounding."""
+    y, copies = y[:, :: y.shape[1] // 512 + 1], np.zeros((len(y), len(y)), bool)
+    changes = np.nan_to_num(np.diff(y / (np.fmax.reduce(abs(y), 1, keepdims=True) + 1e-30)))
+    for other in closest(changes, changes, 4)[0].T:
+        both = np.isfinite(y + y[other])
+        a, b = np.where(both, y, 0), np.where(both, y[other], 0)
+        share = median(np.where(b > b.mean(1, keepdims=True), a / b, np.nan), 1)[:, None]
+        fits = (abs(a - share * b) <= 0.6 * (quantum + share * quantum[other]) + 0.003 * a) & both
+        same = (fits.sum(1) > 0.9 * both.sum(1)) & (
+            np.maximum(a / quantum, b / quantum[other]).max(1) >= 20
+        )
+        rows = np.flatnonzero(same & (other >= 0))
+        copies[rows, other[rows]] = copies[other[rows], rows] = True
+    return copies
 
 
 def usual_week(

@@ -13,9 +13,11 @@ from lcrjax.data.bank import Bank
 from lcrjax.model.context import Window
 from lcrjax.model.days import look_up
 from lcrjax.model.fitted import Model
+from lcrjax.model.health import Reason
 from lcrjax.model.inference import surprise
+from lcrjax.model.level import Level
 from lcrjax.reporting.tables import label, labels_at, times_at
-from lcrjax.screening.verdicts import Reason, screen
+from lcrjax.screening.verdicts import screen
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,10 +37,15 @@ class Rejection(NamedTuple):
     reason: str
 
 
-def by_itself(window: Window, groups: Sequence[np.ndarray], period: int | None) -> np.ndarray:
-    """Return a ``Reason`` for each cell, by the window's own past."""
+def by_itself(
+    window: Window, groups: Sequence[np.ndarray], period: int | None, level: Level | None
+) -> np.ndarray:
+    """Return a ``Reason`` for each cell, by the window's own past and its changes of level."""
     y, holiday = window.y, _holidays(window)
-    return _each(y, groups, lambda rows: screen(y[rows], window.clock, period, holiday))
+    gain = level.gain(np.arange(y.shape[1])) if level else np.ones((len(y), 1), y.dtype)
+    return _each(
+        y, groups, lambda rows: screen(y[rows], window.clock, period, holiday, None, gain[rows])
+    )
 
 
 def by_model(model: Model, window: Window) -> np.ndarray:
@@ -47,19 +54,38 @@ def by_model(model: Model, window: Window) -> np.ndarray:
     clock = np.concatenate([window.clock[0] + np.arange(-size, 0), window.clock])
     holiday = np.pad(_holidays(window), (size, 0))
     context = model.context.before(size if window.lag is None else window.lag).astype(y.dtype)
+    first, level = 0 if window.lag is None else model.steps + window.lag, model.health.level
+    gain = level.gain(first + np.arange(-size, y.shape[1])) if level else np.ones((len(y), 1))
 
     def one(rows: np.ndarray) -> np.ndarray:
         scale, usual = jax.tree.map(lambda a: a[rows], model.scale), None
-        past = scale.units.undo(context[rows])
+        past = scale.units.undo(context[rows]) * gain[rows, :size]
         if not (y[rows] % 1 > 0).any():  # the model's units cost whole numbers their last bits
-            past = np.where(np.isclose(past, past.round(), 1e-6), past.round(), past)
+            past = np.where(np.isclose(past, past.round(), 1e-5), past.round(), past)
         if model.calendar:
             usual = scale.undo(look_up(model.calendar.profile[rows], clock), float)
             usual[~model.health.learned[rows]] = np.nan
-        return screen(np.hstack([past, y[rows]]), clock, model.period, holiday, usual)[:, size:]
+        return screen(np.hstack([past, y[rows]]), clock, model.period, holiday, usual, gain[rows])[
+            :, size:
+        ]
 
     groups = [rows[rows < len(y)] for rows in model.spectrum.members]
-    return _each(y, [rows for rows in groups if len(rows)], one)
+    found = _each(y, [rows for rows in groups if len(rows)], one)
+    return _lasting(model, window, found) if first + y.shape[1] > model.steps else found
+
+
+def _lasting(model: Model, window: Window, found: np.ndarray) -> np.ndarray:
+    """A detector that was dead or stuck stays so until it moves, whatever its partners do."""
+    status, (units, warp) = model.health.status, model.scale
+    assert status
+    for i in np.flatnonzero(np.isin(status.fault, (Reason.ZEROS, Reason.STUCK))):
+        own = jax.tree.map(lambda a, i=i: a[i : i + 1], units)
+        y, value = window.y[i], own.undo(status.value[i : i + 1, None].astype(float)).item()
+        slack = 1e-5 * abs(value) + 0.005 * np.ldexp(float(warp.span[i, 0]), own.exponent.item())
+        slack = 0 if status.fault[i] == Reason.ZEROS else max(slack, 2 * model.kinds.whole[i])
+        moved = abs(y - (value if slack else 0)) > slack
+        found[i, (y == y) & (moved.cumsum() == 0)] = status.fault[i]
+    return found
 
 
 def by_surprise(model: Model, window: Window, executor: Executor) -> np.ndarray:
@@ -103,23 +129,24 @@ def spans(y: np.ndarray, reasons: np.ndarray) -> Iterator[Rejection]:
                 yield Rejection(int(row), run, y[row, run], REASONS[reason])
 
 
-def listed(table: Any, bank: Bank, earlier: Sequence[Any]) -> Iterator[Rejection]:
-    """Yield the readings that a table in the layout of ``Imputation.rejected`` names.
+def listed(
+    table: Any, bank: Bank, earlier: Sequence[Any], what: str = "reject", strict: bool = True
+) -> Iterator[tuple[int, np.ndarray, str]]:
+    """Yield the row, steps and reason of each span in a table like ``Imputation.rejected``.
 
-    It may also name ``earlier`` series, which the bank no longer has.
+    It may also name ``earlier`` series, which the bank no longer has, or any if not ``strict``.
     """
     from lcrjax.data.lists import read_spans
 
-    y = bank.values
     rows = {text: i for i, name in enumerate(bank.names) for text in (str(name), label(name))}
-    for name, steps, reason in read_spans(table, bank):
+    for name, steps, reason in read_spans(table, bank, f"The list to {what}"):
         text = label(name) if isinstance(name, tuple) else str(name)
         # A spreadsheet's guard before a name is no part of it.
         row = rows.get(text, rows.get(text.removeprefix("'")))
-        if row is None and len(steps) and text not in map(label, earlier):
-            raise ValueError(f"The list to reject names {text!r}, which is not among the series.")
-        if row is not None and len(steps := steps[~np.isnan(y[row, steps])]):
-            yield Rejection(row, steps, y[row, steps], reason)
+        if strict and row is None and len(steps) and text not in map(label, earlier):
+            raise ValueError(f"The list to {what} names {text!r}, which is not among the series.")
+        if row is not None:
+            yield row, steps, reason
 
 
 def table(rejections: list[Rejection], names: Any, stamps: Any) -> "pd.DataFrame":

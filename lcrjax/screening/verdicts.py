@@ -1,11 +1,10 @@
 """Find the readings that a detector cannot have measured. An event that partners see too stays."""
 
-import enum
-
 import numpy as np
 
 from lcrjax.core.runs import paint, runs
 from lcrjax.model.days import WEEK
+from lcrjax.model.health import Reason
 from lcrjax.model.meters import find_meters
 from lcrjax.model.robust import median, quantiles
 from lcrjax.model.stuck import stuck_length
@@ -15,10 +14,12 @@ from lcrjax.screening.expectation import (
     by_day,
     drift,
     expect,
+    find_copies,
     odd_days,
     usual_week,
 )
 from lcrjax.screening.sentinels import sentinels_in
+from lcrjax.screening.smooth import is_smooth, smooth_faults
 
 # A spike lies this many standard deviations from what is expected and from the readings around it;
 # the fewer will do if it is also well beyond the series' usual range.
@@ -39,19 +40,11 @@ _BEGUN = 0.33
 _SHAPE = 0.08
 # The log-likelihood that it takes to begin or to end a stretch with a wrong gain.
 _SWITCH = 7.0
+# Readings beside a spike belong to it from this many standard deviations. Those that are this many
+# times too high for a quarter of a day need none.
+_HIGH, _CHATTER = 2.5, 2.5
 # A partner sees an event if it departs from the usual by this share as much.
 _SHARED = 0.5
-
-
-class Reason(enum.IntEnum):
-    """Why a reading is rejected. A user's own reasons follow these."""
-
-    SENTINEL = 1
-    STUCK = 2
-    ZEROS = 3
-    SPIKE = 4
-    HALVED = 5
-    DOUBLED = 6
 
 
 def screen(
@@ -60,6 +53,7 @@ def screen(
     period: int | None,
     holiday: np.ndarray,
     usual: np.ndarray | None = None,
+    gain: np.ndarray | float = 1.0,
 ) -> np.ndarray:
     """Return a ``Reason`` for each cell of related series, or 0.
 
@@ -69,20 +63,37 @@ def screen(
         period: The steps in a day.
         holiday: The steps at which low counts are no fault.
         usual: What a fitted model's calendar expects, where it knows. By default, medians of ``y``.
+        gain: The series' level at each step.
     """
     plain, idle = np.zeros(y.shape, np.uint8), np.zeros(y.shape, bool)
     meter = find_meters(y, np.zeros(len(y), bool), np.ones(len(y), bool))
-    quantum = np.zeros((len(y), 1), y.dtype)
+    quantum, smooth = np.zeros((len(y), 1), y.dtype), np.zeros(len(y), bool)
     for i in np.flatnonzero(~meter):
         if len(steps := np.flatnonzero(y[i] == y[i])):
-            change = abs(np.diff(y[i, steps]))
+            values = y[i, steps]
+            change = abs(np.diff(values))
             quantum[i] = change[change > 0].min() if change.any() else 0
-            plain[i, steps], idle[i, steps] = _on_its_own(y[i, steps], quantum[i, 0], period)
-    sound = np.where((plain > 0) | meter[:, None], np.nan, y)
+            plain[i, steps] = np.isin(values, sentinels_in(values)) * np.uint8(Reason.SENTINEL)
+            steps, values = steps[plain[i, steps] == 0], values[plain[i, steps] == 0]
+            smooth[i] = is_smooth(values)
+            if smooth[i]:
+                plain[i, steps] = smooth_faults(values, steps, period)
+            elif len(steps):
+                span = np.nan if usual is None else np.ptp(usual[i])
+                plain[i, steps], idle[i, steps] = _on_its_own(values, quantum[i, 0], span, period)
+    if usual is None and ((plain == Reason.STUCK) | np.isnan(y)).all():  # all stand still
+        plain[:] = 0
+    sound = np.where((plain > 0) | (meter | smooth)[:, None], np.nan, y)
+    copies = find_copies(sound, quantum)
+    sound, quantum = sound / gain, quantum / np.max(np.atleast_2d(gain), 1, keepdims=True)
     known = np.where(idle | holiday[None], np.nan, sound)
     scale = Scale.of(known if usual is None else np.where(usual == usual, usual, known))
     # Where zero is the usual reading, as with rain, it says nothing.
     steady = 2 * (known == 0).sum(1, keepdims=True) <= (known == known).sum(1, keepdims=True)
+    if usual is not None:
+        steady = np.where(
+            usual[:, :1] == usual[:, :1], median(usual, 1)[:, None] > quantum / 2, steady
+        )
     v, day = scale.apply(sound), period or stuck_length(None)
     found = odd_days(v, day) & scale.positive & bool(period)
     for _ in range(2):  # the second time, without what the first has found
@@ -93,17 +104,18 @@ def screen(
             mean = np.where(mean == mean, mean, usual_week(ordinary, clock, period, weekly=False))
         mean = mean + drift(np.where(idle, np.nan, v) - mean, day)
         mean = mean if usual is None else np.where(usual == usual, scale.apply(usual), mean)
-        expected = expect(trusted, mean, day)
+        expected = expect(trusted, mean, day, copies)
         # One vehicle more or less is no surprise, however regular a bus lane is.
         grain = scale.apply(scale.undo(expected.value) + quantum) - expected.value
         expected = expected._replace(noise=np.maximum(expected.noise, grain))
-        found = _spikes(sound, v, expected, scale) * np.uint8(Reason.SPIKE)
+        spikes = _spikes(sound, v, expected, scale)
+        found = _chatter(spikes, v, expected, day) * np.uint8(Reason.SPIKE)
         if period and (usual is not None or len(clock) >= 3 * period):
-            for reason, gain in ((Reason.HALVED, 0.5), (Reason.DOUBLED, 2.0)):
+            for reason, factor in ((Reason.HALVED, 0.5), (Reason.DOUBLED, 2.0)):
                 counted = np.where(sound == 0, np.nan, v)
-                found[_gains(counted, trusted, expected, scale, gain, day) & (v == v)] = reason
+                found[_gains(counted, trusted, expected, scale, factor, day) & (v == v)] = reason
             found[_flat(v, expected, day) & scale.positive] = Reason.STUCK
-        found[_dead((sound == 0) & steady, v, expected)] = Reason.ZEROS
+        found[_dead((sound == 0) & steady, v, expected, day)] = Reason.ZEROS
         found[holiday[None] & (found != Reason.SPIKE)] = 0
     # A series of zeros alone has no past to compare with. It is dead if others are alive.
     never = idle.any(1) & np.isnan(known).all(1) & np.isnan(mean).all(1)
@@ -112,13 +124,16 @@ def screen(
 
 
 def _on_its_own(
-    values: np.ndarray, quantum: float, period: int | None
+    values: np.ndarray, quantum: float, span: float, period: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the reasons that one series' readings show alone, and its zeros that last a day."""
-    found = np.isin(values, sentinels_in(values)) * np.uint8(Reason.SENTINEL)
+    """Return the reasons that one series' readings show alone, and its zeros that last a day.
+
+    ``span`` is the range of its usual week, if a model knows that.
+    """
+    found = np.zeros(len(values), np.uint8)
     change = abs(np.diff(values, prepend=values[0]))
-    low, high = np.quantile(values[found == 0], [0.02, 0.98]) if not found.all() else (0, 0)
-    slack = 1.001 * max(quantum, 0.005 * (high - low))
+    low, high = np.quantile(values, [0.02, 0.98])
+    slack = 1.001 * max(quantum, 0.005 * np.fmin(high - low, 2 * span))
     still, moves = change <= slack, np.flatnonzero(change)
     still[moves[2:]] |= values[moves[2:]] == values[moves[:-2]]  # it flickers between two values
     still &= values != 0
@@ -127,7 +142,7 @@ def _on_its_own(
     day = stuck_length(period)
     idle = paint((1, len(values)), 0, first[zeros >= day], zeros[zeros >= day])[0]
     if len(values) >= day and high - low <= min(4 * quantum, 1e-3 * abs(high)) and high:
-        return np.where(found, found, Reason.STUCK), idle  # it never does anything else
+        return found + np.uint8(Reason.STUCK), idle  # it never does anything else
     long = length >= max((period or 0) // 8, 5)
     if not long.any():
         return found, idle
@@ -144,7 +159,7 @@ def _on_its_own(
         near = abs(run - np.median(run)) <= 2 * slack
         if -n * np.log(chance) > _STUCK and (near.mean() > 0.9 or len(np.unique(run)) <= 3):
             a, n = (a - 1, n + 1) if a and values[a - 1] in run else (a, n)
-            found[a : a + n] = np.where(found[a : a + n], found[a : a + n], Reason.STUCK)
+            found[a : a + n] = Reason.STUCK
     return found, idle
 
 
@@ -166,14 +181,30 @@ def _spikes(y: np.ndarray, v: np.ndarray, expected: Expectation, scale: Scale) -
     return _unshared(row[odd], step[odd], np.ones(odd.sum(), int), v, expected)
 
 
-def _dead(zero: np.ndarray, v: np.ndarray, expected: Expectation) -> np.ndarray:
+def _chatter(spikes: np.ndarray, v: np.ndarray, expected: Expectation, day: int) -> np.ndarray:
+    """Add the readings that stay far too high between and beside spikes, or for hours on end."""
+    excess = v - expected.value
+    high = (excess > _HIGH * expected.noise) & (excess > np.log(_FACTOR))
+    last = np.maximum.accumulate(np.where(v == v, np.arange(v.shape[1]), 0), 1)
+    row, start, length = runs(np.take_along_axis(high | spikes, last, 1))
+    tips, wild = (
+        _total(a, row, start, length) for a in (spikes, high & (excess > np.log(_CHATTER)))
+    )
+    seeded, lasting = tips > 0, wild >= max(day // 4, 4)
+    alone = _unshared(row[lasting], start[lasting], length[lasting], v, expected)
+    return (paint(v.shape, row[seeded], start[seeded], length[seeded]) | alone) & (v == v)
+
+
+def _dead(zero: np.ndarray, v: np.ndarray, expected: Expectation, day: int) -> np.ndarray:
     # A gap does not end a run of zeros.
     last = np.maximum.accumulate(np.where(v == v, np.arange(v.shape[1]), 0), 1)
     row, start, length = runs(np.take_along_axis(zero, last, 1))
     short = np.nan_to_num((np.minimum(expected.value, expected.usual) - v) / expected.noise)
     surprise = (short.clip(0, 6) ** 2 - 2).clip(0) / 2 * (expected.usual - v > 0.5)
     odd = _total(surprise, row, start, length) > _DEAD
-    return _unshared(row[odd], start[odd], length[odd], v, expected) & zero
+    # Detectors in one cabinet die together, so a whole day of zeros needs more witnesses.
+    most = length[odd] >= _LASTING * day
+    return _unshared(row[odd], start[odd], length[odd], v, expected, most=most) & zero
 
 
 def _flat(v: np.ndarray, expected: Expectation, day: int) -> np.ndarray:
@@ -215,7 +246,8 @@ def _gains(
         # Partners that have gone wrong together must not condemn an ordinary day.
         unusual &= bool((v[cells] - expected.usual[cells])[seen] @ s > (s @ s) / 2)
         odd[i] = 2 * seen.sum() >= least[i] and size > np.log(_FACTOR) and shaped and unusual
-    return _unshared(row[odd], start[odd], length[odd], v, expected)
+    # A diversion fills some lanes as it empties others.
+    return _unshared(row[odd], start[odd], length[odd], v, expected, either_way=True)
 
 
 def _stretches(odds: np.ndarray) -> np.ndarray:
@@ -232,9 +264,15 @@ def _stretches(odds: np.ndarray) -> np.ndarray:
 
 
 def _unshared(
-    row: np.ndarray, start: np.ndarray, length: np.ndarray, v: np.ndarray, expected: Expectation
+    row: np.ndarray,
+    start: np.ndarray,
+    length: np.ndarray,
+    v: np.ndarray,
+    expected: Expectation,
+    most: np.ndarray | bool = False,
+    either_way: bool = False,
 ) -> np.ndarray:
-    """Mark those of the runs that neither the best partner sees, nor two others."""
+    """Mark those of the runs that neither the best partner sees, nor two others; or ``most``."""
     if not len(row):
         return np.zeros(v.shape, bool)
     departure = v - expected.usual
@@ -245,7 +283,12 @@ def _unshared(
     )
     mean = total / np.maximum(count, 1)
     sees = (mean[:, 1:] * mean[:, :1] > _SHARED * mean[:, :1] ** 2) & (rows[:, 1:] >= 0)
-    alone = ~sees[:, 0] & (sees.sum(1) < 2)
+    there = (rows[:, 1:] >= 0) & (count[:, 1:] > 0)
+    alone = np.where(
+        most, 2 * sees.sum(1) < np.maximum(there.sum(1), 1), ~sees[:, 0] & (sees.sum(1) < 2)
+    )
+    if either_way:
+        alone &= ((abs(mean[:, 1:]) > _SHARED * abs(mean[:, :1])) & there).sum(1) < 3
     return paint(v.shape, row[alone], start[alone], length[alone])
 
 

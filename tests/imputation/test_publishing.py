@@ -37,7 +37,7 @@ def test_draws_keep_readings_and_bounds_and_are_as_rough_as_the_truth(table, gap
 
 def test_totals_are_the_sums_of_the_fill_and_hold_the_truth(table, gappy, result):
     totals = result.totals("1D")
-    assert list(totals) == ["series", "start", "value", "lower", "upper", "imputed"]
+    assert list(totals) == ["series", "start", "value", "lower", "upper", "imputed", "covered"]
     value, truth, share = (
         t.resample("D").sum().unstack() for t in (result.filled, table, gappy.isna())
     )

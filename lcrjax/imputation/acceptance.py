@@ -1,0 +1,218 @@
+"""The stage ``screen``: which readings are accepted, and what they say of the detectors."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from lcrjax.backends.groups import Executor
+from lcrjax.data.bank import Bank
+from lcrjax.imputation.grouping import canonical_order, similar_groups
+from lcrjax.imputation.request import Request
+from lcrjax.imputation.task import Task
+from lcrjax.model import tracking
+from lcrjax.model.context import Window
+from lcrjax.model.fitted import Model
+from lcrjax.model.health import Reason, Status
+from lcrjax.model.level import Level
+from lcrjax.model.parts import blank, take_rows
+from lcrjax.model.scale import Units
+from lcrjax.reporting.health import Change, Standing
+from lcrjax.screening import nights, rejections
+from lcrjax.screening.changes import find_changes
+from lcrjax.screening.rejections import Rejection
+
+
+class Acceptance:
+    """A bank's readings, less those that the user has listed and those that are faulty.
+
+    Attributes:
+        window: The accepted readings.
+        rejections: The others, by the bank's rows.
+        doubts: What is doubtful about the data as a whole, beside a fitted model.
+        before: That model, without what it had learned from readings that are now rejected.
+        model: The same with the changes of level that this data confirms.
+    """
+
+    def __init__(self, bank: Bank, task: Task, request: Request) -> None:
+        self._bank, self._task, self._request = bank, task, request
+        self.window, self.before = task.window, task.model
+        self.rejections: list[Rejection] = []
+        self._verdicts: np.ndarray | None = None
+        self._kept = np.zeros(task.window.y.shape if request.keep is not None else (1, 1), bool)
+        for row, steps, _ in self._listed(request.keep, "keep"):
+            self._kept[task.order.series[row], steps] = True
+        for row, steps, reason in self._listed(request.reject, "reject"):
+            self._reject(row, steps, reason)
+        if task.model and request.reject is not None:
+            self.before = _without(task.model, request.reject, bank, task)
+        self.model = self.before
+        # A history is judged by itself, whether or not its model has been saved.
+        later = (
+            task.model
+            and not task.start <= 0 <= task.start + bank.values.shape[1] - task.model.steps
+        )
+        self._later, self._unscreened = bool(later), self.window
+        self._night = (
+            nights.judge(self.before, self.window, self._when)
+            if later and self.before and self.window.lag is not None
+            else None
+        )
+        self._changed = False
+        self.doubts = self._night.doubts if self._night else []
+        found = self.faults() if request.screen else None
+        self._changed = self._later and self._follow(found)
+        if self._changed and request.screen:
+            self.doubts = nights.judge(self.model, self.window, self._when).doubts  # type: ignore[arg-type]
+            found = self.faults()  # a change that has just lasted long enough is no fault
+        if found is not None:
+            self._take(found)
+
+    def faults(self) -> np.ndarray:
+        """Return the ``Reason`` for which screening rejects each reading, or 0."""
+        window, task = self._unscreened, self._task
+        if self._later and self.model:
+            found = rejections.by_model(self.model, window)
+            if self._night and not self._changed:
+                found = np.where(self._night.verdicts > 0, self._night.verdicts, found)
+        else:
+            groups = similar_groups(
+                window.y, canonical_order(window.y) if task.model else task.plan.order
+            )
+            found = rejections.by_itself(window, groups, task.plan.period, self.level)
+        found[task.constraints.directions] = 0  # a turn past north is no spike
+        return found * ~self._kept
+
+    def complete(self, model: Model, executor: Executor) -> None:
+        """Also reject the readings that surprise the calibrated model of the others."""
+        self._take(rejections.by_surprise(model, self.window, executor) * ~self._kept)
+
+    @functools.cached_property
+    def level(self) -> Level | None:
+        """The changes in a history, for each of the model's rows."""
+        task, y = self._task, self._unscreened.y
+        window = self._unscreened.without(task.constraints.turn_of_each(len(y))[:, None] > 0)
+        found = find_changes(window, task.plan.period, jax.dtypes.canonicalize_dtype(y.dtype))
+        rows = np.arange(len(y) + len(task.constraints.angles))
+        return jax.tree.map(lambda a: take_rows(a, rows, 0), found)
+
+    def status(self) -> Status:
+        """Return the detectors' status after this data, with values in the data's units."""
+        window, model = self._task.window, self.before
+        old = blank(Status, window.y.dtype, series=len(window.y))
+        if self._later and model and model.health.status:
+            units = Units(*(a[: len(window.y)] for a in model.scale.units))
+            old = model.health.status
+            old = old._replace(value=units.undo(old.value[:, None].astype(window.y.dtype))[:, 0])
+        return (
+            old.after(window.y, self._verdicts, self._task.start)
+            if self._verdicts is not None or self._later
+            else old
+        )
+
+    def changes(self) -> list[Change]:
+        """Return those of a history, or those that new data confirms, by the bank's rows."""
+        old = self.before.health.level if self._later and self.before else None
+        level = self.model.health.level if self._later and self.model else self.level
+        if level is None:
+            return []
+        new = level.told & (True if old is None else level.starts > _latest(old))
+        series, start = self._task.order.series, self._task.start
+        return [
+            Change(
+                row,
+                int(level.starts[series[row], i]) - start,
+                float(np.exp(level.factors[series[row], i])),
+            )
+            for row, i in np.argwhere(new[series]).tolist()
+        ]
+
+    def standing(self) -> Standing:
+        """Return each of the bank's series' status at its end."""
+        status, order = self.status(), self._task.order
+        level = self.model.health.level if self.model else None
+        doubt = level.doubt[: order.size] if level else np.zeros(order.size)
+        return Standing(
+            *map(order.to_bank, (status.fault, status.since - self._task.start, np.exp(doubt)))
+        )
+
+    def arrival(self) -> tuple[Model, Window | None]:
+        """Return the fitted model made ready, and the readings and verdicts that are new to it."""
+        assert self.before
+        return nights.arrive(self.before, self._task.window._replace(verdicts=self._verdicts))
+
+    def _follow(self, found: np.ndarray | None) -> bool:
+        """Let the model follow the levels. Say whether one has changed."""
+        assert self.before
+        new = nights.arrive(self.before, self._unscreened._replace(verdicts=found))[1]
+        if new is None or not (old := self.before.health.level):
+            return False
+        with np.errstate(all="ignore"):
+            model, level, _ = tracking.follow(self.before, new)
+        assert level
+        changed = bool((level.factors != old.factors).any())
+        if changed or (level.doubt != old.doubt).any():
+            self.model = model
+        return changed
+
+    def _listed(self, table: Any, what: str) -> Any:
+        labels = self._task.model.labels if self._task.model else None
+        return (
+            ()
+            if table is None
+            else rejections.listed(table, self._bank, labels.names if labels else (), what)
+        )
+
+    def _take(self, found: np.ndarray) -> None:
+        order = self._task.order
+        for row, steps, _, reason in list(
+            rejections.spans(order.to_bank(self.window.y), order.to_bank(found))
+        ):
+            self._reject(row, steps, reason, Reason[reason.upper()])
+
+    def _reject(self, row: int, steps: np.ndarray, reason: str, code: int = Reason.LISTED) -> None:
+        if self.window.y is self._task.window.y or self.window is getattr(
+            self, "_unscreened", None
+        ):
+            self.window = self.window._replace(y=self.window.y.copy())
+        if self._verdicts is None:
+            self._verdicts = np.zeros(self.window.y.shape, np.uint8)
+        series = self._task.order.series[row]
+        y = self.window.y[series]
+        if len(steps := steps[~np.isnan(y[steps])]):
+            self.rejections.append(Rejection(row, steps, y[steps], reason))
+            y[steps], self._verdicts[series, steps] = np.nan, code
+
+    def _when(self, step: int) -> str:
+        return (
+            f"step {step}"
+            if self._bank.times is None
+            else f"{self._bank.times[step]:%Y-%m-%d %H:%M}"
+        )
+
+
+def _latest(level: Level) -> np.ndarray:
+    """Return the step of each row's last change, as a column."""
+    return np.where(level.factors != 0, level.starts, -(2**30)).max(1, keepdims=True)
+
+
+def _without(model: Model, table: Any, bank: Bank, task: Task) -> Model:
+    """Let a model forget the listed readings among its latest. That needs dates."""
+    if not (
+        model.labels and model.labels.wall is not None and bank.timeline and bank.times is not None
+    ):
+        return model
+    size = tracking.reach_back(model)
+    steps = int(model.steps) - task.start + np.arange(-size, 0)
+    times = bank.times[:1].repeat(size) + (steps * bank.timeline.length).astype("m8[us]")
+    names = [name if len(name) > 1 else name[0] for name in model.labels.names]
+    offset = None if bank.offset is None else bank.offset[:1].repeat(size)
+    past = dataclasses.replace(
+        bank, values=np.empty((0, size)), names=names, times=times, offset=offset
+    )
+    rejected = np.zeros((len(names), size), bool)
+    for row, own, _ in rejections.listed(table, past, bank.names, strict=False):
+        rejected[row, own] = True
+    return tracking.forget(model, rejected) if rejected.any() else model

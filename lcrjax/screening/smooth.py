@@ -1,0 +1,81 @@
+"""Screen smooth measurements, such as a river's temperature, which move little in one step.
+
+They have weather and seasons of their own, so no usual week can say what they should read. But they
+do not jump, and they do not stand quite still.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from lcrjax.model.health import Reason
+from lcrjax.model.stuck import run_lengths, stuck_length
+
+# A series is smooth if nine of its steps in ten stay within this share of its range. Those of
+# counts, and of speeds with their jams, are several times as large.
+_SMOOTH, _LEAST_READINGS = 0.03, 48
+# A jump is this many times such a step, and this many times the steps around it.
+_JUMP, _LOCAL = 6.0, 5.0
+# The steps on each side that show how lively a series is just then.
+_AROUND = 12
+# Equal readings are stuck if the steps around them would have moved this many times the last digit.
+_STILL = 60.0
+
+
+def is_smooth(values: np.ndarray) -> bool:
+    """Say whether these readings of a series are."""
+    if len(values) < _LEAST_READINGS:
+        return False
+    sample = values[:4096] if len(values) < 8192 else values
+    steps, (low, high) = (
+        abs(np.diff(sample)),
+        np.quantile(sample[:: len(sample) // 1024 + 1], [0.02, 0.98]),
+    )
+    moving = steps[steps > 0]
+    return bool(
+        4 * len(moving) > len(steps) / 4 and np.quantile(moving, 0.9) < _SMOOTH * (high - low)
+    )
+
+
+def smooth_faults(values: np.ndarray, steps: np.ndarray, period: int | None) -> np.ndarray:
+    """Return a ``Reason`` for each of a series' readings, which lie at these steps."""
+    found, change = np.zeros(len(values), np.uint8), np.diff(values) / np.sqrt(np.diff(steps))
+    size, day = abs(change), stuck_length(period)
+    quantum = abs(np.diff(values))[size > 0].min()
+    usual = max(np.quantile(size, 0.9), quantum)
+
+    def lively(first: Any, last: Any) -> float:
+        around = np.r_[size[max(first - _AROUND, 0) : first], size[last + 1 : last + 1 + _AROUND]]
+        return float(np.quantile(around, 0.6)) if len(around) else 0.0
+
+    # An excursion jumps away, and within a day jumps back to about where it left.
+    jumps, done = np.flatnonzero(size > _JUMP * usual), -1
+    for i in jumps:
+        if i <= done or size[i] < _LOCAL * lively(i, i):
+            continue
+        later = np.arange(i + 2, np.searchsorted(steps, steps[i] + day))
+        away = (values[i + 1 : i + 1 + len(later)] - values[i]) * np.sign(change[i])
+        peak = np.maximum.accumulate(away)
+        left = (values[later] - values[i]) * np.sign(change[i])
+        # A flood also comes at once, but it ebbs slowly.
+        returns = (left < peak / 3) & (
+            -change[later - 1] * np.sign(change[i]) > np.maximum(peak / 6, _JUMP / 2 * usual)
+        )
+        if returns.any():
+            done = int(later[returns.argmax()]) - 1
+            while (
+                done + 1 < len(size) and -change[done + 1] * np.sign(change[i]) > _JUMP / 2 * usual
+            ):
+                done += 1
+            found[i + 1 : done + 1] = Reason.SPIKE
+
+    lengths, ends = run_lengths(np.r_[False, size == 0])
+    for last in np.flatnonzero(ends & (lengths >= max(day // 8, 5))):
+        first = last - lengths[last] + 1
+        # At the end of its range a series may rest, as water does at freezing.
+        inside = np.mean(values < values[last]) > 0.02 and np.mean(values > values[last]) > 0.02
+        if lengths[last] * lively(first, last - 1) > _STILL * quantum or (
+            lengths[last] >= 2 * day and inside
+        ):
+            found[first + 1 : last + 1] = Reason.STUCK
+    return found
