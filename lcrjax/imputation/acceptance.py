@@ -55,18 +55,12 @@ class Acceptance:
             and not task.start <= 0 <= task.start + bank.values.shape[1] - task.model.steps
         )
         self._later, self._unscreened = bool(later), self.window
-        self._night = (
-            nights.judge(self.before, self.window, self._when)
-            if later and self.before and self.window.lag is not None
-            else None
-        )
-        self._changed = False
-        self.doubts = self._night.doubts if self._night else []
+        self._night = self._judge()
         found = self.faults() if request.screen else None
-        self._changed = self._later and self._follow(found)
-        if self._changed and request.screen:
-            self.doubts = nights.judge(self.model, self.window, self._when).doubts  # type: ignore[arg-type]
-            found = self.faults()  # a change that has just lasted long enough is no fault
+        if self._later and self._follow(found):  # a change that has just lasted is no fault
+            self._night = self._judge()
+            found = self.faults() if request.screen else None
+        self.doubts = self._night.doubts if self._night else []
         if found is not None:
             self._take(found)
 
@@ -75,7 +69,7 @@ class Acceptance:
         window, task = self._unscreened, self._task
         if self._later and self.model:
             found = rejections.by_model(self.model, window)
-            if self._night and not self._changed:
+            if self._night:
                 found = np.where(self._night.verdicts > 0, self._night.verdicts, found)
         else:
             groups = similar_groups(
@@ -142,6 +136,11 @@ class Acceptance:
         """Return the fitted model made ready, and the readings and verdicts that are new to it."""
         assert self.before
         return nights.arrive(self.before, self._task.window._replace(verdicts=self._verdicts))
+
+    def _judge(self) -> nights.Night | None:
+        if not (self._later and self.model) or self._unscreened.lag is None:
+            return None
+        return nights.judge(self.model, self._unscreened, self._when)
 
     def _follow(self, found: np.ndarray | None) -> bool:
         """Let the model follow the levels. Say whether one has changed."""

@@ -20,7 +20,7 @@ DAYS, CHANGES = 28, 8
 _LARGE, _SMALL = 0.17, 0.06
 # The days after which a large and a small one are a change. A week's holiday or road works with
 # their weekends must not be. A return to the level before is believed sooner.
-_LASTING, _SLOW, _RETURN = 10, 14, 2
+_LASTING, _SLOW, _RETURN = 10, 14, 3
 # In standard deviations of the days: a week's median, and one day.
 _CLEAR, _ODD = 2.5, 3.0
 # The days' deviation until so many have shown it, and the series that make a network.
@@ -28,6 +28,8 @@ _NOISE, _ENOUGH = 0.1, 5
 # A series' own change is reported from this size, and one that the network shares from the second.
 # Smaller ones are seasons.
 _OWN, _SHARED = 0.215, 0.35
+# And only if it is this many times the usual distance of the days from their level.
+_FLAT = 5.5
 #: A day that departs this far is no traffic, and a day of zeros departs by the second.
 WILD, _ZEROS = np.log(3.0).item(), 0.02
 
@@ -78,7 +80,7 @@ class Level(NamedTuple):
         starts: The step at which each of those began, the latest last.
         factors: The logarithm of each; 0 where there is none.
         told: Whether it was large and sudden enough to report.
-        observed: The sum of each day's readings over the gain, as a share of the day's expected sum.
+        observed: The sum of each day's readings over the gain, as a share of its expected sum.
         expected: The share that those readings were expected to make up.
         doubt: The departure of the last days, if it is large but has not yet lasted.
     """
@@ -151,7 +153,7 @@ class Level(NamedTuple):
         clear = (clear | (abs(size) > _CLEAR * found.noise)) & (abs(size) > _SMALL)
 
         latest, earlier = self.factors[:, -1:], self.factors[:, -2:-1]
-        back = (abs(total[:, -_RETURN:] + latest) < abs(latest) / 3).all(1, keepdims=True)
+        back = (abs(total[:, -_RETURN:] + latest) < abs(latest) / 4).all(1, keepdims=True)
         back = back & (abs(latest) > _LARGE) & (abs(latest + earlier) > abs(latest) / 3)
         back = back & (first - self.starts[:, -1:] < 2 * DAYS * period)
         size = xp.where(back, -latest, size)
@@ -179,7 +181,14 @@ class Level(NamedTuple):
             factor = middle + xp.log(xp.where(changes, mean, 1))
             before = ~since & (day >= DAYS - days - 2 * WEEK)
             was, was_alone = (median(xp.where(before, a, np.nan), 1)[:, None] for a in (total, own))
-            sudden = 2.5 * abs(was) < abs(factor)
+            # A season creeps, and weather comes and goes. A change is a step between flat days.
+            edge = since & (day < DAYS - days + 3), before & (day >= DAYS - days - 4)
+            after, last = (median(xp.where(cells, total, np.nan), 1)[:, None] for cells in edge)
+            rough = median(
+                xp.where(before | since, abs(total - xp.where(since, middle, was)), np.nan), 1
+            )
+            sudden = (abs(after - last - factor) < 0.3 * abs(factor)) & (3 * abs(was) < abs(factor))
+            sudden = sudden & (_FLAT * rough[:, None] < abs(factor))
             large = (abs(factor - was) > _SHARED) | (
                 xp.minimum(abs(alone), abs(alone - was_alone)) > _OWN
             )

@@ -54,9 +54,7 @@ def judge(model: Model, window: Window, when: Callable[[int], str]) -> Night:
         lit = model.context.seen.any(0).reshape(WEEK, -1).mean(1).max()
         cover = (y == y).sum() / (np.median(usual) * lit * max(y.shape[1], day))
         if cover < _COVER:
-            doubts.append(
-                f"It has {cover:.0%} of the usual readings. Run it again with the rest."
-            )
+            doubts.append(f"It has {cover:.0%} of the usual readings. Run it again with the rest.")
 
     rows = encode(model, window)
     if model.period and model.health.level:
@@ -69,8 +67,8 @@ def judge(model: Model, window: Window, when: Callable[[int], str]) -> Night:
             rest = window.holidays is not None and window.holidays[own].any() and _LEAST < ratio < 1
             if abs(np.log(ratio)) > max(np.log(_FACTOR), _UNUSUAL * noise) and not rest:
                 doubts.append(
-                    f"From {when(int(own.argmax()))}, the typical series reads {ratio:.3g} times its "
-                    "usual. Check the feed and its units. The model does not learn from that day."
+                    f"From {when(int(own.argmax()))}, the typical series reads {ratio:.3g} times "
+                    "its usual. Check the feed and its units. The model does not learn that day."
                 )
                 off = (ratios[: len(y), i] < _LEAST) | (ratios[: len(y), i] > _MOST)
                 if not _LEAST < ratio < _MOST:

@@ -14,8 +14,9 @@ from lcrjax.model.context import Window
 from lcrjax.model.days import look_up
 from lcrjax.model.fitted import Model
 from lcrjax.model.health import Reason
-from lcrjax.model.inference import surprise
+from lcrjax.model.inference import encode, surprise
 from lcrjax.model.level import Level
+from lcrjax.model.tracking import day_sums
 from lcrjax.reporting.tables import label, labels_at, times_at
 from lcrjax.screening.verdicts import screen
 
@@ -26,6 +27,10 @@ REASONS = ("", *(reason.name.lower() for reason in Reason))
 
 # A spike is at least this surprising, and twice as much as all but a thousandth of the trials.
 _SPIKE, _RARE = 12.0, 3.1
+# It stands above the readings beside it by this share of its series' range.
+_PEAK = 0.3
+# A level that was rejected the day before is so again if it is off by this factor.
+_STILL_WRONG = 1.4
 
 
 class Rejection(NamedTuple):
@@ -85,6 +90,14 @@ def _lasting(model: Model, window: Window, found: np.ndarray) -> np.ndarray:
         slack = 0 if status.fault[i] == Reason.ZEROS else max(slack, 2 * model.kinds.whole[i])
         moved = abs(y - (value if slack else 0)) > slack
         found[i, (y == y) & (moved.cumsum() == 0)] = status.fault[i]
+    side = (status.fault == Reason.DOUBLED).astype(int) - (status.fault == Reason.HALVED)
+    if side.any() and (period := model.period):  # and a wrong level stays so while it is as wrong
+        with np.errstate(all="ignore"):
+            observed, expected = (a[: len(side)] for a in day_sums(model, encode(model, window)))
+            wrong = side[:, None] * np.log(observed / expected) > np.log(_STILL_WRONG)
+        wrong = wrong[:, np.maximum(window.clock // period - window.clock[0] // period, 0)]
+        wrong = np.logical_and.accumulate(wrong, 1) & (window.y == window.y) & (found == 0)
+        found = np.where(wrong, status.fault[:, None], found)
     return found
 
 
@@ -97,10 +110,15 @@ def by_surprise(model: Model, window: Window, executor: Executor) -> np.ndarray:
     around = np.lib.stride_tricks.sliding_window_view(np.pad(abs(z), [(0, 0), (2, 2)]), 5, 1).max(2)
     limit = max(_SPIKE, 2 * model.calibration.score(np.float32(_RARE)))
     spike = (z > limit) & (z >= around) & (z >= abs(z).max(0, keepdims=True))
+    span = np.ldexp(model.scale.warp.span.astype(float), model.scale.units.exponent)[: len(z)]
+    row, step = np.nonzero(spike)
+    y, beside = window.y, np.clip(step[:, None] + [-1, 1], 0, z.shape[1] - 1)
+    spike[row, step] = (
+        y[row, step] - np.fmax.reduce(y[row[:, None], beside], 1) > _PEAK * span[row, 0]
+    )
     spike[model.kinds.constraints.directions] = False
     # Where zero is the usual reading, as with rain, any other is a surprise.
     spike[2 * (window.y == 0).sum(1) > (window.y == window.y).sum(1)] = False
-    spike[() if model.kinds.meters is None else model.kinds.meters] &= model.kinds.meters is None
     return spike * np.uint8(Reason.SPIKE)
 
 

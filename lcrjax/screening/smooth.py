@@ -11,30 +11,34 @@ import numpy as np
 from lcrjax.model.health import Reason
 from lcrjax.model.stuck import run_lengths, stuck_length
 
-# A series is smooth if nine of its steps in ten stay within this share of its range. Those of
-# counts, and of speeds with their jams, are several times as large.
-_SMOOTH, _LEAST_READINGS = 0.03, 48
+# A series is smooth if nine readings in ten lie within this share of its range from the line
+# between their neighbours. Counts, and speeds with their jams, stray several times as far.
+_SMOOTH, _LEAST_READINGS = 0.025, 48
 # A jump is this many times such a step, and this many times the steps around it.
 _JUMP, _LOCAL = 6.0, 5.0
+# With more than this share of its readings in excursions, those are a series' nature.
+_RARE = 0.05
 # The steps on each side that show how lively a series is just then.
 _AROUND = 12
 # Equal readings are stuck if the steps around them would have moved this many times the last digit.
-_STILL = 60.0
+_STILL = 20.0
+# Or if they last this many times as long as all but a hundredth of the series' other runs.
+_LONGER = 3.0
 
 
 def is_smooth(values: np.ndarray) -> bool:
     """Say whether these readings of a series are."""
     if len(values) < _LEAST_READINGS:
         return False
-    sample = values[:4096] if len(values) < 8192 else values
-    steps, (low, high) = (
-        abs(np.diff(sample)),
-        np.quantile(sample[:: len(sample) // 1024 + 1], [0.02, 0.98]),
+    low, high = np.quantile(values[:: len(values) // 1024 + 1], [0.02, 0.98])
+    bends = abs(np.diff(values, 2)) / 2
+    # One that seldom moves at all, such as rain, is not smooth but sparse.
+    if (bends > 0).mean() < 0.2:
+        return False
+    rounding = min(
+        2.01 * bends[bends > 1e-9 * (high - low)].min(initial=np.inf), 0.06 * (high - low)
     )
-    moving = steps[steps > 0]
-    return bool(
-        4 * len(moving) > len(steps) / 4 and np.quantile(moving, 0.9) < _SMOOTH * (high - low)
-    )
+    return bool((bends < max(_SMOOTH * (high - low), rounding)).mean() > 0.9)
 
 
 def smooth_faults(values: np.ndarray, steps: np.ndarray, period: int | None) -> np.ndarray:
@@ -58,24 +62,27 @@ def smooth_faults(values: np.ndarray, steps: np.ndarray, period: int | None) -> 
         peak = np.maximum.accumulate(away)
         left = (values[later] - values[i]) * np.sign(change[i])
         # A flood also comes at once, but it ebbs slowly.
-        returns = (left < peak / 3) & (
-            -change[later - 1] * np.sign(change[i]) > np.maximum(peak / 6, _JUMP / 2 * usual)
-        )
-        if returns.any():
-            done = int(later[returns.argmax()]) - 1
+        if not (left < peak / 3).any():
+            continue
+        back = (left < peak / 3).argmax()
+        if -change[later[back] - 1] * np.sign(change[i]) > max(peak[back] / 6, _JUMP / 2 * usual):
+            done = int(later[back]) - 1
             while (
                 done + 1 < len(size) and -change[done + 1] * np.sign(change[i]) > _JUMP / 2 * usual
             ):
                 done += 1
             found[i + 1 : done + 1] = Reason.SPIKE
 
+    if np.mean(found > 0) > _RARE:
+        found[:] = 0
+
     lengths, ends = run_lengths(np.r_[False, size == 0])
+    longest = np.quantile(lengths[ends], 0.99)
     for last in np.flatnonzero(ends & (lengths >= max(day // 8, 5))):
         first = last - lengths[last] + 1
         # At the end of its range a series may rest, as water does at freezing.
         inside = np.mean(values < values[last]) > 0.02 and np.mean(values > values[last]) > 0.02
-        if lengths[last] * lively(first, last - 1) > _STILL * quantum or (
-            lengths[last] >= 2 * day and inside
-        ):
+        moves = lengths[last] * lively(first, last - 1) > _STILL * quantum
+        if inside and (moves or lengths[last] > _LONGER * longest):
             found[first + 1 : last + 1] = Reason.STUCK
     return found

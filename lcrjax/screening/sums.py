@@ -33,7 +33,7 @@ def about_sums(given: list[np.ndarray], x: np.ndarray, y: np.ndarray, names: Any
 
 
 def _noticed(y: np.ndarray) -> Iterator[np.ndarray]:
-    if not 3 <= len(y) <= 4096:
+    if not 3 <= len(y) <= 4096 or y.shape[1] < _LEAST_STEPS:
         return
     counts = (y == y).sum(0)
     steps = np.argsort(-counts + np.arange(len(counts)) * 0.618034 % 1 * len(y) / 20)

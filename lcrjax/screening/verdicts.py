@@ -185,6 +185,8 @@ def _chatter(spikes: np.ndarray, v: np.ndarray, expected: Expectation, day: int)
     """Add the readings that stay far too high between and beside spikes, or for hours on end."""
     excess = v - expected.value
     high = (excess > _HIGH * expected.noise) & (excess > np.log(_FACTOR))
+    marked = high | spikes
+    high[:, 1:-1] |= marked[:, :-2] & marked[:, 2:] & (excess[:, 1:-1] > expected.noise[:, 1:-1])
     last = np.maximum.accumulate(np.where(v == v, np.arange(v.shape[1]), 0), 1)
     row, start, length = runs(np.take_along_axis(high | spikes, last, 1))
     tips, wild = (
@@ -219,7 +221,11 @@ def _flat(v: np.ndarray, expected: Expectation, day: int) -> np.ndarray:
     own, *others = (moving(a**2) / count - (moving(a) / count) ** 2 for a in (v, *expected[:2]))
     swing = np.minimum(*others)
     row, start = np.nonzero((own < _FLAT**2 * swing) & (swing > _SWING**2) & (4 * count > 3 * day))
-    return paint(v.shape, row, start, np.full(len(row), day)) & (v > np.log(0.2)) & seen
+    # A speed mostly rests at one level. A day on which it stays there is one without a jam.
+    rest = median(v, 1)[:, None]
+    rests = (abs(v - rest) < _FLAT).sum(1, keepdims=True) > 0.6 * (v == v).sum(1, keepdims=True)
+    rests = rests & ((abs(expected.usual - rest) < _FLAT).mean(1, keepdims=True) > 0.5)
+    return paint(v.shape, row, start, np.full(len(row), day)) & (v > np.log(0.2)) & seen & ~rests
 
 
 def _gains(

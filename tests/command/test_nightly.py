@@ -1,6 +1,8 @@
 """fit, the nightly run, folders, and the lists and tables around them."""
 
+import hashlib
 import json
+import signal
 import threading
 import time
 from pathlib import Path
@@ -254,3 +256,104 @@ def test_holidays_sums_and_the_inventory(table, tmp_path, monkeypatch):
 )
 def test_a_wrong_line_says_why(city, line, message):
     assert message in run(line, 1)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda t: t.shift(364, "D"), "364 days after"),
+        (lambda t: 4 * t, "times its usual"),
+        (lambda t: 0 * t, "reads 0 times"),
+        (lambda t: t[:9], "of the usual readings"),
+        (lambda t: t[:0], "has no rows"),
+    ],
+)
+def test_a_doubtful_night_stops_a_strict_run_and_spoils_no_other(city, spoil, message):
+    def forecast():
+        return lcrjax.impute(
+            city.loc["2024-02-02"] * np.nan, model=lcrjax.load_model("city.lcr")
+        ).filled
+
+    export(spoil(city.loc["2024-02-01"]), "bad.csv")
+    before = Path("city.lcr").read_bytes()
+    assert message in run(NIGHT.format("bad.csv") + " --strict", 3)
+    assert Path("city.lcr").read_bytes() == before
+    assert not Path("out.csv").exists()
+    run(NIGHT.format("1.csv") + " --strict")
+    expected = forecast()
+    Path("city.lcr.previous").replace("city.lcr")
+    assert message in run(NIGHT.format("bad.csv"))
+    assert "did not take in" not in run(NIGHT.format("1.csv") + " --strict")
+    np.testing.assert_allclose(forecast(), expected, rtol=1e-3)
+
+
+def test_the_report_has_the_hashes_of_both_models(city):
+    run(NIGHT.format("1.csv") + " --report r.json")
+    files = {"sha256_before": "city.lcr.previous", "sha256_after": "city.lcr"}
+    hashes = {k: hashlib.sha256(Path(name).read_bytes()).hexdigest() for k, name in files.items()}
+    assert json.loads(Path("r.json").read_text())["model"] == hashes
+    run(NIGHT.format("1.csv"))
+    assert int(lcrjax.load_model("city.lcr.previous").steps) == 31 * 24
+
+
+@pytest.mark.parametrize("every", ["1W", "3D"])
+def test_totals_of_a_folder_are_those_of_the_joined_files(table, tmp_path, monkeypatch, every):
+    monkeypatch.chdir(tmp_path)
+    days = {
+        f"{n:02}.csv": table[24 * n : 24 * n + (18 if n == 16 else 25)] for n in range(20) if n != 9
+    }
+    for name, day in (days | {"again.csv": days["03.csv"]}).items():
+        day.to_csv(name)
+    files = " ".join([*reversed(days), "again.csv"])
+    said = run(f"impute {files} -o filled/ --totals each.csv --every {every}")
+    assert "No file has the 23 steps" in said
+    assert "An earlier file has 25 of its steps" in said
+    run(f"impute {files} -o all.csv --totals whole.csv --every {every}")
+    each, whole = pd.read_csv("each.csv"), pd.read_csv("whole.csv")
+    pd.testing.assert_frame_equal(
+        *(t.drop(columns=["value", "lower", "upper"]) for t in (each, whole))
+    )
+    assert (each["value"] == whole["value"])[whole["imputed"] == 0].all()
+    assert ((whole["lower"] <= each["value"]) & (each["value"] <= whole["upper"])).all()
+
+
+def test_settings_come_from_a_file_and_the_line_overrides_them(city):
+    Path("keep.csv").write_text("series,start,end\na,2024-02-01,\n")
+    Path("city.toml").write_text(
+        'model = "city.lcr"\nscreen = true\nupdate = true\nmax = {b = 50}\nmax-gap = 30\n'
+        'keep = "keep.csv"\nchanges = "changes.csv"\n[impute]\noutput = "out.csv"\n'
+    )
+    export(city.loc["2024-02-01"].assign(a=0, b=np.nan), "1.csv")
+    run("impute 1.csv --settings city.toml --no-update")
+    assert (load("out.csv").max()[["a", "b"]].tolist(), steps()) == ([0, 50], 31 * 24)
+    assert list(pd.read_csv("changes.csv")) == ["series", "start", "factor", "revise_until"]
+    for text, message in (
+        ("scren = true", "no setting 'scren'. Did you mean 'screen'"),
+        ('screen = "no"', "true or false"),
+        ("=", "city.toml"),
+    ):
+        Path("city.toml").write_text(text)
+        assert message in run("impute 1.csv --settings city.toml -o out.csv", 1)
+
+
+def test_fit_replaces_no_table_and_a_new_name_is_kept(city):
+    before = Path("h1.csv").read_bytes()
+    assert "is no model" in run("fit -o h1.csv h2.csv", 1)
+    assert Path("h1.csv").read_bytes() == before
+    export(city.loc["2024-02-01"].rename(columns={"a": "z"}), "1.csv")
+    assert "new to the model" not in run(NIGHT.format("1.csv") + " --rename a=z")
+    assert lcrjax.load_model("city.lcr").labels.names[0] == ("z",)
+
+
+def test_a_signal_cannot_part_the_outputs_and_leftovers_are_removed(city, monkeypatch):
+    replace, leftover = Path.replace, Path(".0123abcd.out.csv")
+
+    def signalled(self, target):
+        signal.raise_signal(signal.SIGTERM)
+        return replace(self, target)
+
+    leftover.write_text("half a table")
+    monkeypatch.setattr(Path, "replace", signalled)
+    run(NIGHT.format("1.csv") + " --totals totals.csv")
+    assert (len(load("out.csv")), len(pd.read_csv("totals.csv")), steps()) == (24, 6, 32 * 24)
+    assert not leftover.exists()

@@ -128,3 +128,46 @@ def test_raw_counts(real_data):
     share = (lcrjax.impute(frame, screen=True).flags == Flag.REJECTED).mean()
     assert share.filter(like="MQ517").item() == 1
     assert share.median() == 0
+
+
+def test_a_copy_does_not_vouch_and_chatter_is_rejected_whole(table):
+    bad, rng = table.copy(), np.random.default_rng(0)
+    bad.iloc[AT : AT + 12, 0] = (bad.iloc[AT : AT + 12, 0] * rng.uniform(2.2, 6, 12)).round()
+    bad = bad.assign(share=(0.3 * bad["a"]).round(), rest=(0.02 * bad["a"]).round())
+    result = lcrjax.impute(bad, screen=True)
+    assert (result.flags["a"][AT : AT + 12] == Flag.REJECTED).all()
+    assert result.filled["a"][AT : AT + 12].sum() == pytest.approx(
+        table["a"][AT : AT + 12].sum(), 0.15
+    )
+
+
+def test_a_diversion_is_traffic(table):
+    moved = table.copy()
+    moved.iloc[AT - 8 : AT + 64] = (
+        moved.iloc[AT - 8 : AT + 64] * [0.45, 2, 1.8, 0.5, 1, 1]
+    ).round()
+    assert lcrjax.impute(moved, screen=True).rejected["readings"].sum() < 5
+
+
+def test_a_river_keeps_its_floods_and_loses_its_cleanings():
+    rng, t = np.random.default_rng(0), np.arange(96 * 60)
+    weather = np.convolve(rng.normal(size=len(t) + 499), np.hanning(500), "valid") / 14
+    flood = np.where(t > 3000, np.exp(-(t - 3000).clip(0) / 150), 0) * (t - 3000).clip(0, 3) / 3
+    wave = np.sin(2 * np.pi * t / 96)
+    river = pd.DataFrame(
+        {
+            "temperature": (3 + 2 * weather + 1.5 * wave + rng.normal(0, 0.01, len(t))).clip(0),
+            "conductance": 350 + 10 * weather + 4 * wave - 120 * flood + rng.normal(0, 0.2, len(t)),
+            "acidity": 8.3 + 0.03 * weather + 0.2 * wave + rng.normal(0, 0.003, len(t)),
+        },
+        pd.date_range("2024-03-01", periods=len(t), freq="15min"),
+    ).round(2)
+    bad = river.copy()
+    bad.iloc[1000:1004], bad.iloc[2000:2030, 2], bad.iloc[4500, 1] = (
+        [12, 2, 7],
+        bad.iloc[1999, 2],
+        375 + 60,
+    )
+    rejected = lcrjax.impute(bad, screen=True).flags == Flag.REJECTED
+    assert rejected[bad != river].mean(axis=None) > 0.9
+    assert rejected[bad == river].mean(axis=None) < 0.001

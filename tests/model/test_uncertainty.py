@@ -9,6 +9,7 @@ import pytest
 import lcrjax
 from lcrjax.core import xp
 from lcrjax.model import basis, fitting, variance
+from lcrjax.model.calibration import Calibration
 from lcrjax.model.posterior import Prior
 
 PAST, KEY = 840, jax.random.key(0)
@@ -119,6 +120,14 @@ def test_totals_know_of_errors_that_last_a_day(counts):
     totals, sums = result.totals(24), truth.reshape(-1, 24).sum(1)
     inside = (totals["lower"] <= sums) & (sums <= totals["upper"])
     assert 0.8 < inside[np.tile(lost, 60)].mean() < 0.98
+
+
+def test_a_draw_keeps_as_much_through_a_lost_day_as_the_trials_have_shown():
+    normal, shown = np.random.default_rng(0).normal(size=(200, 240)), np.array([400, 0, 1000.0])
+    calibration = Calibration.none(200, normal.dtype)._replace(days=shown)
+    long, short = (calibration.draw(np.uint32(5), normal, np.full((1, 1), n), 24) for n in (24, 1))
+    assert long.reshape(-1, 24).mean(1).var() / long.var() == pytest.approx(0.42, abs=0.07)
+    assert short.reshape(-1, 24).mean(1).var() / short.var() < 0.08
 
 
 def test_the_whole_job_fits_twice_and_a_plain_fill_once(monkeypatch):
