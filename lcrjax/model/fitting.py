@@ -127,6 +127,7 @@ def update_model(model: Model, window: Window, odd: Array, executor: Executor | 
 
     The calendar does not learn from the rows' cells that are ``odd``. The calibration stays.
     """
+    assert window.lag is not None
     rows, steps, calendar = encode(model, window), len(window.clock), model.calendar
     effects = _effects_after(model, rows)
     if window.holidays is not None:
@@ -146,7 +147,7 @@ def update_model(model: Model, window: Window, odd: Array, executor: Executor | 
     old, recent = model.context, len(model.context.clock)
     data = xp.hstack([old.before(window.lag), model.scale.units.apply(rows.y)])
     context = Context.of(data, old.leading(window), old.dated, recent)
-    taught = xp.take(old.taught, window.lag + xp.arange(recent, dtype=np.int32), 1)
+    taught = xp.take(old.taught, np.arange(recent, dtype=np.int32) + window.lag, 1)
     taught = xp.hstack([taught, xp.broadcast_to(~odd, rows.y.shape)])[:, -recent:]
     return dataclasses.replace(
         model,
