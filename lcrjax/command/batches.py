@@ -29,6 +29,10 @@ def one_by_one(settings: Settings) -> list[Settings]:
     """Return the settings for each table. Its name goes before those of its other outputs."""
     if "-" in settings.sources:
         raise ValueError("Standard input has no name to write into a folder.")
+    if settings.annual:
+        raise ValueError(
+            "--annual needs the year as one table. Name one output file, not a folder."
+        )
     if settings.totals and settings.every.isdigit():
         raise ValueError("Across files, --every must be a duration, such as 1D.")
     runs: dict[str, Settings] = {}

@@ -167,6 +167,7 @@ def main() -> None:
     "--every", default="1D", metavar="LENGTH", help="Their period: 1D (default), 1W, 1month, 1year."
 )
 @option("--how", type=click.Choice(["sum", "mean"]), default="sum", help="Sums (default) or means.")
+@option("--annual", metavar="FILE", help="Write each year's AADT, design hour and factors.")
 @option(
     "--update/--no-update",
     help="Let the model's file take in this data, and keep the one before as FILE.previous.",

@@ -29,6 +29,7 @@ from lcrjax.imputation.request import Request
 from lcrjax.imputation.results import Imputation
 from lcrjax.model.fitted import Model
 from lcrjax.model.storage import write_model
+from lcrjax.reporting.annual import Years
 from lcrjax.reporting.totals import period_starts
 
 # The exit status of a doubtful night under --strict.
@@ -130,6 +131,7 @@ def _fill(settings: Settings, store: Store | None, ledger: Ledger | None = None)
     with paths.about(settings.source):
         if settings.totals:
             period_starts(bank, every)  # to fail before the work
+        years = Years.of(bank) if settings.annual else None
         job = Job(bank, request)
     if settings.strict and (doubts := bank.warnings if empty else job.accepted.doubts):
         _say(settings, [], [f"{settings.source}: {doubt}" for doubt in doubts])
@@ -148,6 +150,9 @@ def _fill(settings: Settings, store: Store | None, ledger: Ledger | None = None)
         elif settings.totals:
             parts["totals"] = result.totals(every, settings.how, settings.coverage or 0.9)
             notes.extend(summary.about_periods(bank, every))
+        if years:
+            parts["annual"] = result.annual(settings.coverage or 0.9)
+            notes.extend(years.notes)
     writers: list[tuple[str, paths.Writer]] = []
     if store and not empty:
         notes.extend(

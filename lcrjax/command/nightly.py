@@ -26,7 +26,7 @@ from lcrjax.data.stamps import DAY
 from lcrjax.data.steps import duration
 from lcrjax.evaluation.trials import take_in
 from lcrjax.imputation.alignment import names_of, start_of
-from lcrjax.model.context import Window, context_steps
+from lcrjax.model.context import AROUND, Window, context_steps
 from lcrjax.model.fitted import Model
 from lcrjax.model.parts import take_rows
 from lcrjax.model.storage import read_model, write_model
@@ -218,4 +218,5 @@ def _merged(old: Window, new: Window) -> Window:
     earlier, later = cells(old), cells(new)
     y, verdicts = (np.where(np.isnan(later[0]), a, b) for a, b in zip(earlier, later, strict=True))
     beside = steps("holidays", False), steps("covariates", np.nan)
-    return Window(y, steps("clock", 0), lag, *beside, None, verdicts if verdicts.any() else None)
+    verdicts = verdicts if verdicts.any() else None
+    return Window(y, steps("clock", 0), lag, *beside, None, verdicts, steps("around", AROUND + 1))

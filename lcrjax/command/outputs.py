@@ -26,6 +26,7 @@ from lcrjax.solvers.storage import encode_params
 Writers = list[tuple[str, paths.Writer]]
 
 _PICTURES = ("png", "svg", "pdf", "jpg", "jpeg")
+_TABLES = ("totals", "annual", "rejected", "changes")
 
 
 def check_paths(settings: Settings, runs: list[Settings]) -> None:
@@ -46,7 +47,7 @@ def check_paths(settings: Settings, runs: list[Settings]) -> None:
         paths.check_outputs(inputs, run.outputs, run.overwrite and run.command == "impute")
         for option, path in run.outputs.items():
             with paths.about(path):
-                if option in ("--totals", "--rejected", "--changes") and format_of(path) == "npy":
+                if option[2:] in _TABLES and format_of(path) == "npy":
                     raise ValueError(f"{option} writes a table. Use .csv, .xlsx or .parquet.")
                 if option == "--flags" or (option == "--output" and run.command != "fit"):
                     format_of(path)
@@ -109,14 +110,10 @@ def of_evaluation(settings: Settings, given: Input, errors: Evaluation) -> Write
 
 
 def tables(settings: Settings, parts: dict[str, Any]) -> Writers:
-    """Return the writers of the totals, rejections and changes, as far as they were asked for."""
+    """Return the writers of the tables beside the fill, as far as they were asked for."""
     writers = []
-    for key, path in (
-        ("totals", settings.totals),
-        ("rejected", settings.rejected),
-        ("changes", settings.changes),
-    ):
-        if not path:
+    for key in _TABLES:
+        if not (path := getattr(settings, key)):
             continue
         table = parts[key].assign(series=reports.as_text(parts[key]["series"]))
         if key == "rejected" and format_of(path) != "parquet":

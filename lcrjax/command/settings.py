@@ -70,6 +70,7 @@ class Settings:
     flags: str | None = None
     rejected: str | None = None
     totals: str | None = None
+    annual: str | None = None
     changes: str | None = None
     report: str | None = None
     plot: str | None = None
@@ -90,8 +91,9 @@ class Settings:
             )
         if self.strict and not self.stored:
             raise ValueError("--strict judges a night by a model's file. Name one with --model.")
-        if self.totals and self.model in MODELS[1:]:
-            raise ValueError("--totals needs the default model, whose draws give the intervals.")
+        if (self.totals or self.annual) and self.model in MODELS[1:]:
+            option = "--totals" if self.totals else "--annual"
+            raise ValueError(f"{option} needs the default model, whose draws give the intervals.")
 
     @classmethod
     def of(cls, command: str, options: dict[str, Any]) -> "Settings":
@@ -120,6 +122,7 @@ class Settings:
             "--plot": self.plot,
             "--save-params": self.save_params,
             "--totals": self.totals,
+            "--annual": self.annual,
             "--rejected": self.rejected,
             "--changes": self.changes,
         }

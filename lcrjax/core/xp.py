@@ -132,7 +132,7 @@ def pick(a: Array, index: Array) -> Array:
 def scatter(a: Array, index: Any, values: Array, how: str = "set") -> Array:
     """Return a copy of ``a`` after ``a[index] = values``; ``how`` may be ``add`` or ``min``."""
     if is_jax(a, index, values):
-        return getattr(jnp.asarray(a).at[index], how)(values)
+        return getattr(jnp.asarray(a).at[index], how)(jnp.asarray(values).astype(a.dtype))
     a = a.copy()
     if how == "set":
         a[index] = values

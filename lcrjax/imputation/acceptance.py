@@ -140,7 +140,7 @@ class Acceptance:
     def _judge(self) -> nights.Night | None:
         if not (self._later and self.model) or self._unscreened.lag is None:
             return None
-        return nights.judge(self.model, self._unscreened, self._when)
+        return nights.judge(self.model, self._unscreened, self.when)
 
     def _follow(self, found: np.ndarray | None) -> bool:
         """Let the model follow the levels. Say whether one has changed."""
@@ -184,7 +184,8 @@ class Acceptance:
             self.rejections.append(Rejection(row, steps, y[steps], reason))
             y[steps], self._verdicts[series, steps] = np.nan, code
 
-    def _when(self, step: int) -> str:
+    def when(self, step: int) -> str:
+        """Name a step for a message."""
         return (
             f"step {step}"
             if self._bank.times is None

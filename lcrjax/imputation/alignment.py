@@ -10,7 +10,7 @@ import numpy as np
 from lcrjax.data.bank import Bank
 from lcrjax.imputation.constraints import read_angles, read_constraints
 from lcrjax.imputation.grouping import closest_rows
-from lcrjax.imputation.holidays import as_entries, day_of, holiday_steps
+from lcrjax.imputation.holidays import as_entries, day_of, with_holidays
 from lcrjax.imputation.renaming import rename_model
 from lcrjax.imputation.request import Request, keywords_of
 from lcrjax.model.context import Window
@@ -101,24 +101,18 @@ def align(bank: Bank, request: Request) -> tuple[Model, Order, Window, int]:
         *as_entries(request.holidays),
         *(model.labels.holidays if model.labels and line else ()),
     }
-    holidays = holiday_steps(sorted(entries), request.holidays, bank, model.period)
     if entries and model.labels:
         model = dataclasses.replace(
             model, labels=model.labels._replace(holidays=tuple(sorted(entries)))
         )
-    if entries and (record := model.effects.holidays) is not None and not record.any():
-        record = np.zeros((len(record), 2, day_of(bank)), record.dtype)  # it may have had no dates
-        model = dataclasses.replace(model, effects=model.effects._replace(holidays=record))
-
     window = place(model, y, np.int32(start), start != 0)
     if line and line.clock is not None and model.context.dated and line.cycle == model.period:
         window = window._replace(clock=line.clock.astype(np.int32))
-    return (
-        model,
-        order,
-        window._replace(holidays=holidays, covariates=covariates_of(bank, order)),
-        start,
-    )
+    window = with_holidays(window, sorted(entries), request.holidays, bank, model.period)
+    if entries and (record := model.effects.holidays) is not None and not record.any():
+        record = np.zeros((len(record), 2, day_of(bank)), record.dtype)  # it may have had no dates
+        model = dataclasses.replace(model, effects=model.effects._replace(holidays=record))
+    return model, order, window._replace(covariates=covariates_of(bank, order)), start
 
 
 def _with_params(model: Model, request: Request) -> Model:

@@ -38,9 +38,10 @@ from lcrjax.model.functions import (
     seed_of,
 )
 from lcrjax.model.growth import complete
+from lcrjax.model.meters import find_meters
 from lcrjax.model.solver import adaptive
 from lcrjax.progress import progress_bar
-from lcrjax.reporting import health, totals
+from lcrjax.reporting import annual, health, totals
 from lcrjax.screening import diagnosis, rejections
 from lcrjax.screening.sums import about_sums
 from lcrjax.solvers import arguments as check
@@ -242,6 +243,19 @@ class Job:
         coverage = check_coverage(coverage)
         return totals.tabulate(self.sums(filled, every), how, coverage)
 
+    def annual(self, filled: np.ndarray, coverage: float) -> Any:
+        """Return ``Imputation.annual``."""
+        coverage, y, order = check_coverage(coverage), self._y, self._order
+        none = np.zeros(len(y), bool)
+        turns = order.to_bank(self._task.constraints.turn_of_each(order.size))
+        counted = ~find_meters(y, none, ~none) & (turns == 0)
+        accepted = dataclasses.replace(self._bank, values=y)
+        return annual.tabulate(accepted, filled, self._own_draws(filled), counted, coverage)
+
+    def _own_draws(self, filled: np.ndarray) -> Callable[[int], Iterator[tuple[Any, Any]]]:
+        words = np.array([0, self._task.start % 2**32], np.uint32)  # each night has its own
+        return functools.partial(self._draws, filled, words)
+
     def sums(self, filled: np.ndarray, every: Any, *part: Any) -> Any:
         """Return ``totals.add_up``, which takes the other arguments."""
         bank, order = self._bank, self._order
@@ -252,9 +266,7 @@ class Job:
         accepted = dataclasses.replace(
             bank, values=self._y, decimals=order.to_bank(self._task.decimals)
         )
-        words = np.array([0, self._task.start % 2**32], np.uint32)  # each night has its own
-        draws = functools.partial(self._draws, filled, words)
-        return totals.add_up(accepted, filled, draws, (low, high), every, *part)
+        return totals.add_up(accepted, filled, self._own_draws(filled), (low, high), every, *part)
 
     def _draws(
         self, filled: np.ndarray, words: np.ndarray, count: int
@@ -329,7 +341,19 @@ class Job:
         sums = [place[list(own)] for own in self._task.constraints.sums]
         sums = [own for own in sums if (own >= 0).all()]
         fills = cells.counts["filled"] + cells.counts["extrapolated"]
-        return [*self.doubts(fills), *about_sums(sums, cells.filled, self._y, cells.names)]
+        notes = [*self.doubts(fills), *about_sums(sums, cells.filled, self._y, cells.names)]
+        if fills.any() and isinstance(fit := self._method, Fit) and (model := fit.model).calendar:
+            if short := inference.expansion(model, self._window):
+                notes.append(
+                    diagnosis.about_short(
+                        self._order.to_bank(short.short), cells.names, short.permanent
+                    )
+                )
+            if not model.calendar.year:
+                notes += diagnosis.about_seasons(
+                    self._y, cells.filled, model.period, self.accepted.when
+                )
+        return notes
 
     def health(self) -> tuple[Any, Any]:
         """Return the table of changes, and that of the detectors' status."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from lcrjax.data.bank import Bank
 from lcrjax.extras import require
+from lcrjax.model.context import AROUND, Window, days_around
 from lcrjax.model.functions import read_holidays
 
 _DAY = 86_400_000_000
@@ -37,27 +38,34 @@ def as_entries(holidays: Any) -> tuple[str, ...]:
     return tuple(sorted(set(entries)))
 
 
-def holiday_steps(
-    entries: Sequence[str], given: Any, bank: Bank, period: int | None
-) -> np.ndarray | None:
-    """Say of each step whether it lies on one of the entries, or in a mask that is ``given``."""
+def with_holidays(
+    window: Window, entries: Sequence[str], given: Any, bank: Bank, period: int | None
+) -> Window:
+    """Mark the steps that lie on one of the entries, or in a mask that is ``given``."""
     steps = bank.values.shape[1]
     mask = read_holidays(np.asarray(given), steps) if _is_mask(given) else np.zeros(steps, bool)
-    mask = mask | _on_dates(entries, bank, period) if entries else mask
-    return mask if mask.any() else None
+    around = _around(entries, bank, period) if entries else np.full(steps, AROUND + 1)
+    if mask.any() and (window := window.on_holidays(mask, period)).around is not None:
+        around = np.where(abs(window.around) < abs(around), window.around, around)
+    mask = mask | (around == 0) if entries else mask
+    return window._replace(
+        holidays=mask if mask.any() else None,
+        around=around.astype(np.int32) if (around <= AROUND).any() else None,
+    )
 
 
-def _on_dates(entries: Sequence[str], bank: Bank, period: int | None) -> np.ndarray:
+def _around(entries: Sequence[str], bank: Bank, period: int | None) -> np.ndarray:
     line = bank.timeline
     if not line or line.wall is None or line.length > _DAY or not line.cycle:
         raise ValueError("Holidays need a table with dates, in steps that divide a day.")
     if period not in (None, line.cycle):
         raise ValueError(f"Holidays need the table's own period of {line.cycle} steps.")
     days = bank.times.to_numpy().astype("datetime64[D]")
+    span = np.arange(days.min() - AROUND, days.max() + AROUND + 1)
     dates: list = [entry for entry in entries if not entry[0].isalpha()]
     for code in (entry for entry in entries if entry[0].isalpha()):
         country, _, region = code.partition("-")
-        years = range(bank.times[0].year, bank.times[-1].year + 1)
+        years = range(span[0].item().year, span[-1].item().year + 1)
         try:
             dates += list(
                 require("holidays", "Looking up a country's holidays").country_holidays(
@@ -66,7 +74,9 @@ def _on_dates(entries: Sequence[str], bank: Bank, period: int | None) -> np.ndar
             )
         except NotImplementedError as error:
             raise ValueError(f"No holidays are known for {code!r}: {error}.") from None
-    return np.isin(days, np.array(dates, "datetime64[D]"))
+    return days_around(np.isin(span, np.array(dates, "datetime64[D]")))[
+        (days - span[0]).astype(int)
+    ]
 
 
 def day_of(bank: Bank) -> int:

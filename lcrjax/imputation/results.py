@@ -64,6 +64,8 @@ class _Job(Protocol):
 
     def totals(self, filled: np.ndarray, every: Any, how: str, coverage: float) -> Any: ...
 
+    def annual(self, filled: np.ndarray, coverage: float) -> Any: ...
+
 
 class _OnFirstUse:
     """A field that may be given as a function, which is called when the field is first read."""
@@ -181,6 +183,20 @@ class Imputation:
             coverage: The share of the true totals that the intervals should hold.
         """
         return self._source.totals(self._cells.filled, every, how, coverage)
+
+    def annual(self, coverage: float = 0.9) -> "pd.DataFrame":
+        """Return the annual figures of counts, with a row for each series and calendar year.
+
+        The columns are ``series``, ``year``, the average daily traffic ``aadt`` with ``aadt_lower``
+        and ``aadt_upper``, ``aadt_aashto`` from observed whole days alone, the 30th highest hour
+        ``hour_30`` with its ends, ``k30``, the ``imputed`` and ``covered`` shares, each month's
+        average from ``madt_jan`` on, and the factors ``factor_jan`` and ``factor_mon`` on. The table
+        needs dates, steps of an hour or less, and 95% of a year's days. Other years are left out.
+
+        Args:
+            coverage: The share of the true values that the intervals should hold.
+        """
+        return self._source.annual(self._cells.filled, coverage)
 
     @property
     def _source(self) -> _Job:

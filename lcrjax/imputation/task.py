@@ -9,7 +9,7 @@ from lcrjax.evaluation.holdouts import Plan
 from lcrjax.imputation.alignment import Order, align, covariates_of, start_of
 from lcrjax.imputation.constraints import read_angles, read_constraints
 from lcrjax.imputation.grouping import canonical_order
-from lcrjax.imputation.holidays import as_entries, holiday_steps
+from lcrjax.imputation.holidays import as_entries, with_holidays
 from lcrjax.imputation.period import period_of
 from lcrjax.imputation.request import Request, keywords_of
 from lcrjax.model.context import Window
@@ -98,10 +98,10 @@ def _afresh(bank: Bank, request: Request) -> Task:
     cycle = period or (line.cycle if line else None)
     own = line.clock if line and line.cycle == cycle else None
     clock = (np.arange(bank.values.shape[1]) if own is None else own).astype(np.int32)
-    holidays = holiday_steps(as_entries(request.holidays), request.holidays, bank, cycle)
+    window = Window(bank.values, clock, covariates=covariates_of(bank, order))
     said = Constraints(angles=read_angles(bank, series, Constraints()), missing=bank.marks)
     return Task(
-        Window(bank.values, clock, None, holidays, covariates_of(bank, order)),
+        with_holidays(window, as_entries(request.holidays), request.holidays, bank, cycle),
         order,
         Plan(drawn, period, clock[0], others=not named),
         read_constraints(request, bank.names, series, len(series), said),

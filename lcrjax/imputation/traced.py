@@ -91,6 +91,7 @@ def fit(data: Any, request: Request, covariates: Any, missing: Any, calibrate: b
 
 def _fit(spec: Spec, window: Window, *, calibrate: bool, geometry: Any = None) -> Model:
     plan = Plan(np.arange(len(window.y)), spec.settings.period, np.int32(0))
+    window = window.on_holidays(window.holidays, spec.settings.period)
     fitted = Fit(spec, window, plan, None, geometry and (lambda known: geometry))
     return fitted.calibrated if calibrate else fitted.model
 
@@ -112,7 +113,8 @@ def update(model: Model, data: Any, request: Request, covariates: Any, missing: 
 @jax.jit
 def _update(model: Model, window: Window, marks: Constraints) -> Model:
     placed = place(model, marks.marked(_constant(window.y)), model.steps, True)
-    return take_in(model, window._replace(y=placed.y, clock=placed.clock, lag=placed.lag), None)
+    placed = placed._replace(covariates=window.covariates)
+    return take_in(model, placed.on_holidays(window.holidays, model.period), None)
 
 
 def _window(y: Any, request: Request, covariates: Any, model: Model | None = None) -> Window:

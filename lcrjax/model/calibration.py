@@ -19,6 +19,9 @@ from lcrjax.model.scale import KNOTS
 
 # The shares of partners in view that part the classes.
 _VIEWS = (0.05, 0.6)
+# Near a holiday, errors are this much larger in each of those, and the excess lasts. Trials hide too
+# few such days to learn that.
+_UNREST = (1.6, 1.25, 1.1)
 # The classes of each factor: all cells, octaves of depth, partners in view, and levels.
 _SIZES = (1, 12, len(_VIEWS) + 1, len(KNOTS) + 1)
 _FIRST = np.cumsum((0, *_SIZES)).tolist()
@@ -52,6 +55,7 @@ class Spread(NamedTuple):
         level: That of its fill.
         since: The steps from the last reading.
         length: The steps in its gap.
+        unrest: The factor for a holiday nearby.
     """
 
     std: Array
@@ -60,10 +64,18 @@ class Spread(NamedTuple):
     level: Array
     since: Array
     length: Array
+    unrest: Array
 
     @classmethod
     def of(
-        cls, std: Array, since: Array, until: Array, visible: Array, u: Array, knots: Array
+        cls,
+        std: Array,
+        since: Array,
+        until: Array,
+        visible: Array,
+        u: Array,
+        knots: Array,
+        holiday: Array | None,
     ) -> "Spread":
         """Class the cells. ``u`` is the fill, on the scale of its series' ``knots``."""
         # Where only one side helps, a cell counts as twice as deep.
@@ -72,7 +84,10 @@ class Spread(NamedTuple):
         octave = xp.minimum(xp.frexp(depth.astype(np.float32))[1] - 1, _SIZES[1] - 1)
         view = sum((visible > share).astype(np.int32) for share in _VIEWS)
         level = sum((u > knots[:, i, None]).astype(np.int32) for i in range(len(KNOTS)))
-        return cls(std, octave, view, level, since, xp.where(one_sided, depth, since + until - 1))
+        length, unrest = xp.where(one_sided, depth, since + until - 1), xp.ones_like(std[:, :1])
+        if holiday is not None:
+            unrest = xp.where(holiday[None], xp.take(np.array(_UNREST, std.dtype), view), unrest)
+        return cls(std, octave, view, level, since, length, unrest)
 
     def classes(self) -> list[Array]:
         """Return each cell's place among the factors, for each that varies."""
@@ -125,7 +140,7 @@ class Calibration(NamedTuple):
     def size(self, spread: Spread) -> Array:
         """Return ``σ·f``."""
         logs = sum(xp.take(self.factors, own) for own in spread.classes())
-        return spread.std * xp.exp(self.factors[0] + self.series[:, None] + logs)
+        return spread.std * spread.unrest * xp.exp(self.factors[0] + self.series[:, None] + logs)
 
     def score(self, normal: Array) -> Array:
         """Return the score that is as rare as this value of a standard normal."""
@@ -135,14 +150,15 @@ class Calibration(NamedTuple):
         low, high = (xp.take(table, below.astype(np.int32) + i) for i in (0, 1))
         return low + (place - below) * (high - low)
 
-    def draw(self, seed: Array, normal: Array, length: Array, day: int) -> Array:
+    def draw(self, seed: Array, normal: Array, spread: Spread, day: int) -> Array:
         """Turn the model's own standardised errors, ``(row, time)``, into scores of mean 0."""
         real, drawn, days = self.days
         share = (real - drawn + _PRIOR_DAYS * _LASTING) / xp.maximum(
             _WITHIN_DAY * days - drawn + _PRIOR_DAYS, _PRIOR_DAYS
         )
         # Readings pin a short gap down, so nothing lasts from one of those to the next.
-        share = xp.clip(share, 0, 0.9) * xp.minimum(length.astype(normal.dtype) / day, 1) + 1e-12
+        share = 1 - (1 - xp.clip(share, 0, 0.9)) / spread.unrest**2
+        share = share * xp.minimum(spread.length.astype(normal.dtype) / day, 1) + 1e-12
         normal = xp.sqrt(1 - share) * normal + xp.sqrt(share) * _lasting(seed, normal, day)
         density = np.exp(-(_NORMAL**2) / 2)
         mean = matmul(self._quantiles(), (density / density.sum()).astype(normal.dtype))
@@ -186,7 +202,7 @@ class Calibration(NamedTuple):
         counts, own = matmul(weight.ravel(), design), weight.sum(1)
         firm, own_firm = self.evidence + _PRIOR.astype(dtype), self.series_evidence + _PRIOR_SERIES
         factor = np.repeat(np.arange(len(_SIZES), dtype=np.int32), _SIZES)
-        size = abs(sample.error) / (float(_MEAN_SIZE) * sample.spread.std)
+        size = abs(sample.error) / (float(_MEAN_SIZE) * sample.spread.std * sample.spread.unrest)
 
         def moved(now: Array, total: Array, count: Array, before: Array, firm: Array) -> Array:
             found = now + xp.log((total + 1e-3) / (count + 1e-3))

@@ -8,6 +8,7 @@ import numpy as np
 from lcrjax.backends.blocks import by_blocks, on_rows
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
+from lcrjax.model.counts import LOW, round_counts
 from lcrjax.model.kinds import Kinds
 from lcrjax.model.meters import keep_rising
 from lcrjax.model.sums import determined, reconcile, rounded
@@ -44,13 +45,18 @@ class Feasible(NamedTuple):
 
     def ends(self, filled: Array, rows: Array, reaches: list[Array]) -> list[Array]:
         """Return an interval around ``filled``, given how far it reaches from a model's rows."""
-        said, ends = self.kinds.constraints, []
+        said, ends, centre = self.kinds.constraints, [], filled
+        if self.decimals is not None:  # a low count has been rounded by chance
+            own = rows[: len(filled)]
+            centre = np.where(
+                (own < LOW) & (abs(filled - own) < 1) & (self._unit() == 1), own, filled
+            )
         for side, reach in zip((-1, 1), reaches, strict=True):
             reach = side * said.decode_reach(reach, rows, side)
             reach = xp.where(xp.isnan(reach), np.inf, xp.maximum(reach, 0))
             if said.sums:
                 reach = xp.where(determined(said.sums, xp.isnan(self.y)), 0, reach)
-            ends.append(self._bound(filled + side * reach, False))
+            ends.append(self._bound(centre + side * reach, False))
         return [xp.minimum(ends[0], filled), xp.maximum(ends[1], filled)]
 
     def limits(self) -> tuple[Array, Array]:
@@ -79,6 +85,8 @@ class Feasible(NamedTuple):
                 x = on_rows(meters[0], rise, x, x, y, unit, meters[1])
             if self.decimals is not None and (unit == unit).any():
                 plain = xp.zeros_like(x[:, :1], bool) if meters is None else meters[0][:, None]
+                counts = (unit == 1) & (low == 0) & ~plain & point
+                x = on_rows(counts[:, 0], round_counts, x, x, np.isnan(y))
                 x = rounded(x, xp.where(plain, np.nan, unit))
             return xp.where(xp.isnan(y), xp.clip(x, low, high), y)
 

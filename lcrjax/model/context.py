@@ -5,12 +5,15 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from lcrjax.core import xp
+from lcrjax.core.interpolation import neighbours
 from lcrjax.core.xp import Array
 from lcrjax.model.days import WEEK
 from lcrjax.model.parts import Axes, part
 
 # The steps of context for data without a period.
 _STEPS = 256
+#: The days on either side of a holiday that may follow it.
+AROUND = 6
 
 
 def context_steps(period: int | None) -> int:
@@ -30,6 +33,7 @@ class Window(NamedTuple):
         covariates: ``(covariate, series or 1, time)``. Without them, they are at their means.
         weights: The confidence in each reading.
         verdicts: For data to take in, the ``Reason`` why each reading is rejected, or 0.
+        around: Each step's days after the nearest holiday, or ``AROUND + 1`` if that is far.
     """
 
     y: Array
@@ -39,10 +43,27 @@ class Window(NamedTuple):
     covariates: Array | None = None
     weights: Array | None = None
     verdicts: Array | None = None
+    around: Array | None = None
 
     def without(self, hidden: Array) -> "Window":
         """Return the same with more gaps."""
         return self._replace(y=xp.where(hidden, np.nan, self.y))
+
+    def on_holidays(self, holidays: Array | None, period: int | None) -> "Window":
+        """Return the same with this mask of steps, and the days around those."""
+        if holidays is None or not period:
+            return self._replace(holidays=holidays)
+        day = xp.maximum(self.clock // period - self.clock[0] // period, 0)
+        days = xp.scatter(np.zeros(len(day) // period + 2, np.int32), day, holidays, "add") > 0
+        return self._replace(holidays=holidays, around=xp.take(days_around(days), day))
+
+
+def days_around(holiday: Array) -> Array:
+    """Return ``Window.around`` for days, given which of them are holidays."""
+    (before, after), day = neighbours(holiday), np.arange(len(holiday), dtype=np.int32)
+    since = xp.where(before < 0, AROUND + 1, day - before)
+    until = xp.where(after == len(day), AROUND + 1, after - day)
+    return xp.where(until < xp.minimum(since, AROUND + 1), -until, xp.minimum(since, AROUND + 1))
 
 
 @part

@@ -17,9 +17,10 @@ from lcrjax.core.xp import Array
 from lcrjax.model.calibration import Calibration
 from lcrjax.model.context import Window
 from lcrjax.model.effects import holiday_profile
-from lcrjax.model.fitted import Model
+from lcrjax.model.fitted import Model, low_counts
 from lcrjax.model.group import Group, Stretch, padded_length
 from lcrjax.model.parts import of_group, take_rows, to_rows
+from lcrjax.model.scale import Units
 from lcrjax.model.settings import Settings, Weights
 
 
@@ -31,6 +32,8 @@ class Case(NamedTuple):
         weights: The model's.
         stretch: Its data, after the context if the window has one.
         calibration: Its share of that.
+        units: Its members'.
+        low: Those of them that hold low counts, if any row may.
         more: What the stage itself has asked for.
     """
 
@@ -38,6 +41,8 @@ class Case(NamedTuple):
     weights: Weights
     stretch: Stretch
     calibration: Calibration
+    units: Units
+    low: Array | None
     more: Any
 
 
@@ -87,21 +92,26 @@ def each_group(
     y, members, count = window.y, model.spectrum.members, len(window.y)
     clock, context = model.context.leading(window), window.lag is not None
     health = model.health._replace(level=None, status=None)
-    whole = Group(model.scale.warp, health, model.calendar, model.spectrum)
+    calendar = model.calendar and model.calendar._replace(year=None)
+    whole = Group(model.scale.warp, health, calendar, model.spectrum)
     known, rest = (model.health.readings > 0) | ~xp.isnan(y).all(1), None
+    low = low_counts(model)
+    low = low if xp.is_jax(low) or low.any() else None
     if window.holidays is not None and model.calendar:
         rest = holiday_profile(model.effects.holidays, model.calendar.profile)
 
     def arguments(i: Array) -> tuple[Case]:
         rows = xp.take(members, i, 0)
-        data = of_group(model.scale.units, i, rows).apply(take_rows(y, rows))
+        units = of_group(model.scale.units, i, rows)
+        data = units.apply(take_rows(y, rows))
         if context:
             data = xp.hstack([of_group(model.context, i, rows).before(window.lag), data])
         weights = None if window.weights is None else take_rows(window.weights, rows, 1)
         holidays = None if rest is None else (window.holidays, take_rows(rest, rows, 0))
-        stretch = Stretch.of(data, clock, model.period, weights, holidays)
+        stretch = Stretch.of(data, clock, model.period, weights, holidays, window.around)
         group, calibration = of_group(whole, i, rows), of_group(model.calibration, i, rows)
-        return (Case(group, model.weights, stretch, calibration, more(i, rows)),)
+        own = None if low is None else take_rows(low, rows, False)
+        return (Case(group, model.weights, stretch, calibration, units, own, more(i, rows)),)
 
     def solve(run: Any, case: Case) -> Found:
         own = functools.partial(work, run or _call, case, context=context)

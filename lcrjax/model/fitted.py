@@ -7,10 +7,12 @@ from typing import Annotated, Any
 import jax
 import numpy as np
 
+from lcrjax.core import xp
 from lcrjax.core.xp import Array
 from lcrjax.model.calendar import Calendar
 from lcrjax.model.calibration import Calibration
 from lcrjax.model.context import Context, Window
+from lcrjax.model.counts import LOW
 from lcrjax.model.effects import Effects
 from lcrjax.model.health import Health
 from lcrjax.model.kinds import Kinds
@@ -36,7 +38,7 @@ class Model:
         kinds: What each series is, its bounds, the sums and the angles.
         scale: Each series' centre, spread and warp.
         effects: Those of covariates and holidays.
-        calendar: The usual week, or None without a period.
+        calendar: The usual week and year, or None without a period.
         spectrum: The groups of series, and the covariance of what the calendar leaves.
         space: The weights of neighbours and a road's waves, or None without positions or a graph.
         calibration: What held-out readings have shown of the errors.
@@ -128,6 +130,22 @@ def check_series(model: Model, shape: tuple[int, ...]) -> None:
             f"The data has shape {shape}, but the model has {len(model.kinds.signed)} series. Pass "
             "them all, in their order and with time last; an absent one is a row of NaN."
         )
+
+
+def plain_rows(model: Model) -> Array:
+    """Say which rows have never been negative, and are no meter and no angle."""
+    kinds = model.kinds
+    plain = ~kinds.signed if kinds.meters is None else ~kinds.signed & ~kinds.meters
+    plain = xp.scatter(plain, kinds.constraints.directions, False)
+    return xp.pad(plain, (0, len(kinds.constraints.angles)))
+
+
+def low_counts(model: Model) -> Array:
+    """Say which rows hold whole numbers that are mostly near zero."""
+    units, warp = model.scale
+    high = units.undo(warp.restore(warp.knots[:, -2:-1]))[:, 0]
+    whole = xp.pad(model.kinds.whole, (0, len(model.kinds.constraints.angles)))
+    return plain_rows(model) & whole & model.health.learned & (high < LOW + 0.5)
 
 
 def place(model: Model, y: Array, start: Array, context: bool) -> Window:

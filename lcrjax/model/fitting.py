@@ -27,6 +27,7 @@ from lcrjax.model.parts import blank, of_group, of_groups, take_rows
 from lcrjax.model.scale import Scale, Units
 from lcrjax.model.settings import Settings, Weights
 from lcrjax.model.tracking import first_days
+from lcrjax.model.year import fit_year, spans_a_year
 
 
 class Spec(NamedTuple):
@@ -68,6 +69,12 @@ def fit_model(spec: Spec, window: Window, executor: Executor | None) -> Model:
     plain, clock, covariates = rows.y, window.clock, None
     if spec.level:
         plain = plain / spec.level.gain(np.arange(len(clock)))
+    kinds, year = Kinds.of(spec.constraints, window.y, spec.nights), None
+    if period and spans_a_year(len(clock), period):
+        still = xp.pad(kinds.meters, (0, len(spec.constraints.angles)))
+        year = fit_year(rows._replace(y=xp.stop_gradient(plain)), period, still, dtype)
+        factor, shift = year.terms(np.int32(0), rows, period)
+        plain = (plain - shift) / factor
     if rows.covariates is not None:
         covariates = fit_covariates(plain, rows.covariates, clock, period, dtype)
         plain = covariates.remove(plain, rows.covariates)
@@ -93,7 +100,6 @@ def fit_model(spec: Spec, window: Window, executor: Executor | None) -> Model:
     (count, size), recent = spec.members.shape, context_steps(period)
     job = Groups(work, arguments, count, size * padded_length(len(clock), period), ROUNDS + 2)
     groups = of_groups(stacked(job, executor, "learning"), spec.members, len(y))
-    kinds = Kinds.of(spec.constraints, window.y, spec.nights)
     level = spec.level or (blank(Level, dtype, row=len(y)) if period else None)
     status = blank(Status, dtype, series=len(window.y))
     if spec.status:  # its values are still in the data's units
@@ -106,7 +112,7 @@ def fit_model(spec: Spec, window: Window, executor: Executor | None) -> Model:
         effects=Effects(
             covariates, np.zeros((len(y), 2, spec.day or period), dtype) if period else None
         ),
-        calendar=groups.calendar,
+        calendar=groups.calendar and groups.calendar._replace(year=year),
         spectrum=groups.spectrum._replace(members=spec.members),
         space=None,
         calibration=Calibration.none(len(y), dtype),
@@ -143,7 +149,8 @@ def update_model(model: Model, window: Window, odd: Array, executor: Executor | 
         found = each_group(
             work, model, rows.without(odd), executor, "updating", 4, lambda *_: model.context.dated
         )
-        calendar = of_groups(found.groups, model.spectrum.members, len(rows.y))
+        week = of_groups(found.groups, model.spectrum.members, len(rows.y))
+        calendar = week._replace(year=calendar.year)
     old, recent = model.context, len(model.context.clock)
     data = xp.hstack([old.before(window.lag), model.scale.units.apply(rows.y)])
     context = Context.of(data, old.leading(window), old.dated, recent)

@@ -181,7 +181,8 @@ def _compiled(
     if weights is not None:
         weights = jnp.broadcast_to(weights, y.shape).reshape(rows.shape)
     window = place(model, rows, start, context)
-    window = window._replace(holidays=holidays, covariates=covariates, weights=weights)
+    window = window._replace(covariates=covariates, weights=weights)
+    window = window.on_holidays(holidays, model.period)
     bad = jnp.isinf(y) & jnp.isfinite(cells.y)  # a bad traced weight
     return [jnp.where(bad, jnp.nan, x.reshape(y.shape)) for x in question(model, window, *more)]
 

@@ -22,6 +22,8 @@ SORTED_GROUP = 128
 _PADDING = 0.2
 # Once that would be more than these days, this smaller share will do.
 _AMPLE, _LONG = 3, 0.12
+# Days that lie this near a holiday are harder to fill.
+_UNREST = 4
 
 
 class Group(NamedTuple):
@@ -49,12 +51,14 @@ class Stretch(NamedTuple):
         clock: Each step's place in the week.
         weights: The confidence in each reading.
         holidays: Whether each step lies on one, and the members' profile there.
+        unrest: Whether each step lies near one.
     """
 
     y: Array
     clock: Array
     weights: Array | None
     holidays: tuple[Array, Array] | None
+    unrest: Array | None
 
     @classmethod
     def of(
@@ -64,6 +68,7 @@ class Stretch(NamedTuple):
         period: int | None,
         weights: Array | None = None,
         holidays: tuple[Array, Array] | None = None,
+        around: Array | None = None,
     ) -> "Stretch":
         """Pad the data, and let the clock run on. The other arrays may lack the first steps."""
         extra = padded_length(len(clock), period) - len(clock)
@@ -77,6 +82,7 @@ class Stretch(NamedTuple):
             xp.concatenate([clock, clock[-1] + np.arange(1, extra + 1, dtype=np.int32)]),
             None if weights is None else padded(weights, 1),
             holidays and (padded(holidays[0], False), holidays[1]),
+            None if around is None else padded(abs(around) <= _UNREST, False),
         )
 
 

@@ -3,6 +3,7 @@
 Each encodes the series as rows, solves the groups, decodes, and constrains the result.
 """
 
+import dataclasses
 from collections.abc import Sequence
 
 import jax
@@ -18,7 +19,8 @@ from lcrjax.model.constraints import Feasible
 from lcrjax.model.context import Window
 from lcrjax.model.estimation import Solved, estimate, restore
 from lcrjax.model.execution import Case, Found, each_group
-from lcrjax.model.fitted import Model
+from lcrjax.model.expansion import Expansion
+from lcrjax.model.fitted import Model, low_counts, plain_rows
 from lcrjax.model.kinds import Constraints
 from lcrjax.model.nights import Nights
 from lcrjax.model.parts import take_rows
@@ -51,7 +53,9 @@ def encode(model: Model, window: Window) -> Window:
 
 
 def _plain(model: Model, rows: Window, y: Array) -> Array:
-    y = y if (gain := _gain(model, rows, y.dtype)) is None else y / gain
+    gain, shift = gain_and_shift(model, rows, y.dtype)
+    y = y if gain is None else y / gain
+    y = y if shift is None else y - shift
     if model.effects.covariates is None or rows.covariates is None:
         return y
     return model.effects.covariates.remove(y, rows.covariates)
@@ -60,15 +64,40 @@ def _plain(model: Model, rows: Window, y: Array) -> Array:
 def _decode(model: Model, rows: Window, x: Array) -> Array:
     if model.effects.covariates is not None and rows.covariates is not None:
         x = model.effects.covariates.add(x, rows.covariates)
-    return x if (gain := _gain(model, rows, x.dtype)) is None else x * gain
+    gain, shift = gain_and_shift(model, rows, x.dtype)
+    x = x if shift is None else x + shift
+    return x if gain is None else x * gain
 
 
-def _gain(model: Model, window: Window, dtype: np.dtype) -> Array | None:
+def gain_and_shift(model: Model, window: Window, dtype: np.dtype) -> list[Array | None]:
+    """Return what the level and the annual cycle do to each cell, or None where that is nothing."""
     if not (level := model.health.level):
-        return None
+        return [None, None]
     first = 0 if window.lag is None else model.steps + window.lag
-    gain = level.gain(first + np.arange(len(window.clock), dtype=np.int32))
-    return gain.astype(dtype) if xp.is_jax(gain) or (gain != 1).any() else None
+    gain, shift = level.gain(first + np.arange(len(window.clock), dtype=np.int32)), None
+    if model.calendar and model.calendar.year and model.period:
+        factor, shift = model.calendar.year.terms(first, window, model.period)
+        gain, shift = (
+            gain * factor,
+            shift.astype(dtype) if xp.is_jax(shift) or shift.any() else None,
+        )
+    return [gain.astype(dtype) if xp.is_jax(gain) or (gain != 1).any() else None, shift]
+
+
+def expansion(model: Model, window: Window) -> Expansion | None:
+    """Return how a window's short counts are expanded, if it can have any."""
+    y, near = model.kinds.constraints.encode(window.y), model.space.kriging if model.space else None
+    return Expansion.of(
+        y, window.clock, model.period, plain_rows(model), model.health.readings, near
+    )
+
+
+def _leaving(model: Model, short: Expansion | None) -> Model:
+    """The groups need not borrow for the rows that are expanded afterwards."""
+    if short is None:
+        return model
+    health = model.health._replace(mature=model.health.mature | short.short)
+    return dataclasses.replace(model, health=health)
 
 
 def _unsure(model: Model, window: Window, x: Array, share: Array) -> Array:
@@ -116,7 +145,7 @@ def _solve(run: Run, case: Case, settings: Settings, context: bool) -> Solved:
 
 def _spread(run: Run, case: Case, solved: Solved, settings: Settings) -> Spread:
     arrays = solved.posed.system, solved.estimate.u, case.group.warp.knots, case.stretch.clock
-    return run(uncertainty.spread_of, *arrays, settings=settings)
+    return run(uncertainty.spread_of, *arrays, case.stretch.unrest, settings=settings)
 
 
 def mean_rows(model: Model, window: Window, executor: Executor | None) -> Array:
@@ -125,9 +154,10 @@ def mean_rows(model: Model, window: Window, executor: Executor | None) -> Array:
     def work(run: Run, case: Case, settings: Settings, context: bool) -> Found:
         return Found(_solve(run, case, settings, context).estimate.x)
 
-    rows = encode(model, window)
-    x = each_group(work, model, rows, executor, "filling", _STAGES).values
-    return _in_space(model, window, _decode(model, rows, x))
+    rows, short = encode(model, window), expansion(model, window)
+    x = each_group(work, _leaving(model, short), rows, executor, "filling", _STAGES).values
+    x = _decode(model, rows, x)
+    return _in_space(model, window, short.fill(x) if short else x)
 
 
 def fill(
@@ -155,12 +185,24 @@ def interval(
             solved.estimate,
         )
         ends = run(uncertainty.ends, warp, case.calibration, spread, found, case.more)
+        if case.low is not None:
+            more = solved, warp, case.units, case.low
+            ends = [
+                run(uncertainty.as_counts, end, side * case.more, *more)
+                for side, end in zip((-1, 1), ends, strict=True)
+            ]
         return Found([found.x, *ends], run(uncertainty.vague, health, found.doubt))
 
-    rows = encode(model, window)
-    found = each_group(work, model, rows, executor, "intervals", _STAGES + 3, lambda *_: normal)
+    rows, short = encode(model, window), expansion(model, window)
+    found = each_group(
+        work, _leaving(model, short), rows, executor, "intervals", _STAGES + 5, lambda *_: normal
+    )
     x, *ends = (_decode(model, rows, a) for a in found.values)
     reaches = [xp.where(found.rows[:, None], np.nan, end - x) for end in ends]
+    if short:
+        reach = xp.where(short.vague, np.nan, normal.astype(x.dtype) * short.deviation(x))
+        x, own = short.fill(x), short.short[:, None]
+        reaches = [xp.where(own, -reach, reaches[0]), xp.where(own, reach, reaches[1])]
     unsure = xp.nan_to_num(_unsure(model, window, x, _DOUBT))
     reaches = [reaches[0] + xp.minimum(unsure, 0), reaches[1] + xp.maximum(unsure, 0)]
     if model.space:
@@ -194,19 +236,23 @@ def draws(
         for seed in case.more:
             error = uncertainty.model_error(run, solved.posed.system, seed, settings)
             arrays = case.calibration, spread, solved, error, stretch.clock, seed
-            r = run(uncertainty.perturb, *arrays, settings=settings)
+            r, normal = run(uncertainty.perturb, *arrays, settings=settings)
             drawn = run(restore, warp, health, stretch, solved.posed, r, settings=settings)
-            tables.append(run(uncertainty.stray, drawn, seed))
+            x = run(uncertainty.stray, warp, drawn, seed)
+            if case.low is not None:
+                x = run(uncertainty.as_counts, x, normal, solved, warp, case.units, case.low)
+            tables.append(x)
         return Found(tables, run(uncertainty.vague, health, solved.estimate.doubt))
 
     def own_seeds(index: Array, _: Array) -> list[Array]:
         return [xp.hashed(seed, index) for seed in seeds]
 
     rows, allowed = encode(model, window), feasible(model, window, decimals)
-    found = each_group(
-        work, model, rows, executor, "drawing", _STAGES + 2 + 5 * len(seeds), own_seeds
-    )
-    vague = found.rows[: len(window.y)]
+    short, stages = expansion(model, window), _STAGES + 2 + 6 * len(seeds)
+    found = each_group(work, _leaving(model, short), rows, executor, "drawing", stages, own_seeds)
+    vague = (xp.where(short.short, short.vague, found.rows) if short else found.rows)[
+        : len(window.y)
+    ]
     if model.space:
         vague = xp.where(inferred_series(model, window), model.space.reach()[:, 0] == np.inf, vague)
     tables = []
@@ -215,6 +261,7 @@ def draws(
             _decode(model, rows, x),
             _DOUBT * xp.uniform(seed, np.arange(len(x), dtype=np.int32)),
         )
+        x = short.draw(x, seed) if short else x
         x = x + _unsure(model, window, x, share.astype(model.weights.eta.dtype))
         tables.append(allowed.project(_in_space(model, window, x, seed), point=False))
     return tables, vague
@@ -273,9 +320,12 @@ def held_out_errors(
     if model.space and model.space.road:
         x = _plain(model, rows, _in_space(model, train, _decode(model, rows, x)))
     truth, fills = (model.scale.apply(xp.pick(a, step)) for a in (encode(model, window).y, x))
+    own = own & ~low_counts(model)[:, None]  # they have a law of their own
     usable = own & (stride > 0) & xp.isfinite(truth - fills) & xp.isfinite(spread.std)
     spread = spread._replace(
-        std=xp.where(usable, spread.std, 1), length=xp.maximum(spread.length, 1)
+        std=xp.where(usable, spread.std, 1),
+        length=xp.maximum(spread.length, 1),
+        unrest=xp.where(usable, spread.unrest, 1),
     )
     error, drawn, stride = (
         xp.where(usable, a, 0).astype(truth.dtype) for a in (truth - fills, drawn, stride)

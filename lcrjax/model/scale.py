@@ -6,6 +6,7 @@ import numpy as np
 
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
+from lcrjax.model.counts import LOW, MOST
 from lcrjax.model.parts import Axes, part
 from lcrjax.model.robust import REACH, SAMPLE, TAIL
 from lcrjax.model.stuck import pack
@@ -158,11 +159,18 @@ def fit_warp(y: Array, seen: Array) -> Warp:
     weight = near.sum(2)
     typical = (total.sum(0, keepdims=True) + _PRIOR) / (weight.sum(0, keepdims=True) + _PRIOR)
     slopes = ((total + _PRIOR * typical) / (weight + _PRIOR) + 0.1) ** -_STRENGTH
+    slopes = xp.where(_few_levels(sample - low, quantiles[:, -3:-2] - low), 1, slopes)
     warp = warp._replace(knots=knots, slopes=slopes)
 
     z = warp.apply(u)
     std = xp.maximum(z.std(1, keepdims=True), 0.02)
     return warp._replace(slopes=slopes / std, first=-z.mean(1, keepdims=True) / std)
+
+
+def _few_levels(above: Array, high: Array) -> Array:
+    """Say which rows are low counts. A warp would make their fills medians, and lose their sums."""
+    one = xp.where(above > 0, above, np.inf).min(1, keepdims=True)
+    return (high < (LOW + 0.5) * one) & (above.max(1, keepdims=True) < MOST * one)
 
 
 def _reach(u: Array) -> Array:

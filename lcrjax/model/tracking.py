@@ -9,7 +9,7 @@ from lcrjax.core.xp import Array
 from lcrjax.model.calendar import reshrink
 from lcrjax.model.context import Window
 from lcrjax.model.days import WEEK, Days, look_up
-from lcrjax.model.fitted import Model
+from lcrjax.model.fitted import Model, plain_rows
 from lcrjax.model.health import Reason
 from lcrjax.model.inference import encode
 from lcrjax.model.level import DAYS, Level
@@ -21,12 +21,9 @@ _KNOWN = 1.5
 
 def tracked(model: Model) -> Array:
     """Say which rows have a level: those that are mostly above zero, and never below."""
-    kinds, (units, warp) = model.kinds, model.scale
-    plain = ~kinds.signed if kinds.meters is None else ~kinds.signed & ~kinds.meters
-    plain = xp.scatter(plain, kinds.constraints.directions, False)
+    units, warp = model.scale
     middle = warp.restore(warp.knots[:, 3:4]) + units.offset
-    plain = xp.pad(plain, (0, len(kinds.constraints.angles)))
-    return plain & model.health.learned & (middle > 1e-6 * warp.span)[:, 0]
+    return plain_rows(model) & model.health.learned & (middle > 1e-6 * warp.span)[:, 0]
 
 
 def day_sums(model: Model, rows: Window) -> tuple[Array, Array]:
@@ -120,7 +117,9 @@ def forget(model: Model, rejected: np.ndarray) -> Model:
             if taught[rows].any():
                 cells = (rows[:, None], *(a[None] for a in slots))
                 means[cells] += np.where(taught[rows], (means[cells] - z[rows]) / others[None], 0)
-                own = reshrink(of_group(calendar._replace(means=means), i, members), context.dated)
+                own = reshrink(
+                    of_group(calendar._replace(means=means, year=None), i, members), context.dated
+                )
                 profile[rows] = own.profile[members < len(z)]
         calendar = calendar._replace(means=means, profile=profile)
     context = context._replace(

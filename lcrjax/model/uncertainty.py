@@ -1,18 +1,22 @@
 """A group's intervals, draws and surprises, from its solve and the calibration."""
 
+from typing import Any
+
 import numpy as np
 
+from lcrjax.backends.blocks import on_rows
 from lcrjax.backends.groups import Run
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
 from lcrjax.model.calibration import Calibration, Spread
+from lcrjax.model.counts import MOST, count_at, dispersion
 from lcrjax.model.days import day_or_like
 from lcrjax.model.estimation import Estimate, Solved, System, solve
 from lcrjax.model.health import Health
 from lcrjax.model.nights import Nights
 from lcrjax.model.partners import LEAST_READINGS
 from lcrjax.model.posterior import signs, wander
-from lcrjax.model.scale import Warp
+from lcrjax.model.scale import Units, Warp
 from lcrjax.model.settings import Settings
 from lcrjax.model.variance import conditional_variance, distances
 
@@ -21,7 +25,13 @@ _NOISY = 0.5
 
 
 def spread_of(
-    system: System, u: Array, knots: Array, clock: Array, *, settings: Settings
+    system: System,
+    u: Array,
+    knots: Array,
+    clock: Array,
+    unrest: Array | None,
+    *,
+    settings: Settings,
 ) -> Spread:
     """Return what the model says of each cell, given all readings but that cell's own."""
     nights = Nights.of(clock, settings.period, settings.night)
@@ -29,7 +39,7 @@ def spread_of(
     reach = distances(seen)
     variance, visible = conditional_variance(system.prior, seen, reach)
     std, since, until, visible = map(nights.remove, (xp.sqrt(variance), *reach, visible))
-    return Spread.of(std, since, until, visible, u, knots)
+    return Spread.of(std, since, until, visible, u, knots, unrest)
 
 
 def ends(
@@ -72,20 +82,22 @@ def perturb(
     seed: Array,
     *,
     settings: Settings,
-) -> Array:
-    """Return the solution plus a ``model_error`` that has been made like the real ones."""
+) -> tuple[Array, Array]:
+    """Return the solution plus a ``model_error`` that has been made like the real ones.
+
+    Also return that error as values of a standard normal.
+    """
     nights = Nights.of(clock, settings.period, settings.night)
     normal = nights.remove((error[0] - error[1])[:, 0]) / spread.std
-    score = calibration.draw(
-        xp.hashed(seed, 2), normal, spread.length, day_or_like(settings.period)
-    )
+    score = calibration.draw(xp.hashed(seed, 2), normal, spread, day_or_like(settings.period))
     change = xp.where(solved.posed.used, 0, score * calibration.size(spread))
-    return solved.r + nights.insert(change)[:, None]
+    return solved.r + nights.insert(change)[:, None], normal
 
 
-def stray(estimate: Estimate, seed: Array) -> Array:
+def stray(warp: Warp, estimate: Estimate, seed: Array) -> Array:
     """Return a draw's cells, with the error of a regression added where they are borrowed."""
-    x, borrowed = estimate.x, xp.isfinite(estimate.doubt)
+    borrowed, excess = xp.isfinite(estimate.doubt), xp.maximum(estimate.u - 1 - warp.reach, 0)
+    x = estimate.x - xp.where(borrowed, 0, excess * warp.span)  # no reading counts beyond the cap
 
     def add() -> Array:
         return x + xp.where(borrowed, estimate.doubt, 0) * wander(
@@ -93,6 +105,24 @@ def stray(estimate: Estimate, seed: Array) -> Array:
         )
 
     return xp.cond(xp.anywhere(borrowed.any()), add, lambda: x)
+
+
+def as_counts(
+    x: Array, normal: Array, solved: Solved, warp: Warp, units: Units, low: Array
+) -> Array:
+    """Replace the cells of the ``low`` rows by the counts that are as rare as ``normal``."""
+
+    def counted(x: Array, normal: Array, mean: Array, z: Array, used: Array, *maps: Any) -> Array:
+        y, usual = (maps[1].undo(maps[0].restore(maps[0].undo(a))) for a in z.swapaxes(0, 1))
+        mean, alpha = maps[1].undo(mean), dispersion(y, xp.maximum(usual, 0), used)
+        return xp.where(mean < MOST / 3, maps[1].apply(count_at(normal, mean, alpha)), x)
+
+    def rows(*arrays: Array) -> Array:
+        return counted(*arrays[:5], Warp(*arrays[5:-2]), Units(*arrays[-2:]))
+
+    posed = solved.posed
+    arrays = solved.estimate.x, xp.stack([posed.z, posed.mean], 1), posed.used, *warp, *units
+    return on_rows(low, rows, x, x, xp.broadcast_to(normal, x.shape), *arrays)
 
 
 def surprises(

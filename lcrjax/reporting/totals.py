@@ -13,7 +13,8 @@ from lcrjax.solvers import arguments as check
 if TYPE_CHECKING:
     import pandas as pd
 
-_DRAWS = 20
+#: The draws behind an interval.
+DRAWS = 20
 _HOUR = 3_600_000_000
 _DAY = 24 * _HOUR
 _MONDAY = 4 * _DAY
@@ -103,9 +104,9 @@ def add_up(
 
     value, gaps = added(filled.__getitem__), added(lambda rows: np.isnan(y[rows]))
     seen, unbounded = added(lambda rows: np.nan_to_num(y[rows])), np.zeros(len(y), bool)
-    sums = {f"draw {i}": np.zeros(value.shape, np.float32) for i in range(_DRAWS)}
+    sums = {f"draw {i}": np.zeros(value.shape, np.float32) for i in range(DRAWS)}
     for departure, (x, vague) in zip(
-        sums.values(), draws(_DRAWS) if gaps.any() else (), strict=False
+        sums.values(), draws(DRAWS) if gaps.any() else (), strict=False
     ):
         departure[:], unbounded = added(x.__getitem__) - value, vague
     low, high = (seen + gaps * np.where(gaps > 0, end, 0) for end in limits)
@@ -133,20 +134,28 @@ def join(parts: list["pd.DataFrame"]) -> "pd.DataFrame":
     return table.iloc[:, :4].groupby(keys).first().join(sums).reset_index(drop=True)
 
 
-def tabulate(sums: "pd.DataFrame", how: str, coverage: float) -> "pd.DataFrame":
-    """Return ``Imputation.totals``."""
+def ends(
+    value: np.ndarray, departures: np.ndarray, coverage: float, vague: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return an interval around each value, given a row of its draws' departures from it."""
     from scipy.special import stdtrit
 
-    departures, value = sums.filter(like="draw ").to_numpy(float), sums["value"].to_numpy()
     mean = departures.mean(1)
     # By their mean size, since one wild draw would blow a standard deviation up.
     spread = abs(departures - mean[:, None]).mean(1) * np.sqrt(
-        np.pi / 2 * (_DRAWS + 1) / (_DRAWS - 1)
+        np.pi / 2 * (DRAWS + 1) / (DRAWS - 1)
     )
-    reach = stdtrit(_DRAWS - 1, (1 + coverage) / 2) * spread  # Student's t, since the draws are few
-    reach[sums["vague"] > 0] = np.inf
-    lower = np.minimum(np.maximum(value + mean - reach, sums["low"]), value)
-    upper = np.maximum(np.minimum(value + mean + reach, sums["high"]), value)
+    reach = stdtrit(DRAWS - 1, (1 + coverage) / 2) * spread  # Student's t, since the draws are few
+    reach[vague] = np.inf
+    return value + np.minimum(mean - reach, 0), value + np.maximum(mean + reach, 0)
+
+
+def tabulate(sums: "pd.DataFrame", how: str, coverage: float) -> "pd.DataFrame":
+    """Return ``Imputation.totals``."""
+    departures, value = sums.filter(like="draw ").to_numpy(float), sums["value"].to_numpy()
+    lower, upper = ends(value, departures, coverage, sums["vague"].to_numpy() > 0)
+    lower = np.minimum(np.maximum(lower, sums["low"]), value)
+    upper = np.maximum(np.minimum(upper, sums["high"]), value)
     whole, steps = sums["fractional"] == 0, sums["steps"]
     scale = steps if how == "mean" else 1
     return sums[["series", "start"]].assign(

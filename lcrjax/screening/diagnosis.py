@@ -1,17 +1,21 @@
 """Point out what a person should look at before they trust a fill. Nothing here changes a value."""
 
 import collections
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from lcrjax.core.runs import runs
+from lcrjax.model.days import WEEK
 from lcrjax.model.stuck import run_lengths, stuck_length
 from lcrjax.reporting.tables import label
 from lcrjax.screening.sentinels import sentinels_in
 
 _THIN = 0.2
 _NAMED = 12
+# The days from which a span can hide a season.
+_SEASON = 14
 
 
 def diagnose(
@@ -71,4 +75,28 @@ def about_faults(reasons: np.ndarray, names: Sequence[Any]) -> Iterator[str]:
         yield (
             f"Screening would reject {counts.sum():,} readings in {np.count_nonzero(counts):,} "
             f"series, most in {most}. They are kept; --screen (screen=True) fills them instead."
+        )
+
+
+def about_short(short: np.ndarray, names: Sequence[Any], permanent: int) -> str:
+    """Return a sentence about the series that are expanded."""
+    rows = np.flatnonzero(short)
+    named = ", ".join(label(names[i]) for i in rows[:3])
+    return (
+        f"Short counts ({named}{f' and {len(rows) - 3:,} more' * (len(rows) > 3)}) take their week "
+        f"and year from {permanent:,} permanent series. Their level rests on their own few days."
+    )
+
+
+def about_seasons(
+    y: np.ndarray, filled: np.ndarray, period: int | None, when: Callable[[int], str]
+) -> Iterator[str]:
+    """Yield a sentence about the longest filled span in which no series has a reading."""
+    _, start, length = runs((np.isnan(y).all(0) & ~np.isnan(filled).all(0))[None])
+    if period and period > WEEK and length.max(initial=0) >= _SEASON * period:
+        first, steps = int(start[length.argmax()]), int(length.max())
+        yield (
+            f"No series has a reading from {when(first)} to {when(first + steps - 1)}, and no other "
+            "year shows that season. Its intervals are as wide as the other weeks vary, and a "
+            "holiday season can lie beyond them. Add last year to the table."
         )

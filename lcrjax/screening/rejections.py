@@ -10,11 +10,11 @@ from threadpoolctl import threadpool_limits
 from lcrjax.backends.groups import Executor
 from lcrjax.backends.threads import map_on_cores
 from lcrjax.data.bank import Bank
-from lcrjax.model.context import Window
+from lcrjax.model.context import AROUND, Window
 from lcrjax.model.days import look_up
-from lcrjax.model.fitted import Model
+from lcrjax.model.fitted import Model, low_counts
 from lcrjax.model.health import Reason
-from lcrjax.model.inference import encode, surprise
+from lcrjax.model.inference import encode, gain_and_shift, surprise
 from lcrjax.model.level import Level
 from lcrjax.model.tracking import day_sums
 from lcrjax.reporting.tables import label, labels_at, times_at
@@ -59,16 +59,23 @@ def by_model(model: Model, window: Window) -> np.ndarray:
     clock = np.concatenate([window.clock[0] + np.arange(-size, 0), window.clock])
     holiday = np.pad(_holidays(window), (size, 0))
     context = model.context.before(size if window.lag is None else window.lag).astype(y.dtype)
-    first, level = 0 if window.lag is None else model.steps + window.lag, model.health.level
-    gain = level.gain(first + np.arange(-size, y.shape[1])) if level else np.ones((len(y), 1))
+    around = (
+        None
+        if window.around is None
+        else np.pad(window.around, (size, 0), constant_values=AROUND + 1)
+    )
+    lag = -model.steps if window.lag is None else window.lag
+    gain, shift = gain_and_shift(model, Window(y, clock, lag - size, around=around), y.dtype)
+    gain = np.ones((len(y), 1)) if gain is None else gain
+    shift = np.zeros((len(y), 1)) if shift is None else shift
 
     def one(rows: np.ndarray) -> np.ndarray:
         scale, usual = jax.tree.map(lambda a: a[rows], model.scale), None
-        past = scale.units.undo(context[rows]) * gain[rows, :size]
+        past = (scale.units.undo(context[rows]) + shift[rows, :size]) * gain[rows, :size]
         if not (y[rows] % 1 > 0).any():  # the model's units cost whole numbers their last bits
             past = np.where(np.isclose(past, past.round(), 1e-5), past.round(), past)
         if model.calendar:
-            usual = scale.undo(look_up(model.calendar.profile[rows], clock), float)
+            usual = scale.undo(look_up(model.calendar.profile[rows], clock), float) + shift[rows]
             usual[~model.health.learned[rows]] = np.nan
         return screen(np.hstack([past, y[rows]]), clock, model.period, holiday, usual, gain[rows])[
             :, size:
@@ -76,7 +83,7 @@ def by_model(model: Model, window: Window) -> np.ndarray:
 
     groups = [rows[rows < len(y)] for rows in model.spectrum.members]
     found = _each(y, [rows for rows in groups if len(rows)], one)
-    return _lasting(model, window, found) if first + y.shape[1] > model.steps else found
+    return _lasting(model, window, found) if lag + y.shape[1] > 0 else found
 
 
 def _lasting(model: Model, window: Window, found: np.ndarray) -> np.ndarray:
@@ -107,6 +114,7 @@ def by_surprise(model: Model, window: Window, executor: Executor) -> np.ndarray:
     A wrong reading also makes those beside it surprising, but less so.
     """
     z = np.nan_to_num(surprise(model, window, executor))
+    z[low_counts(model)[: len(z)]] = 0  # a rare vehicle is no spike
     around = np.lib.stride_tricks.sliding_window_view(np.pad(abs(z), [(0, 0), (2, 2)]), 5, 1).max(2)
     limit = max(_SPIKE, 2 * model.calibration.score(np.float32(_RARE)))
     spike = (z > limit) & (z >= around) & (z >= abs(z).max(0, keepdims=True))

@@ -107,5 +107,6 @@ def test_a_stored_correction_network_is_left_out_with_a_warning(counts):
 def test_evaluate_tries_whole_days_beside_the_weekly_mean(counts, pattern):
     report = lcrjax.evaluate(without(counts, np.s_[:, SUNDAY]), period=24, pattern=pattern)
     rmse = report.overall["rmse"]
-    assert report.cells % (6 * 24) == 0
+    assert report.cells > 5 * 24
+    assert report.by_gap.index[0] == "16-31"
     assert max(rmse["weekly"], rmse["lcrjax"]) < 0.7 * rmse["seasonal"]
