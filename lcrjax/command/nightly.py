@@ -218,5 +218,5 @@ def _merged(old: Window, new: Window) -> Window:
     earlier, later = cells(old), cells(new)
     y, verdicts = (np.where(np.isnan(later[0]), a, b) for a, b in zip(earlier, later, strict=True))
     beside = steps("holidays", False), steps("covariates", np.nan)
-    verdicts = verdicts if verdicts.any() else None
-    return Window(y, steps("clock", 0), lag, *beside, None, verdicts, steps("around", AROUND + 1))
+    faults = verdicts if verdicts.any() else None
+    return Window(y, steps("clock", 0), lag, *beside, None, faults, steps("around", AROUND + 1))

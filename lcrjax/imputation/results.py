@@ -190,8 +190,9 @@ class Imputation:
         The columns are ``series``, ``year``, the average daily traffic ``aadt`` with ``aadt_lower``
         and ``aadt_upper``, ``aadt_aashto`` from observed whole days alone, the 30th highest hour
         ``hour_30`` with its ends, ``k30``, the ``imputed`` and ``covered`` shares, each month's
-        average from ``madt_jan`` on, and the factors ``factor_jan`` and ``factor_mon`` on. The table
-        needs dates, steps of an hour or less, and 95% of a year's days. Other years are left out.
+        average from ``madt_jan`` on, and the factors ``factor_jan`` and ``factor_mon`` on.
+        It needs dates and steps of an hour or less. A year is left out unless the table spans 95%
+        of its days.
 
         Args:
             coverage: The share of the true values that the intervals should hold.

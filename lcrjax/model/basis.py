@@ -23,6 +23,8 @@ _LEAST_VARIANCE = 0.01
 # The bins between those whose products show chance. From the first share of all correlations'
 # squares to the second, chance takes over. A correlation of so many standard errors then halves.
 _SHIFT, _CHANCE, _ALL_CHANCE, _CLEAR = 3, 0.5, 0.8, 4.0
+# Fewer pairs of sensors than this show chance poorly, and suffer little from it.
+_PAIRS = 60.0
 
 
 def mix(matrix: Array, c: Array) -> Array:
@@ -114,7 +116,8 @@ def _unless_chance(covariance: Array, whitened: Array) -> Array:
     size = (found**2).sum() + 1e-12
     noise = 2 * ((null**2).sum() - (null * found).sum() ** 2 / size)
     doubt = xp.clip((noise / size - _CHANCE) / (_ALL_CHANCE - _CHANCE), 0, 1)
-    chance = _CLEAR**2 * noise / ((found != 0).sum(dtype=found.dtype) + 1)
+    pairs = (found != 0).sum(dtype=found.dtype)
+    doubt, chance = doubt * pairs / (pairs + _PAIRS), _CLEAR**2 * noise / (pairs + 1)
     weak = 1 / (1 + (found**2 / (chance + 1e-12)) ** 2)
     return covariance * (1 - xp.where(apart, doubt * weak, 0))
 

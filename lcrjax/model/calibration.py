@@ -19,8 +19,8 @@ from lcrjax.model.scale import KNOTS
 
 # The shares of partners in view that part the classes.
 _VIEWS = (0.05, 0.6)
-# Near a holiday, errors are this much larger in each of those, and the excess lasts. Trials hide too
-# few such days to learn that.
+# Near a holiday, errors are this much larger in each of those, and the excess lasts. Trials hide
+# too few such days to learn that.
 _UNREST = (1.6, 1.25, 1.1)
 # The classes of each factor: all cells, octaves of depth, partners in view, and levels.
 _SIZES = (1, 12, len(_VIEWS) + 1, len(KNOTS) + 1)
@@ -75,7 +75,7 @@ class Spread(NamedTuple):
         visible: Array,
         u: Array,
         knots: Array,
-        holiday: Array | None,
+        holiday: Array | None = None,
     ) -> "Spread":
         """Class the cells. ``u`` is the fill, on the scale of its series' ``knots``."""
         # Where only one side helps, a cell counts as twice as deep.

@@ -166,7 +166,7 @@ class Expansion(NamedTuple):
         return x / (x.mean(1, keepdims=True) + 1e-30) + 1e-6
 
     def _expand(self, y: Array, shares: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """Return the expansion, each donor's weight, and how far the readings stray from its day."""
+        """Return the expansion, the donors' weights, and the size of the readings' misfit."""
         seen = xp.isfinite(y)
         mask, y = seen.astype(y.dtype), xp.where(seen, y, 0)
         mean = y.sum(1, keepdims=True) / mask.sum(1, keepdims=True) + 1e-30

@@ -71,6 +71,7 @@ def fit_model(spec: Spec, window: Window, executor: Executor | None) -> Model:
         plain = plain / spec.level.gain(np.arange(len(clock)))
     kinds, year = Kinds.of(spec.constraints, window.y, spec.nights), None
     if period and spans_a_year(len(clock), period):
+        assert kinds.meters is not None
         still = xp.pad(kinds.meters, (0, len(spec.constraints.angles)))
         year = fit_year(rows._replace(y=xp.stop_gradient(plain)), period, still, dtype)
         factor, shift = year.terms(np.int32(0), rows, period)

@@ -111,7 +111,7 @@ def tabulate(
     parts = zip(
         years.covered.items(),
         *map(years.split, (filled, y, np.nan_to_num(y), np.isnan(y) & ~np.isnan(filled))),
-        np.moveaxis(drawn, 0, -1),
+        np.moveaxis(np.array(drawn), 0, -1),
         strict=True,
     )
     tables = []

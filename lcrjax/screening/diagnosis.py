@@ -96,7 +96,7 @@ def about_seasons(
     if period and period > WEEK and length.max(initial=0) >= _SEASON * period:
         first, steps = int(start[length.argmax()]), int(length.max())
         yield (
-            f"No series has a reading from {when(first)} to {when(first + steps - 1)}, and no other "
-            "year shows that season. Its intervals are as wide as the other weeks vary, and a "
+            f"No series has a reading from {when(first)} to {when(first + steps - 1)}, and no "
+            "other year shows that season. Its intervals are as wide as the other weeks vary; a "
             "holiday season can lie beyond them. Add last year to the table."
         )
