@@ -32,6 +32,7 @@ class Groups(NamedTuple):
         cells: The size of each.
         stages: How often ``work`` calls ``run`` at most. After each, Ctrl-C ends the work.
         traced: Whether it needs JAX, however small it is.
+        finish: What the host does with a group's result and its index.
     """
 
     work: Callable[..., Any]
@@ -40,6 +41,7 @@ class Groups(NamedTuple):
     cells: int
     stages: int = 1
     traced: bool = False
+    finish: Callable[[Any, Any], Any] = lambda found, i: found
 
     def run(self, mesh: Mesh | None, tick: Tick) -> Iterator[Any]:
         """Yield each group's result, as NumPy arrays."""
@@ -47,7 +49,7 @@ class Groups(NamedTuple):
         with plain_memory_errors():
             if mesh is not None:
                 yield from self._on_mesh(Mesh(mesh.devices.ravel(), ("groups",)), tick)
-            elif size > programs.SMALL and (width := at_once(self.groups, self.cells)):
+            elif programs.compiles(size) and (width := at_once(self.groups, self.cells)):
                 yield from self._in_batches(width, np.stack, _vectorised, tick)
             else:
                 # The threads of BLAS would spin, waiting for cores that the groups keep busy.
@@ -72,7 +74,8 @@ class Groups(NamedTuple):
 
         found = jax.device_get(self.work(run, *self._arguments(i)))
         tick(left / self.stages)
-        return found
+        with np.errstate(all="ignore"):
+            return self.finish(found, i)
 
     def _on_mesh(self, mesh: Mesh, tick: Tick) -> Iterator[Any]:
         def spread(parts: tuple) -> jax.Array:
@@ -92,7 +95,8 @@ class Groups(NamedTuple):
             found = self.work(run, *jax.tree.map(lambda *parts: stack(parts), *batch))
             found, done = jax.tree.map(gather, found), min(width, self.groups - first)
             tick(done / self.groups)
-            yield from (jax.tree.map(lambda a, i=i: a[i], found) for i in range(done))
+            for i in range(done):
+                yield self.finish(jax.tree.map(lambda a, i=i: a[i], found), first + i)
 
 
 @contextlib.contextmanager
@@ -114,8 +118,7 @@ class Executor(NamedTuple):
 
 def at_once(count: int, cells: int) -> int | None:
     """Return how many groups an accelerator should take together, or None on a CPU."""
-    device = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
-    device = jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+    device = programs.default_device()
     if device.platform == "cpu":
         return None
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)

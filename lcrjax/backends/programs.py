@@ -7,16 +7,27 @@ from typing import Any
 import jax
 import numpy as np
 
-#: Up to this many cells, NumPy is done long before XLA has compiled, and not much later than its
-#: program would be.
-SMALL = 2**18
+#: Up to this many cells NumPy does the work: beside an accelerator, and on a CPU. There a program
+#: is only a fifth faster, which repays its compilation on a vast bank alone.
+SMALL, VAST = 2**18, 2**25
 # Each program keeps hundreds of memory maps, and Linux aborts a process that has 65,530.
 _KEPT = 32
 
 
+def default_device() -> Any:
+    """Return the device on which programs run."""
+    device = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
+    return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+
+
+def compiles(cells: float) -> bool:
+    """Say whether a job of this many cells runs as programs."""
+    return cells > VAST or (cells > SMALL and default_device().platform != "cpu")
+
+
 def run(function: Callable[..., Any], cells: float, /, *arrays: Any, **static: Any) -> Any:
     """Return ``function(*arrays, **static)``, as a part of a job of this many cells."""
-    if cells <= SMALL:
+    if not compiles(cells):
         with np.errstate(all="ignore"):
             return function(*arrays, **static)
     leaves, structure = jax.tree.flatten(arrays)

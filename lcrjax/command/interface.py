@@ -1,6 +1,8 @@
 """The command's options. Nothing here loads JAX or pandas, so that help answers at once."""
 
 import functools
+import gc
+import importlib
 import os
 from collections.abc import Callable
 from typing import Any
@@ -128,6 +130,17 @@ _FILLING = [
 ]
 
 
+@functools.cache
+def _jobs() -> Any:
+    """Load JAX and pandas. Looking for garbage among their objects would take a tenth of a night."""
+    gc.disable()
+    try:
+        return importlib.import_module("lcrjax.command.jobs")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _all(options: list[Any]) -> Callable[[Any], Any]:
     return lambda function: functools.reduce(lambda f, o: o(f), reversed(options), function)
 
@@ -186,9 +199,7 @@ def impute(**options: Any) -> None:
     options settle what it leaves open. Repeat an option to name several columns or values.
     """
     with plain_ending():
-        from lcrjax.command.jobs import run_impute
-
-        run_impute(Settings.of("impute", options))
+        _jobs().run_impute(Settings.of("impute", options))
 
 
 @main.command()
@@ -206,9 +217,7 @@ def impute(**options: Any) -> None:
 def evaluate(**options: Any) -> None:
     """Hide known cells of FILE, fill them, and print the errors beside three baselines."""
     with plain_ending():
-        from lcrjax.command.jobs import run_evaluate
-
-        run_evaluate(Settings.of("evaluate", options))
+        _jobs().run_evaluate(Settings.of("evaluate", options))
 
 
 @main.command()
@@ -223,6 +232,4 @@ def fit(**options: Any) -> None:
     --keep.
     """
     with plain_ending():
-        from lcrjax.command.jobs import run_fit
-
-        run_fit(Settings.of("fit", options))
+        _jobs().run_fit(Settings.of("fit", options))

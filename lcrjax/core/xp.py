@@ -6,6 +6,7 @@ not assign in place, as ``+=`` does in NumPy.
 """
 
 import functools
+import importlib
 import operator
 import statistics
 from collections.abc import Callable
@@ -24,7 +25,9 @@ _Carry = TypeVar("_Carry")
 
 def is_jax(*trees: Any) -> bool:
     """Say whether any array in these is JAX's."""
-    return any(isinstance(a, jax.Array) for a in jax.tree.leaves(trees))
+    return any(
+        type(a) is not np.ndarray and isinstance(a, jax.Array) for a in jax.tree.leaves(trees)
+    )
 
 
 def _either(of_jax: _Function, of_numpy: Callable[..., Any]) -> _Function:
@@ -40,6 +43,22 @@ def _ndtri(share: Array) -> Array:
     from jax.scipy.special import ndtri
 
     return ndtri(share)
+
+
+def _complex(real: Array, imag: Array) -> Array:
+    c = np.empty(real.shape, np.result_type(real, 1j))
+    c.real, c.imag = real, imag
+    return c
+
+
+def _transform(name: str) -> Callable[..., Any]:
+    """SciPy's is up to twice as fast as NumPy's, which repays its import for a large array."""
+
+    def call(a: Array, *more: Any, **keywords: Any) -> Array:
+        module = importlib.import_module("scipy.fft") if a.size >= 2**16 else np.fft
+        return getattr(module, name)(a, *more, **keywords)
+
+    return call
 
 
 arange = _either(jnp.arange, np.arange)
@@ -72,6 +91,7 @@ log1p = _either(jnp.log1p, np.log1p)
 maximum = _either(jnp.maximum, np.maximum)
 median = _either(jnp.median, np.median)
 minimum = _either(jnp.minimum, np.minimum)
+moveaxis = _either(jnp.moveaxis, np.moveaxis)
 nan_to_num = _either(jnp.nan_to_num, np.nan_to_num)
 ones_like = _either(jnp.ones_like, np.ones_like)
 outer = _either(jnp.outer, np.outer)
@@ -91,8 +111,8 @@ trace = _either(jnp.trace, np.trace)
 vstack = _either(jnp.vstack, np.vstack)
 where = _either(jnp.where, np.where)
 zeros_like = _either(jnp.zeros_like, np.zeros_like)
-rfft = _either(jnp.fft.rfft, np.fft.rfft)
-irfft = _either(jnp.fft.irfft, np.fft.irfft)
+rfft = _either(jnp.fft.rfft, _transform("rfft"))
+irfft = _either(jnp.fft.irfft, _transform("irfft"))
 rfft2 = _either(jnp.fft.rfft2, np.fft.rfft2)
 irfft2 = _either(jnp.fft.irfft2, np.fft.irfft2)
 eigh = _either(jnp.linalg.eigh, np.linalg.eigh)
@@ -103,7 +123,7 @@ rsqrt = _either(lax.rsqrt, lambda a: 1 / np.sqrt(a))
 #: The standard normal's quantile, of one number.
 ndtri = _either(_ndtri, lambda a: np.asarray(statistics.NormalDist().inv_cdf(a), np.result_type(a)))
 stop_gradient = _either(lax.stop_gradient, lambda a: a)
-as_complex = _either(lax.complex, lambda real, imag: real + 1j * imag)
+as_complex = _either(lax.complex, _complex)
 #: Keeps XLA from merging what made an array with what uses it.
 barrier = _either(lax.optimization_barrier, lambda a: a)
 #: At full precision, which accelerators do not give unasked.
@@ -126,7 +146,10 @@ def pick(a: Array, index: Array) -> Array:
     """As ``take``, with its own indices for each row along the last axis."""
     if is_jax(a, index):
         return jnp.take_along_axis(jnp.asarray(a), index, -1, mode="clip")
-    return np.take_along_axis(a, index.clip(0, a.shape[-1] - 1), -1)
+    index = index.clip(0, a.shape[-1] - 1)
+    if a.ndim == 2 and a.flags.c_contiguous:  # three times as fast
+        return a.ravel().take(index + a.shape[1] * np.arange(len(a))[:, None])
+    return np.take_along_axis(a, index, -1)
 
 
 def scatter(a: Array, index: Any, values: Array, how: str = "set") -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lcrjax.backends.programs import SMALL
+from lcrjax.backends.programs import compiles
 from lcrjax.core import xp
 from lcrjax.model.fitted import Model
 from lcrjax.model.fitting import Spec
@@ -90,7 +90,7 @@ def specify(
     if xp.is_jax(found) or found:
         settings = settings._replace(night=night_steps(period))
     length, size = padded_length(y.shape[1], period), max(map(len, groups))
-    if not traced and len(groups) * size * length > SMALL:
+    if not traced and compiles(len(groups) * size * length):
         size += -size % 4 * (size > 16)  # so that a sensor more or less needs no new program
     members = np.full((len(groups), size), len(y), np.int32)
     for row, group in zip(members, groups, strict=True):

@@ -40,14 +40,13 @@ def gram(c: Array) -> Array:
 
 def dft(x: Array) -> Array:
     """Return the unitary DFT of ``(..., time)`` as ``(..., real and imaginary, bins)``."""
-    c = xp.rfft(x)
-    return xp.stack([c.real, c.imag], -2) * x.shape[-1] ** -0.5
+    c = xp.rfft(x, norm="ortho")
+    return xp.stack([c.real, c.imag], -2)
 
 
 def inverse_dft(c: Array, steps: int) -> Array:
     """Undo ``dft``."""
-    c = c * steps**0.5
-    return xp.irfft(xp.as_complex(c[..., 0, :], c[..., 1, :]), steps)
+    return xp.irfft(xp.as_complex(c[..., 0, :], c[..., 1, :]), steps, norm="ortho")
 
 
 def bands(bins: int) -> Iterator[slice]:

@@ -222,7 +222,7 @@ def _power(x: Array, basis: Array) -> Array:
 
 
 def _across_days(matrix: Array, x: Array) -> Array:
-    return xp.einsum("wd,nds->nws", matrix, x)
+    return matmul(matrix[None], x)
 
 
 def _root(a: Array) -> Array:

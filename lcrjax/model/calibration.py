@@ -150,16 +150,18 @@ class Calibration(NamedTuple):
         low, high = (xp.take(table, below.astype(np.int32) + i) for i in (0, 1))
         return low + (place - below) * (high - low)
 
-    def draw(self, seed: Array, normal: Array, spread: Spread, day: int) -> Array:
-        """Turn the model's own standardised errors, ``(row, time)``, into scores of mean 0."""
+    def lasting(self, spread: Spread, day: int) -> Array:
+        """Return the share of each score's variance that lasts, beyond what the model knows."""
         real, drawn, days = self.days
         share = (real - drawn + _PRIOR_DAYS * _LASTING) / xp.maximum(
             _WITHIN_DAY * days - drawn + _PRIOR_DAYS, _PRIOR_DAYS
         )
         # Readings pin a short gap down, so nothing lasts from one of those to the next.
         share = 1 - (1 - xp.clip(share, 0, 0.9)) / spread.unrest**2
-        share = share * xp.minimum(spread.length.astype(normal.dtype) / day, 1) + 1e-12
-        normal = xp.sqrt(1 - share) * normal + xp.sqrt(share) * _lasting(seed, normal, day)
+        return share * xp.minimum(spread.length.astype(share.dtype) / day, 1) + 1e-12
+
+    def draw(self, normal: Array) -> Array:
+        """Turn values of a standard normal into scores of mean 0."""
         density = np.exp(-(_NORMAL**2) / 2)
         mean = matmul(self._quantiles(), (density / density.sum()).astype(normal.dtype))
         return self.score(xp.clip(normal, -3.5, 3.5)) - mean
@@ -235,12 +237,12 @@ class Calibration(NamedTuple):
 _COUNTS = ("evidence", "series_evidence", "scores", "days")
 
 
-def _lasting(seed: Array, like: Array, day: int) -> Array:
+def slow_series(seed: Array, shape: tuple[int, int], day: int, dtype: np.dtype) -> Array:
     """Return series of variance 1 that change over days."""
-    place = np.arange(like.shape[1]) / (_KNOT_DAYS * day)
-    knots = signs(seed, (len(like), int(place[-1]) + 2, 4), like.dtype).sum(2) / 2
+    place = np.arange(shape[1]) / (_KNOT_DAYS * day)
+    knots = signs(seed, (shape[0], int(place[-1]) + 2, 4), dtype).sum(2) / 2
     angle, first = np.pi / 2 * (place % 1), place.astype(np.int32)
-    left, right = (f(angle).astype(like.dtype)[None] for f in (np.cos, np.sin))
+    left, right = (f(angle).astype(dtype)[None] for f in (np.cos, np.sin))
     return left * knots[:, first] + right * knots[:, first + 1]
 
 

@@ -83,12 +83,18 @@ class Feasible(NamedTuple):
             if meters is not None:
                 rise = functools.partial(self._rising, point)
                 x = on_rows(meters[0], rise, x, x, y, unit, meters[1])
-            if self.decimals is not None and (unit == unit).any():
-                plain = xp.zeros_like(x[:, :1], bool) if meters is None else meters[0][:, None]
-                counts = (unit == 1) & (low == 0) & ~plain & point
-                x = on_rows(counts[:, 0], round_counts, x, x, np.isnan(y))
-                x = rounded(x, xp.where(plain, np.nan, unit))
-            return xp.where(xp.isnan(y), xp.clip(x, low, high), y)
+            if xp.is_jax(x, y, low):
+                return xp.where(xp.isnan(y), xp.clip(x, low, high), y)
+            # The host works on the gaps alone.
+            gaps, table = np.flatnonzero(np.isnan(y)), y.astype(x.dtype, order="C")
+            row, own = gaps // y.shape[1], x.ravel()[gaps]
+            if self.decimals is not None:
+                unit = unit[:, 0] if meters is None else np.where(meters[0], np.nan, unit[:, 0])
+                if point:
+                    own = round_counts(own, row, ((unit == 1) & (low[:, 0] == 0))[row])
+                own = rounded(own, unit[row])
+            table.ravel()[gaps] = own.clip(low[row, 0], high[row, 0])
+            return table
 
         past = self.y[:, :0] if self.past is None else self.past
         meters = None if self.kinds.meters is None else (self.kinds.meters, past)

@@ -1,5 +1,7 @@
 """Low counts: where most slots hold 0 or 1, neither rounding nor a normal law will do."""
 
+import functools
+
 import numpy as np
 
 from lcrjax.core import xp
@@ -11,11 +13,27 @@ LOW = 4.0
 MOST, _LEAST = 40, 0.003
 
 
-def round_counts(x: Array, gap: Array) -> Array:
-    """Round the low fills of ``(series, time)``, each with what the ones before it left over."""
-    low = gap & (x < LOW)
-    running = np.floor(np.where(low, np.maximum(x, 0), 0).cumsum(1, float) + 0.5)
-    return np.where(low, np.diff(running, axis=1, prepend=0), x).astype(x.dtype)
+def round_counts(x: Array, row: Array, counts: Array) -> Array:
+    """Round the low fills of ``counts``, each with what those before it in its row left over."""
+    low = counts & (x < LOW)
+    own, row = np.maximum(x[low], 0).astype(float), row[low]
+    running, first = own.cumsum(), np.searchsorted(row, row)
+    running -= (running - own)[first]
+    return xp.scatter(x, low, np.floor(running + 0.5) - np.floor(running - own + 0.5))
+
+
+def as_counts(x: Array, mean: Array, normal: Array, alpha: Array, wanted: Array) -> Array:
+    """Replace the ``wanted`` cells by counts around ``mean``, as rare as a standard normal's value."""
+    wanted = wanted & (mean < MOST / 3)
+    if xp.is_jax(x, mean, normal):
+        counted = functools.partial(
+            count_at, normal.astype(x.dtype), xp.where(wanted, mean, 0), alpha
+        )
+        return xp.cond(xp.anywhere(wanted.any()), lambda: xp.where(wanted, counted(), x), lambda: x)
+    cells = np.nonzero(wanted)
+    own = (np.broadcast_to(a, x.shape)[cells].astype(np.float32) for a in (normal, mean, alpha))
+    x[cells] = count_at(*own)
+    return x
 
 
 def dispersion(y: Array, mean: Array, seen: Array) -> Array:

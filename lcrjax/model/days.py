@@ -47,8 +47,7 @@ class Days(NamedTuple):
 
     def fold(self, x: Array) -> Array:
         """Turn ``(..., time)`` into ``(..., day, slot)``."""
-        present = (self.steps < x.shape[-1]).reshape((1,) * (x.ndim - 1) + self.steps.shape)
-        return xp.where(present, xp.take(x, self.steps, -1), 0)
+        return xp.take(xp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, 1)]), self.steps, -1)
 
 
 def lit_steps(seen: Array, period: int) -> Array:

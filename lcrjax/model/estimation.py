@@ -1,5 +1,6 @@
 """Fill a group's stretch: pose a Gaussian problem, solve it, and restore the units."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from lcrjax.core.kernels import response
 from lcrjax.core.xp import Array
 from lcrjax.model.calendar import Calendar, extend_calendar, trust
 from lcrjax.model.context import context_steps
-from lcrjax.model.days import WEEK, Days, lit_steps, look_up
+from lcrjax.model.days import WEEK, Days, day_or_like, lit_steps, look_up
 from lcrjax.model.group import Group, Stretch
 from lcrjax.model.health import Health
 from lcrjax.model.nights import Nights
@@ -24,15 +25,26 @@ from lcrjax.model.stuck import Stuck, find_stuck
 
 # A learned sensor borrows only if it has readings for this many days in view.
 _LEAST_DAYS = 2
+# A group of so many members takes as few as so many steps if its gaps are short and its spectrum is
+# even. It needs them all if its cells lie so many days from a reading, as a root mean square.
+_MANY, _FEWEST, _DEEP = 64, 14, 4.0
+# Likewise, between these logarithms of the range of the penalty.
+_EASY, _HARD = 5.0, 8.0
+# The fewest and the most steps for a draw, whose totals then spread at most a tenth too far.
+_ROUGH = (4, 16)
 
 
 class System(NamedTuple):
-    """A Gaussian process and its noisy readings, as ``(members, 1, time)`` with the nights."""
+    """A Gaussian process and its noisy readings, as ``(members, 1, time)`` with the nights.
+
+    Its ``depth``, from 0 to 1, is how far its gaps need more than the fewest steps.
+    """
 
     prior: Prior
     data: Array
     mask: Array
     noise: Array
+    depth: Array
 
 
 class Posed(NamedTuple):
@@ -114,21 +126,48 @@ def pose(
     prior, noise = Prior(spectrum.bases, power, health.learned.sum(dtype=y.dtype)), 1 / weights.eta
     if stretch.weights is not None:
         noise = noise / nights.insert(xp.where(used, stretch.weights, 1), "edge")[:, None]
-    return Posed(System(prior, data, mask, noise), mean, z, used, stuck)
+    return Posed(
+        System(prior, data, mask, noise, _depth(used, health.learned & health.mature, period)),
+        mean,
+        z,
+        used,
+        stuck,
+    )
 
 
-def solve(system: System, *, settings: Settings) -> Array:
-    """Return the mean of the process, given its readings."""
+def _depth(used: Array, learned: Array, period: int | None) -> Array:
+    """Return that of a system, from the gaps of whole days. Those after all readings are a forecast."""
+    day = day_or_like(period)
+    days = xp.pad(used, [(0, 0), (0, -used.shape[1] % day)]).reshape(len(used), -1, day).any(2)
+    lit, dtype = days.any(0), np.float32
+    counted = learned[:, None] & (xp.cumsum(lit[::-1].astype(np.int32))[::-1] > 0)[None]
+    depth = xp.where(counted, xp.minimum(fade(days.astype(dtype), days)[1], len(lit)), 0)
+    return xp.minimum(
+        xp.sqrt((depth**2).sum() / xp.maximum(counted.sum(dtype=dtype), 1)) / _DEEP, 1
+    )
+
+
+def solve(system: System, *, settings: Settings, rough: bool = False) -> Array:
+    """Return the mean of the process, given its readings. A ``rough`` one serves a draw."""
     if settings.tol is not None:
         return solve_tested(system, settings).x
-    sweep, steps = settings.steps(system.data.size)
-    return Posterior.of(*system, sweep).mean(system.data, steps)
+    sweep, most = settings.steps(system.data.size)
+    posterior = Posterior.of(*system[:4], sweep)
+    if not rough and (settings.iterations is not None or len(system.data) < _MANY):
+        return posterior.mean(system.data, most)
+    (fewest, most), need = _ROUGH if rough else (max(_FEWEST, most // 2), most), system.depth
+    if not rough:
+        need = xp.clip((posterior.last - posterior.first - _EASY) / (_HARD - _EASY), need, 1)
+    steps = xp.round(fewest + (most - fewest) * xp.stop_gradient(need) ** (1 + rough)).astype(
+        np.int32
+    )
+    return dataclasses.replace(posterior, sweep=steps).mean(system.data, most, steps)
 
 
 def solve_tested(system: System, settings: Settings, state: State | None = None) -> loop.Outcome:
     """As ``solve``, with a report on its convergence. It may go on from a ``state``."""
     sweep, steps = settings.steps(system.data.size)
-    posterior, schedule = Posterior.of(*system, sweep), loop.Schedule(steps, settings.tol)
+    posterior, schedule = Posterior.of(*system[:4], sweep), loop.Schedule(steps, settings.tol)
     start = loop.Outcome.start(posterior, state or init(system.data), schedule)
     return loop.run(posterior, start, schedule, jnp.full(1, settings.tol or 0, system.data.dtype))
 

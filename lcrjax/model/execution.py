@@ -17,10 +17,9 @@ from lcrjax.core.xp import Array
 from lcrjax.model.calibration import Calibration
 from lcrjax.model.context import Window
 from lcrjax.model.effects import holiday_profile
-from lcrjax.model.fitted import Model, low_counts
+from lcrjax.model.fitted import Model
 from lcrjax.model.group import Group, Stretch, padded_length
 from lcrjax.model.parts import of_group, take_rows, to_rows
-from lcrjax.model.scale import Units
 from lcrjax.model.settings import Settings, Weights
 
 
@@ -32,8 +31,7 @@ class Case(NamedTuple):
         weights: The model's.
         stretch: Its data, after the context if the window has one.
         calibration: Its share of that.
-        units: Its members'.
-        low: Those of them that hold low counts, if any row may.
+        span: The stretch's steps at which the window begins and ends.
         more: What the stage itself has asked for.
     """
 
@@ -41,8 +39,7 @@ class Case(NamedTuple):
     weights: Weights
     stretch: Stretch
     calibration: Calibration
-    units: Units
-    low: Array | None
+    span: Array
     more: Any
 
 
@@ -95,23 +92,20 @@ def each_group(
     calendar = model.calendar and model.calendar._replace(year=None)
     whole = Group(model.scale.warp, health, calendar, model.spectrum)
     known, rest = (model.health.readings > 0) | ~xp.isnan(y).all(1), None
-    low = low_counts(model)
-    low = low if xp.is_jax(low) or low.any() else None
+    span = np.array([len(clock) - y.shape[1], len(clock)], np.int32)
     if window.holidays is not None and model.calendar:
         rest = holiday_profile(model.effects.holidays, model.calendar.profile)
 
     def arguments(i: Array) -> tuple[Case]:
         rows = xp.take(members, i, 0)
-        units = of_group(model.scale.units, i, rows)
-        data = units.apply(take_rows(y, rows))
+        data = of_group(model.scale.units, i, rows).apply(take_rows(y, rows))
         if context:
             data = xp.hstack([of_group(model.context, i, rows).before(window.lag), data])
         weights = None if window.weights is None else take_rows(window.weights, rows, 1)
         holidays = None if rest is None else (window.holidays, take_rows(rest, rows, 0))
         stretch = Stretch.of(data, clock, model.period, weights, holidays, window.around)
         group, calibration = of_group(whole, i, rows), of_group(model.calibration, i, rows)
-        own = None if low is None else take_rows(low, rows, False)
-        return (Case(group, model.weights, stretch, calibration, units, own, more(i, rows)),)
+        return (Case(group, model.weights, stretch, calibration, span, more(i, rows)),)
 
     def solve(run: Any, case: Case) -> Found:
         own = functools.partial(work, run or _call, case, context=context)
@@ -123,7 +117,11 @@ def each_group(
 
         def values(x: Array) -> Array:
             x = x[:, len(clock) - y.shape[1] : len(clock)].astype(y.dtype)
-            return xp.where(own, units.undo(x), np.nan)
+            return (
+                units.undo(x)
+                if not xp.is_jax(own) and own.all()
+                else xp.where(own, units.undo(x), np.nan)
+            )
 
         return found._replace(values=jax.tree.map(values, found.values))
 
@@ -140,15 +138,16 @@ def each_group(
         joined = jax.tree.map(lambda a: to_rows(a, members, count, empty(a)), found[:2])
         return Found(joined[0], joined[1], found.groups)
 
-    out, groups = None, []
-    for i, found in enumerate(executor.map(job, label)):
-        found, present = restored(found, i), members[i] < count
+    out, groups, homeless = None, [], np.setdiff1d(np.arange(count), members)
+    for i, found in enumerate(executor.map(job._replace(finish=restored), label)):
+        present = members[i] < count
         if out is None:
-            out = jax.tree.map(
-                lambda a: np.full((count, *a.shape[1:]), empty(a), a.dtype), found[:2]
-            )
+            out = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), found[:2])
         for table, a in zip(jax.tree.leaves(out), jax.tree.leaves(found[:2]), strict=True):
-            table[members[i, present]] = a[present]
+            table[members[i, present]], table[homeless] = (
+                a if present.all() else a[present],
+                empty(a),
+            )
         groups.append(found.groups)
     return Found(*out or (), groups=jax.tree.map(lambda *parts: np.stack(parts), *groups))  # type: ignore[misc]
 

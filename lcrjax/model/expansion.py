@@ -14,10 +14,11 @@ from lcrjax.core.interpolation import fade
 from lcrjax.core.xp import Array, matmul
 from lcrjax.model.days import WEEK, look_up, profile
 from lcrjax.model.kriging import Kriging
+from lcrjax.model.partners import LEAST_READINGS
 from lcrjax.model.robust import median
 
-# A window needs this many weeks. In a shorter one, the regression on partners does as well.
-_WEEKS = 4
+# A window needs this many weeks, most of a year. In half of one, a regression errs as little.
+_WEEKS = 39
 # A series is short with readings on at most the first share of the days, and permanent with the
 # second.
 _SHORT, _PERMANENT = 0.2, 0.6
@@ -34,7 +35,7 @@ _NEAR = 3.0
 # Ratios are taken of values plus this share of their mean, so that quiet hours count little.
 _SOFT = 0.1
 # The days that an hour's own ratio must outweigh, for the day and for the week.
-_PRIOR_DAY, _PRIOR_WEEK = 0.7, 2.0
+_PRIOR_DAY, _PRIOR_WEEK = 0.5, 1.5
 # A stand-in's day errs by at most this factor. Beyond lies a closure or a dead detector.
 _WORST = 2.5
 # With n permanent series, the level is in doubt by this over √n beside what they show.
@@ -76,21 +77,24 @@ class Expansion(NamedTuple):
         if not period or len(clock) < _WEEKS * WEEK * period:
             return None
 
-        def look(y: Array) -> tuple[Array, Array]:
+        def look(y: Array) -> tuple[Array, ...]:
             seen = xp.isfinite(y)
             days = seen[:, : y.shape[1] // period * period].reshape(len(y), -1, period).any(2)
             y = xp.stop_gradient(xp.where(seen, y, 0))
             y = y / (y.max(1, keepdims=True) + 1e-30)
             count = seen.sum(1, y.dtype)
             flows = count * (y**2).sum(1) > (1 + _SWING**2) * y.sum(1) ** 2
-            return days.mean(1, np.float32), flows & (4 * count >= period) & ~(y < 0).any(1)
+            return days.mean(1, np.float32), flows, count, ~(y < 0).any(1) & (y > 0).any(1)
 
         few = known <= _SHORT * len(clock)
         if not xp.is_jax(y, few) and not (few & plain).any():
             return None
-        days, flows = by_blocks(look, y)
-        permanent = flows & plain & (days >= _PERMANENT * days.max()) & (days > 2 * _SHORT)
-        short = flows & plain & few & (days <= _SHORT) & permanent.any()
+        days, flows, count, positive = by_blocks(look, y)
+        plain, lasting = plain & positive, (days >= _PERMANENT * days.max()) & (days > 2 * _SHORT)
+        permanent = flows & plain & lasting
+        # A count of a few hours shows no swing. Among flows alone, it is one too.
+        flows = flows | (count < period) & (permanent == lasting).all()
+        short = flows & plain & few & (days <= _SHORT) & (count >= LEAST_READINGS) & permanent.any()
         if not xp.is_jax(short) and not short.any():
             return None
         count = _DONORS if xp.is_jax(short) else min(permanent.sum(), _DONORS)

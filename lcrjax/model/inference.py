@@ -4,12 +4,13 @@ Each encodes the series as rows, solves the groups, decodes, and constrains the 
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
 from lcrjax.backends import programs
+from lcrjax.backends.blocks import on_rows
 from lcrjax.backends.groups import Executor, Run
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
@@ -17,12 +18,13 @@ from lcrjax.model import uncertainty
 from lcrjax.model.calibration import Sample, Spread
 from lcrjax.model.constraints import Feasible
 from lcrjax.model.context import Window
-from lcrjax.model.estimation import Solved, estimate, restore
+from lcrjax.model.counts import as_counts, dispersion
+from lcrjax.model.days import look_up, profile
+from lcrjax.model.estimation import Solved, estimate
 from lcrjax.model.execution import Case, Found, each_group
 from lcrjax.model.expansion import Expansion
 from lcrjax.model.fitted import Model, low_counts, plain_rows
 from lcrjax.model.kinds import Constraints
-from lcrjax.model.nights import Nights
 from lcrjax.model.parts import take_rows
 from lcrjax.model.settings import Settings
 from lcrjax.model.space import refine
@@ -90,6 +92,24 @@ def expansion(model: Model, window: Window) -> Expansion | None:
     return Expansion.of(
         y, window.clock, model.period, plain_rows(model), model.health.readings, near
     )
+
+
+def _counter(model: Model, window: Window, mean: Array) -> Callable[[Array, Array], Array] | None:
+    """Return what gives the gaps of low counts their own law around the fill, if there can be any."""
+    low = low_counts(model)
+    if not xp.is_jax(low) and not low.any():
+        return None
+    y = model.kinds.constraints.encode(window.y)
+
+    def spread(y: Array) -> Array:
+        usual = look_up(
+            profile(y, y == y, window.clock, model.period or 1, width=1, weight=1e-3), window.clock
+        )
+        return dispersion(y, usual, y == y)
+
+    alpha = on_rows(low, spread, 0 * mean[:, :1], xp.stop_gradient(y))
+    wanted = low[:, None] & xp.isnan(y)
+    return lambda x, normal: as_counts(x, mean, normal, alpha, wanted)
 
 
 def _leaving(model: Model, short: Expansion | None) -> Model:
@@ -184,20 +204,16 @@ def interval(
             case.group[:2],
             solved.estimate,
         )
-        ends = run(uncertainty.ends, warp, case.calibration, spread, found, case.more)
-        if case.low is not None:
-            more = solved, warp, case.units, case.low
-            ends = [
-                run(uncertainty.as_counts, end, side * case.more, *more)
-                for side, end in zip((-1, 1), ends, strict=True)
-            ]
+        ends = run(uncertainty.ends, warp, case.calibration, spread, solved, case.span, case.more)
         return Found([found.x, *ends], run(uncertainty.vague, health, found.doubt))
 
     rows, short = encode(model, window), expansion(model, window)
     found = each_group(
-        work, _leaving(model, short), rows, executor, "intervals", _STAGES + 5, lambda *_: normal
+        work, _leaving(model, short), rows, executor, "intervals", _STAGES + 3, lambda *_: normal
     )
     x, *ends = (_decode(model, rows, a) for a in found.values)
+    if count := _counter(model, window, x):
+        ends = [count(end, side * normal) for side, end in zip((-1, 1), ends, strict=True)]
     reaches = [xp.where(found.rows[:, None], np.nan, end - x) for end in ends]
     if short:
         reach = xp.where(short.vague, np.nan, normal.astype(x.dtype) * short.deviation(x))
@@ -227,42 +243,36 @@ def draws(
     """Return a plausible table for each seed, and which series may lie anywhere beside those."""
 
     def work(run: Run, case: Case, settings: Settings, context: bool) -> Found:
-        solved, (warp, health), stretch = (
-            _solve(run, case, settings, context),
-            case.group[:2],
-            case.stretch,
+        solved, (warp, health) = _solve(run, case, settings, context), case.group[:2]
+        arrays = case.calibration, _spread(run, case, solved, settings), solved, case.span
+        tables, normals = run(
+            uncertainty.draws, warp, *arrays, case.stretch.clock, case.more, settings=settings
         )
-        spread, tables = _spread(run, case, solved, settings), []
-        for seed in case.more:
-            error = uncertainty.model_error(run, solved.posed.system, seed, settings)
-            arrays = case.calibration, spread, solved, error, stretch.clock, seed
-            r, normal = run(uncertainty.perturb, *arrays, settings=settings)
-            drawn = run(restore, warp, health, stretch, solved.posed, r, settings=settings)
-            x = run(uncertainty.stray, warp, drawn, seed)
-            if case.low is not None:
-                x = run(uncertainty.as_counts, x, normal, solved, warp, case.units, case.low)
-            tables.append(x)
-        return Found(tables, run(uncertainty.vague, health, solved.estimate.doubt))
+        x, vague = solved.estimate.x, run(uncertainty.vague, health, solved.estimate.doubt)
+        each = [np.s_[..., i, :, :] for i in range(len(seeds))]
+        return Found([x, *(tables[i] for i in each)], (vague, [normals[i] for i in each]))
 
-    def own_seeds(index: Array, _: Array) -> list[Array]:
-        return [xp.hashed(seed, index) for seed in seeds]
+    def own_seeds(index: Array, _: Array) -> Array:
+        return xp.stack([xp.hashed(seed, index) for seed in seeds])
 
     rows, allowed = encode(model, window), feasible(model, window, decimals)
-    short, stages = expansion(model, window), _STAGES + 2 + 6 * len(seeds)
-    found = each_group(work, _leaving(model, short), rows, executor, "drawing", stages, own_seeds)
-    vague = (xp.where(short.short, short.vague, found.rows) if short else found.rows)[
-        : len(window.y)
-    ]
+    short, first = expansion(model, window), _first_step(model, window)
+    found = each_group(
+        work, _leaving(model, short), rows, executor, "drawing", _STAGES + 3, own_seeds
+    )
+    (mean, *values), (vague, normals) = found[:2]
+    count = _counter(model, window, _decode(model, rows, mean))
+    vague = (xp.where(short.short, short.vague, vague) if short else vague)[: len(window.y)]
     if model.space:
         vague = xp.where(inferred_series(model, window), model.space.reach()[:, 0] == np.inf, vague)
     tables = []
-    for x, seed in zip(found.values, seeds, strict=True):
-        x, share = (
-            _decode(model, rows, x),
-            _DOUBT * xp.uniform(seed, np.arange(len(x), dtype=np.int32)),
-        )
+    for x, normal, seed in zip(values, normals, seeds, strict=True):
+        x = _decode(model, rows, x)
+        x = count(x, normal[:, first : first + x.shape[1]]) if count else x
         x = short.draw(x, seed) if short else x
-        x = x + _unsure(model, window, x, share.astype(model.weights.eta.dtype))
+        if window.lag is not None:
+            share = _DOUBT * xp.uniform(seed, np.arange(len(x), dtype=np.int32))
+            x = x + _unsure(model, window, x, share.astype(model.weights.eta.dtype))
         tables.append(allowed.project(_in_space(model, window, x, seed), point=False))
     return tables, vague
 
@@ -301,14 +311,10 @@ def held_out_errors(
 
     def work(run: Run, case: Case, settings: Settings, context: bool) -> Found:
         solved, (places, own_seed) = _solve(run, case, settings, context), case.more
-        error = uncertainty.model_error(run, solved.posed.system, own_seed, settings)
-        arrays = (
-            _spread(run, case, solved, settings),
-            error,
-            solved.estimate.doubt,
-            case.stretch.clock,
-        )
-        return Found(solved.estimate.x, run(_pick, *arrays, places, settings=settings))
+        drawn = solved.posed.system, own_seed, case.stretch.clock
+        error = run(uncertainty.model_error, *drawn, settings=settings)
+        arrays = _spread(run, case, solved, settings), error, solved.estimate.doubt
+        return Found(solved.estimate.x, run(_pick, *arrays, places))
 
     def more(index: Array, members: Array) -> tuple[Array, Array]:
         return take_rows(step, members, 0) + _first_step(model, window), xp.hashed(seed, index)
@@ -333,16 +339,7 @@ def held_out_errors(
     return xp.stop_gradient(Sample(spread, error, drawn, step, stride))
 
 
-def _pick(
-    spread: Spread,
-    error: list[Array],
-    doubt: Array,
-    clock: Array,
-    places: Array,
-    *,
-    settings: Settings,
-) -> tuple[Spread, Array, Array]:
-    drawn = Nights.of(clock, settings.period, settings.night).remove((error[0] - error[1])[:, 0])
+def _pick(spread: Spread, drawn: Array, doubt: Array, places: Array) -> tuple[Spread, Array, Array]:
     return jax.tree.map(lambda a: xp.pick(a, places), (spread, drawn, xp.isnan(doubt)))
 
 

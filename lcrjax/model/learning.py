@@ -32,6 +32,8 @@ ROUNDS = 7
 # Long gaps need more rounds, in which the fill and the covariance teach each other. Short ones gain
 # nothing from them. So the rounds grow with the share of the cells that lie deep in a gap.
 _LEAST_ROUNDS, _ROUNDS_PER_SHARE, _DEEP = 3, 30, 4.0
+# In a larger group, cells next to a reading do not count: there are enough to learn from at once.
+_AMPLE = 2**19
 # A cell that is a day, and at least this many steps, from any reading counts several times.
 _VAST, _VAST_WEIGHT = 48, 3.0
 _STEPS = 5
@@ -115,7 +117,8 @@ def _begin(
     group = group._replace(warp=warp, health=health, spectrum=spectrum)
     fill, depth = fade(z, seen, mean)
     fill = fill - mean
-    unknown = xp.where(learned[:, None], 1 - xp.exp(-depth / _DEEP), 0)
+    inner = xp.maximum(depth - (sensors * length > _AMPLE), 0)
+    unknown = xp.where(learned[:, None], 1 - xp.exp(-inner / _DEEP), 0)
     unknown = unknown * xp.where(depth > max(period or 0, _VAST), _VAST_WEIGHT, xp.ones_like(depth))
     share = matmul(unknown, lit).sum() / (learned.sum(dtype=dtype) * lit.sum() + 1)
     rounds = xp.clip(xp.round(_LEAST_ROUNDS - 1 + _ROUNDS_PER_SHARE * share), _LEAST_ROUNDS, ROUNDS)

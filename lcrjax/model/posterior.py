@@ -10,10 +10,11 @@ import numpy as np
 
 from lcrjax.core import Splitting, State, iterate, step, xp
 from lcrjax.core.admm import RELAXATION
-from lcrjax.core.loop import Method, static
+from lcrjax.core.loop import Method
 from lcrjax.core.transforms import Layout
 from lcrjax.core.xp import Array
 from lcrjax.model.basis import dft, filtered, inverse_dft, rotate
+from lcrjax.model.sweep import sweep
 
 # A step settles the coefficients whose power is near 1/λ. So λ rises from _FIRST over the largest
 # power to _LAST over the typical one. It rises fastest at first, by the exponent _CURVE.
@@ -69,29 +70,37 @@ class Posterior(Method):
     # The logarithms of the first and the last λ.
     first: Array
     last: Array
-    sweep: int = static()
+    sweep: Array
 
     @classmethod
-    def of(cls, prior: Prior, y: Array, seen: Array, noise: Array, sweep: int) -> "Posterior":
+    def of(cls, prior: Prior, y: Array, seen: Array, noise: Array, sweep: Array) -> "Posterior":
         """Choose the penalties."""
         logs = xp.log(prior.power)
         used = np.arange(len(logs), dtype=y.dtype) < prior.rank
         last = math.log(_LAST) - xp.where(used, logs.mean(1), 0).sum() / xp.maximum(prior.rank, 1)
         first = xp.minimum(math.log(_FIRST) - logs.max(), last)
-        return cls(prior, y, seen, noise, first, last, sweep)
+        return cls(prior, y, seen, noise, first, last, xp.asarray(sweep, np.int32))
 
     @property
     def layout(self) -> Layout:
         return Layout(self.y.shape[::2], batch_axis=1)
 
-    def mean(self, start: Array, steps: int) -> Array:
-        """Return the estimate after so many steps, with no test on the way."""
+    def mean(self, start: Array, most: int, steps: Array | None = None) -> Array:
+        """Return the estimate after ``most`` steps, or after fewer ``steps``, which may be traced."""
         state = State(start, xp.asarray(0, np.int32))
+
+        def advance(old: State) -> State:
+            if steps is None:
+                return self._advance(old)[0]
+            return xp.cond(old.steps < steps, lambda: self._advance(old)[0], lambda: old)
+
         if xp.is_jax(start):
-            return self.estimate(
-                iterate(lambda old: (self._advance(old)[0], None), state, steps)[0]
-            )
-        return self.estimate(xp.fori_loop(steps, lambda _, old: self._advance(old)[0], state))
+            return self.estimate(iterate(lambda old: (advance(old), None), state, most)[0])
+        if not isinstance(self.prior, Prior):
+            return self.estimate(xp.fori_loop(most, lambda _, old: advance(old), state))
+        penalties = self._penalty(np.arange((most if steps is None else steps) + 1))
+        data = self.y, self.seen, self.noise
+        return sweep(*self.prior[:2], data, start, penalties, self.sweep - 1)
 
     def estimate(self, state: State) -> Array:
         share = self._slack(self._penalty(state.steps))
@@ -116,7 +125,9 @@ class Posterior(Method):
         return super().optimality(state._replace(steps=xp.maximum(state.steps, self.sweep)), v)
 
     def _penalty(self, done: Array) -> Array:
-        progress = xp.minimum(done.astype(self.y.dtype) / max(self.sweep - 1, 1), 1)
+        progress = xp.minimum(
+            done.astype(self.y.dtype) / xp.maximum(self.sweep - 1, 1).astype(self.y.dtype), 1
+        )
         return xp.exp(self.first + (self.last - self.first) * progress**_CURVE)
 
     def _slack(self, lam: Array) -> Array:

@@ -85,7 +85,7 @@ class Adaptive:
         posed = pose(group, self.weights, stretch, settings=self.settings, context=False)
         end = solve_tested(posed.system, self.settings, state)
         x = restore(group.warp, group.health, stretch, posed, end.x, settings=self.settings).x
-        prior, data, mask, noise = posed.system
+        prior, data, mask, noise, _ = posed.system
         misfit = jnp.where(mask & (noise > 0), end.x - data, 0) ** 2 / jnp.where(
             noise > 0, noise, 1
         )

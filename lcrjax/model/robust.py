@@ -13,17 +13,26 @@ SAMPLE = 1024
 
 def quantiles(a: Array, *shares: float, axis: int = -1) -> list[Array]:
     """As ``nanquantile`` with ``keepdims``: several times faster, and NaN without any value."""
-    ordered, last = xp.sort(a, axis), (a == a).sum(axis, np.int32, keepdims=True) - 1
+    ordered = xp.sort(xp.moveaxis(a, axis, -1).reshape(-1, a.shape[axis]))
+    last = (ordered == ordered).sum(1, np.int32, keepdims=True) - 1
+    shape = list(a.shape)
+    shape[axis] = 1
 
     def one(share: float) -> Array:
         place = xp.maximum(last, 0).astype(np.promote_types(a.dtype, np.float32)) * share
-        low, high = (
-            xp.take_along_axis(ordered, f(place).astype(np.int32), axis)
-            for f in (xp.floor, xp.ceil)
+        low, high = (xp.pick(ordered, f(place).astype(np.int32)) for f in (xp.floor, xp.ceil))
+        return xp.where(low == high, low, low + (place - xp.floor(place)) * (high - low)).reshape(
+            shape
         )
-        return xp.where(low == high, low, low + place % 1 * (high - low))
 
     return [one(float(share)) for share in shares]
+
+
+def central(values: np.ndarray) -> np.ndarray:
+    """Return the range of the central 96% of some readings, ten times as fast as ``quantile``."""
+    return np.interp(
+        [TAIL, 1 - TAIL], np.arange(len(values)) / max(len(values) - 1, 1), np.sort(values)
+    )
 
 
 def median(a: Array, axis: int) -> Array:

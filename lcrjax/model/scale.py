@@ -92,7 +92,7 @@ class Warp(NamedTuple):
         z = self.first + xp.minimum(u - self.knots[:, :1], 0) * self.slopes[:, :1]
         for knot, width, slope, bend in self._pieces():
             t = xp.clip(u - knot, 0, width)
-            z = z + t * (slope + bend * t / 2)
+            z = z + t * (slope + bend / 2 * t)
         return z + xp.maximum(u - self.knots[:, -1:], 0) * self.slopes[:, -1:]
 
     def undo(self, z: Array) -> Array:
@@ -102,7 +102,7 @@ class Warp(NamedTuple):
         for _, width, slope, bend in self._pieces():
             height = width * (slope + bend * width / 2)
             rise, z = xp.clip(z, 0, height), z - height
-            u = u + 2 * rise / (slope + xp.sqrt(_nonzero(slope**2 + 2 * bend * rise)))
+            u = u + 2 * rise / (slope + xp.sqrt(xp.maximum(slope**2 + 2 * bend * rise, 1e-20)))
         return u + xp.maximum(z, 0) / _nonzero(self.slopes[:, -1:])
 
     def _pieces(self) -> list[list[Array]]:

@@ -1,27 +1,68 @@
 """A group's intervals, draws and surprises, from its solve and the calibration."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from lcrjax.backends.blocks import on_rows
-from lcrjax.backends.groups import Run
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
-from lcrjax.model.calibration import Calibration, Spread
-from lcrjax.model.counts import MOST, count_at, dispersion
+from lcrjax.model.calibration import Calibration, Spread, slow_series
 from lcrjax.model.days import day_or_like
 from lcrjax.model.estimation import Estimate, Solved, System, solve
 from lcrjax.model.health import Health
 from lcrjax.model.nights import Nights
 from lcrjax.model.partners import LEAST_READINGS
 from lcrjax.model.posterior import signs, wander
-from lcrjax.model.scale import Units, Warp
+from lcrjax.model.scale import Warp
 from lcrjax.model.settings import Settings
 from lcrjax.model.variance import conditional_variance, distances
 
 # A reading with more noise than this, on the model's scale, does not narrow its neighbours.
 _NOISY = 0.5
+# This much of a regression's error is one of level, which no long span averages out.
+_LEVEL = 0.3
+
+
+class _Gaps(NamedTuple):
+    """The cells to vary, with their ``estimate`` and ``warp``.
+
+    In NumPy these are the gaps in a ``span`` of steps, as a column, and else all cells.
+    """
+
+    x: Array
+    index: Array | None
+    warp: Warp
+    estimate: Estimate
+
+    @classmethod
+    def of(cls, warp: Warp, solved: Solved, span: Array) -> "_Gaps":
+        x, (used, stuck) = solved.estimate.x, solved.posed[3:]
+        if xp.is_jax(x):
+            return cls(x, None, warp, solved.estimate)
+        step = xp.iota(x.shape)
+        index = np.flatnonzero(~used & ~stuck.flat & (step >= span[0]) & (step < span[1]))
+        warp = Warp(*(a.T[:, index // x.shape[1]].T for a in warp))
+        return cls(x, index, warp, Estimate(*(a.ravel()[index, None] for a in solved.estimate)))
+
+    def take(self, a: Array) -> Array:
+        if self.index is None:
+            return a
+        if a.shape[1] == 1:
+            return a[self.index // self.x.shape[1]]
+        return a.ravel()[self.index, None]
+
+    def put(self, a: Array, default: Array) -> Array:
+        if self.index is None:
+            return a
+        return xp.scatter(default.ravel(), self.index, a[:, 0]).reshape(default.shape)
+
+    def moved(self, change: Array, normal: Array) -> Array:
+        """Return all cells after a change on the model's scale, or where borrowed by ``normal``."""
+        (x, u, z, doubt), warp = self.estimate, self.warp
+        # No reading counts beyond the cap.
+        own = (xp.minimum(warp.undo(z + change), xp.maximum(1 + warp.reach, u)) - u) * warp.span
+        borrowed = ~xp.isnan(doubt)
+        return self.put(x + xp.where(borrowed, normal * xp.where(borrowed, doubt, 0), own), self.x)
 
 
 def spread_of(
@@ -43,16 +84,12 @@ def spread_of(
 
 
 def ends(
-    warp: Warp, calibration: Calibration, spread: Spread, estimate: Estimate, normal: Array
+    warp: Warp, calibration: Calibration, spread: Spread, solved: Solved, span: Array, normal: Array
 ) -> list[Array]:
     """Return the values that are as rare as a standard normal's ``-normal`` and ``normal``."""
-    size, borrowed = calibration.size(spread), ~xp.isnan(estimate.doubt)
-
-    def end(side: Array) -> Array:
-        own = (warp.undo(estimate.z + calibration.score(side) * size) - estimate.u) * warp.span
-        return estimate.x + xp.where(borrowed, side * xp.where(borrowed, estimate.doubt, 0), own)
-
-    return list(xp.together(end, xp.stack([-normal, normal])))
+    size, gaps = calibration.size(spread), _Gaps.of(warp, solved, span)
+    size = gaps.take(size)
+    return [gaps.moved(calibration.score(side) * size, side) for side in (-normal, normal)]
 
 
 def vague(health: Health, doubt: Array) -> Array:
@@ -61,68 +98,62 @@ def vague(health: Health, doubt: Array) -> Array:
     return few | (doubt == np.inf).any(1)
 
 
-def model_error(run: Run, system: System, seed: Array, settings: Settings) -> list[Array]:
-    """Return a draw from the prior and that draw's own fill. They differ as truth and fill do."""
-    draw, given = run(_from_prior, system, seed)
-    return [draw, run(solve, given, settings=settings)]
+def model_error(system: System, seed: Array, clock: Array, *, settings: Settings) -> Array:
+    """Return a draw from the prior less that draw's own fill. They differ as truth and fill do."""
+    draw = given = system.prior.draw(seed, 1, system.data.shape[2])
+    if system.noise.ndim:  # without weights, the readings' noise is too small to matter
+        noise = signs(xp.hashed(seed, 1), draw.shape, draw.dtype)
+        given = draw + xp.sqrt(system.noise + 1e-30) * noise
+    error = draw - solve(system._replace(data=given * system.mask), settings=settings, rough=True)
+    return Nights.of(clock, settings.period, settings.night).remove(error[:, 0])
 
 
-def _from_prior(system: System, seed: Array) -> tuple[Array, System]:
-    draw = system.prior.draw(seed, 1, system.data.shape[2])
-    noise = xp.sqrt(system.noise + 1e-30) * signs(xp.hashed(seed, 1), draw.shape, draw.dtype)
-    return draw, system._replace(data=xp.where(system.mask, draw + noise, 0))
-
-
-def perturb(
+def draws(
+    warp: Warp,
     calibration: Calibration,
     spread: Spread,
     solved: Solved,
-    error: list[Array],
+    span: Array,
     clock: Array,
-    seed: Array,
+    seeds: Array,
     *,
     settings: Settings,
 ) -> tuple[Array, Array]:
-    """Return the solution plus a ``model_error`` that has been made like the real ones.
+    """Add to the fill a ``model_error`` that has been made like the real ones, for each seed.
 
-    Also return that error as values of a standard normal.
+    Also return those errors as values of a standard normal.
     """
-    nights = Nights.of(clock, settings.period, settings.night)
-    normal = nights.remove((error[0] - error[1])[:, 0]) / spread.std
-    score = calibration.draw(xp.hashed(seed, 2), normal, spread, day_or_like(settings.period))
-    change = xp.where(solved.posed.used, 0, score * calibration.size(spread))
-    return solved.r + nights.insert(change)[:, None], normal
+    day, shape = day_or_like(settings.period), spread.std.shape
+    doubt = solved.estimate.doubt
+    solved = solved._replace(
+        estimate=solved.estimate._replace(doubt=xp.where(doubt == np.inf, 0, doubt))
+    )
+    gaps = _Gaps.of(warp, solved, span)
+    std, size, share = map(
+        gaps.take, (spread.std, calibration.size(spread), calibration.lasting(spread, day))
+    )
+    held = solved.posed.used | solved.posed.stuck.flat
 
-
-def stray(warp: Warp, estimate: Estimate, seed: Array) -> Array:
-    """Return a draw's cells, with the error of a regression added where they are borrowed."""
-    borrowed, excess = xp.isfinite(estimate.doubt), xp.maximum(estimate.u - 1 - warp.reach, 0)
-    x = estimate.x - xp.where(borrowed, 0, excess * warp.span)  # no reading counts beyond the cap
-
-    def add() -> Array:
-        return x + xp.where(borrowed, estimate.doubt, 0) * wander(
-            xp.hashed(seed, 3), x.shape, x.dtype
+    def one(seed: Array) -> tuple[Array, Array]:
+        own = gaps.take(model_error(solved.posed.system, seed, clock, settings=settings)) / std
+        lasting = gaps.take(slow_series(xp.hashed(seed, 2), shape, day, std.dtype))
+        normal = xp.sqrt(1 - share) * own + xp.sqrt(share) * lasting
+        astray = xp.cond(
+            xp.anywhere(xp.isfinite(gaps.estimate.doubt).any()),
+            lambda: gaps.take(_astray(seed, shape, std.dtype)),
+            lambda: xp.zeros_like(normal),
         )
+        x = gaps.moved(calibration.draw(normal) * size, astray)
+        normal = gaps.put(normal, np.zeros(shape, std.dtype)).astype(np.float16)
+        return xp.where(held, gaps.x, x) if gaps.index is None else x, normal
 
-    return xp.cond(xp.anywhere(borrowed.any()), add, lambda: x)
+    return xp.in_turn(one, seeds)
 
 
-def as_counts(
-    x: Array, normal: Array, solved: Solved, warp: Warp, units: Units, low: Array
-) -> Array:
-    """Replace the cells of the ``low`` rows by the counts that are as rare as ``normal``."""
-
-    def counted(x: Array, normal: Array, mean: Array, z: Array, used: Array, *maps: Any) -> Array:
-        y, usual = (maps[1].undo(maps[0].restore(maps[0].undo(a))) for a in z.swapaxes(0, 1))
-        mean, alpha = maps[1].undo(mean), dispersion(y, xp.maximum(usual, 0), used)
-        return xp.where(mean < MOST / 3, maps[1].apply(count_at(normal, mean, alpha)), x)
-
-    def rows(*arrays: Array) -> Array:
-        return counted(*arrays[:5], Warp(*arrays[5:-2]), Units(*arrays[-2:]))
-
-    posed = solved.posed
-    arrays = solved.estimate.x, xp.stack([posed.z, posed.mean], 1), posed.used, *warp, *units
-    return on_rows(low, rows, x, x, xp.broadcast_to(normal, x.shape), *arrays)
+def _astray(seed: Array, shape: tuple[int, int], dtype: np.dtype) -> Array:
+    """Return the standardised error of a regression on partners."""
+    level = signs(xp.hashed(seed, 4), (shape[0], 4), dtype).sum(1, keepdims=True) / 2
+    return (1 - _LEVEL**2) ** 0.5 * wander(xp.hashed(seed, 3), shape, dtype) + _LEVEL * level
 
 
 def surprises(
@@ -138,7 +169,7 @@ def surprises(
 
     With the precision Q, that error is ``(Q·x)/diag(Q)``, and ``1/diag(Q)`` is its variance.
     """
-    (prior, _, _, noise), posed = solved.posed.system, solved.posed
+    (prior, _, _, noise, _), posed = solved.posed.system, solved.posed
     nights = Nights.of(clock, settings.period, settings.night)
     pull = nights.remove(prior.filter(1 / prior.power, solved.r)[:, 0])
     variance = spread.std**2 + (nights.remove(noise[:, 0]) if noise.ndim else noise)

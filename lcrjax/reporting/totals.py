@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 #: The draws behind an interval.
-DRAWS = 20
+DRAWS = 16
 _HOUR = 3_600_000_000
 _DAY = 24 * _HOUR
 _MONDAY = 4 * _DAY

@@ -115,7 +115,8 @@ def by_surprise(model: Model, window: Window, executor: Executor) -> np.ndarray:
     """
     z = np.nan_to_num(surprise(model, window, executor))
     z[low_counts(model)[: len(z)]] = 0  # a rare vehicle is no spike
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(abs(z), [(0, 0), (2, 2)]), 5, 1).max(2)
+    around = np.pad(abs(z), [(0, 0), (2, 2)])
+    around = np.max([around[:, i : i + z.shape[1]] for i in range(5)], 0)
     limit = max(_SPIKE, 2 * model.calibration.score(np.float32(_RARE)))
     spike = (z > limit) & (z >= around) & (z >= abs(z).max(0, keepdims=True))
     span = np.ldexp(model.scale.warp.span.astype(float), model.scale.units.exponent)[: len(z)]

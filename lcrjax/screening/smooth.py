@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lcrjax.model.health import Reason
+from lcrjax.model.robust import central
 from lcrjax.model.stuck import run_lengths, stuck_length
 
 # A series is smooth if nine readings in ten lie within this share of its range from the line
@@ -30,10 +31,12 @@ def is_smooth(values: np.ndarray) -> bool:
     """Say whether these readings of a series are."""
     if len(values) < _LEAST_READINGS:
         return False
-    low, high = np.quantile(values[:: len(values) // 1024 + 1], [0.02, 0.98])
+    low, high = central(values[:: len(values) // 1024 + 1])
     bends = abs(np.diff(values, 2)) / 2
     # One that seldom moves at all, such as rain, is not smooth but sparse.
-    if (bends > 0).mean() < 0.2:
+    if np.count_nonzero(bends) < 0.2 * len(bends) or np.count_nonzero(
+        bends < 0.06 * (high - low)
+    ) <= 0.9 * len(bends):
         return False
     rounding = min(
         2.01 * bends[bends > 1e-9 * (high - low)].min(initial=np.inf), 0.06 * (high - low)

@@ -6,7 +6,7 @@ from lcrjax.core.runs import paint, runs
 from lcrjax.model.days import WEEK
 from lcrjax.model.health import Reason
 from lcrjax.model.meters import find_meters
-from lcrjax.model.robust import median, quantiles
+from lcrjax.model.robust import central, median, quantiles
 from lcrjax.model.stuck import stuck_length
 from lcrjax.screening.expectation import (
     Expectation,
@@ -73,8 +73,9 @@ def screen(
             values = y[i, steps]
             change = abs(np.diff(values))
             quantum[i] = change[change > 0].min() if change.any() else 0
-            plain[i, steps] = np.isin(values, sentinels_in(values)) * np.uint8(Reason.SENTINEL)
-            steps, values = steps[plain[i, steps] == 0], values[plain[i, steps] == 0]
+            for mark in sentinels_in(values):
+                plain[i, steps[values == mark]] = Reason.SENTINEL
+                steps, values = steps[values != mark], values[values != mark]
             smooth[i] = is_smooth(values)
             if smooth[i]:
                 plain[i, steps] = smooth_faults(values, steps, period)
@@ -132,15 +133,16 @@ def _on_its_own(
     """
     found = np.zeros(len(values), np.uint8)
     change = abs(np.diff(values, prepend=values[0]))
-    low, high = np.quantile(values, [0.02, 0.98])
+    low, high = central(values)
     slack = 1.001 * max(quantum, 0.005 * np.fmin(high - low, 2 * span))
     still, moves = change <= slack, np.flatnonzero(change)
     still[moves[2:]] |= values[moves[2:]] == values[moves[:-2]]  # it flickers between two values
     still &= values != 0
     _, start, length = runs(still[None])
-    _, first, zeros = runs((values == 0)[None])
-    day = stuck_length(period)
-    idle = paint((1, len(values)), 0, first[zeros >= day], zeros[zeros >= day])[0]
+    day, idle = stuck_length(period), np.zeros(len(values), bool)
+    if len(values) - np.count_nonzero(values) >= day:
+        _, first, zeros = runs((values == 0)[None])
+        idle = paint((1, len(values)), 0, first[zeros >= day], zeros[zeros >= day])[0]
     if len(values) >= day and high - low <= min(4 * quantum, 1e-3 * abs(high)) and high:
         return found + np.uint8(Reason.STUCK), idle  # it never does anything else
     long = length >= max((period or 0) // 8, 5)
@@ -152,12 +154,13 @@ def _on_its_own(
     if not (usual.any() and np.median(change[usual]) > 2 * slack):  # it is slow by nature
         usual[:] = True
     calm, count = (np.bincount(level, w & usual, 5) for w in (still, True))
-    for a, n in zip(start[long], length[long], strict=True):
-        run, own = values[a : a + n], n * usual[a]
-        at = level[a + n // 2]
-        chance = (max(calm[at] - own, 0) + 1) / (max(count[at] - own, 0) + 5)
-        near = abs(run - np.median(run)) <= 2 * slack
-        if -n * np.log(chance) > _STUCK and (near.mean() > 0.9 or len(np.unique(run)) <= 3):
+    start, length = start[long], length[long]
+    own, at = length * usual[start], level[start + length // 2]
+    chance = (np.maximum(calm[at] - own, 0) + 1) / (np.maximum(count[at] - own, 0) + 5)
+    odd = -length * np.log(chance) > _STUCK
+    for a, n in zip(start[odd], length[odd], strict=True):
+        run = values[a : a + n]
+        if (abs(run - np.median(run)) <= 2 * slack).mean() > 0.9 or len(np.unique(run)) <= 3:
             a, n = (a - 1, n + 1) if a and values[a - 1] in run else (a, n)
             found[a : a + n] = Reason.STUCK
     return found, idle
@@ -299,5 +302,6 @@ def _unshared(
 
 
 def _total(a: np.ndarray, row: np.ndarray, start: np.ndarray, length: np.ndarray) -> np.ndarray:
-    running = np.pad(a, [(0, 0), (1, 0)]).cumsum(1, float)
-    return running[row, start + length] - running[row, start]
+    rows, place = np.unique(row, return_inverse=True)
+    running = np.pad(a[rows], [(0, 0), (1, 0)]).cumsum(1, float)
+    return running[place, start + length] - running[place, start]
