@@ -7,9 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-#: Up to this many cells NumPy does the work: beside an accelerator, and on a CPU. There a program
-#: is only a fifth faster, which repays its compilation on a vast bank alone.
-SMALL, VAST = 2**18, 2**25
+#: Up to this many cells, NumPy is done long before a program for an accelerator has compiled.
+SMALL = 2**18
 # Each program keeps hundreds of memory maps, and Linux aborts a process that has 65,530.
 _KEPT = 32
 
@@ -21,8 +20,8 @@ def default_device() -> Any:
 
 
 def compiles(cells: float) -> bool:
-    """Say whether a job of this many cells runs as programs."""
-    return cells > VAST or (cells > SMALL and default_device().platform != "cpu")
+    """Say whether a job of this many cells runs as programs. On a CPU, they would not repay."""
+    return cells == np.inf or (cells > SMALL and default_device().platform != "cpu")
 
 
 def run(function: Callable[..., Any], cells: float, /, *arrays: Any, **static: Any) -> Any:

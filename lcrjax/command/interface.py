@@ -132,7 +132,7 @@ _FILLING = [
 
 @functools.cache
 def _jobs() -> Any:
-    """Load JAX and pandas. Looking for garbage among their objects would take a tenth of a night."""
+    """Load JAX and pandas. Looking for garbage among their objects would only cost time."""
     gc.disable()
     try:
         return importlib.import_module("lcrjax.command.jobs")

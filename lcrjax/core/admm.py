@@ -94,28 +94,30 @@ class ADMM(Method):
         return self.objective.value(x)
 
     def estimate(self, state: State) -> Array:
-        return step(self._splitting()._replace(prox=lambda u: u), state)[2]
+        return self.around(lambda u: u, state)[2]
 
-    def step(self, state: State) -> tuple[State, Array, Array]:
-        state, x, z = step(self._splitting(), state)
+    def step(
+        self, state: State, prox: Callable[[Array], Array] | None = None
+    ) -> tuple[State, Array, Array]:
+        state, x, z = self.around(prox or self._prox, state)
         # On observed cells z meets the data term long before x does. The paper returns x.
         estimate = jnp.where(self.objective.seen, z, x) if self.accelerate else x
         return state, estimate, self.strain * self.layout.rms(x - z)
 
-    def _splitting(self) -> Splitting:
+    def around(self, prox: Callable[[Array], Array], state: State) -> tuple[State, Array, Array]:
+        """Return ``step`` with this x-step."""
         f, relaxation = self.objective, RELAXATION if self.accelerate else 1.0
-        return Splitting(f.y, f.seen, self._prox, self._slack, relaxation)
+        return step(Splitting(f.y, f.seen, prox, self._slack, relaxation), state)
 
-    def _prox(self, u: Array) -> Array:
+    def gain(self, c: Array) -> Array:
         """The x-step: shrink each coefficient, and damp it by its stiffness."""
         f = self.objective
+        power, reach = f.transform.power(c), f.transform.spread(1 / self.lam, c)
+        kept = jnp.ones_like(reach) if f.l1 is None else shrinkage(power, f.l1 * reach)
+        return kept * (1 / (1 + math.prod(f.stiffness, start=reach)) if f.stiffness else 1)
 
-        def gain(c: Array) -> Array:
-            power, reach = f.transform.power(c), f.transform.spread(1 / self.lam, c)
-            kept = jnp.ones_like(reach) if f.l1 is None else shrinkage(power, f.l1 * reach)
-            return kept * (1 / (1 + math.prod(f.stiffness, start=reach)) if f.stiffness else 1)
-
-        return f.basis.filter(u, gain)
+    def _prox(self, u: Array) -> Array:
+        return self.objective.basis.filter(u, self.gain)
 
     def _slack(self, misfit: Array) -> Array:
         """The z-step: the share of the misfit that the data term leaves."""

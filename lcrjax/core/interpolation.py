@@ -1,5 +1,7 @@
 """Linear interpolation along the last axis, the start of the accelerated solvers."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -33,8 +35,12 @@ def fade(y: Array, seen: Array, default: Array | float = 0.0) -> tuple[Array, Ar
     (before, after), t = neighbours(seen), xp.iota(seen.shape)
     since = xp.where(before < 0, 2**30, t - before)
     depth = xp.minimum(since, xp.where(after == seen.shape[-1], 2**30, after - t)).astype(y.dtype)
-    share = xp.exp(-xp.maximum(depth - 2, 0) / _FADE)
-    return default + share * (_between(y, before, after, 0.0) - default), depth
+    return default + nearness(depth) * (_between(y, before, after, 0.0) - default), depth
+
+
+def nearness(depth: Array) -> Array:
+    """Return the share that ``fade`` gives to the line, so many steps from a reading."""
+    return xp.exp(-xp.maximum(depth - 2, 0) / _FADE)
 
 
 def neighbours(seen: Array) -> tuple[Array, Array]:
@@ -47,17 +53,22 @@ def neighbours(seen: Array) -> tuple[Array, Array]:
 
 def running_max(a: Array, *, reverse: bool = False) -> Array:
     """Return the largest value so far along the last axis."""
-
     if not xp.is_jax(a):
         order = np.s_[..., :: -1 if reverse else 1]
         return np.maximum.accumulate(a[order], -1)[order]
+    least = -np.inf if a.dtype.kind == "f" else np.iinfo(a.dtype).min
+    return _running(a, jnp.maximum, least, lax.cummax, reverse)
 
-    def in_turn(a: Array) -> Array:  # five times faster than cummax on a CPU
-        a = jnp.moveaxis(a, -1, 0)
-        first = a[-1 if reverse else 0]
-        a = lax.scan(lambda top, new: (jnp.maximum(top, new),) * 2, first, a, reverse=reverse)[1]
+
+def running_sum(a: Array) -> Array:
+    """Return the sum so far along the last axis."""
+    return _running(a, jnp.add, 0, lax.cumsum, False) if xp.is_jax(a) else a.cumsum(-1, a.dtype)
+
+
+def _running(a: Array, join: Any, nothing: float, whole: Any, reverse: bool) -> Array:
+    def in_turn(a: Array) -> Array:  # on a CPU, this is faster to compile and to run
+        a, first = jnp.moveaxis(a, -1, 0), jnp.full_like(a[..., 0], nothing)
+        a = lax.scan(lambda top, new: (join(top, new),) * 2, first, a, reverse=reverse)[1]
         return jnp.moveaxis(a, 0, -1)
 
-    return lax.platform_dependent(
-        a, cpu=in_turn, default=lambda a: lax.cummax(a, a.ndim - 1, reverse)
-    )
+    return lax.platform_dependent(a, cpu=in_turn, default=lambda a: whole(a, a.ndim - 1, reverse))

@@ -123,12 +123,18 @@ def advance(method: Method, old: Outcome) -> Outcome:
 
 
 def advance_and_test(method: Method, old: Outcome, size: int | Array) -> Outcome:
-    """Take the last step of a block of this size, and estimate how far x has yet to go.
+    """Take the last step of a block of this size, and ``assess`` it."""
+    return assess(method, old, size, *method.step(old.state))
+
+
+def assess(
+    method: Method, old: Outcome, size: int | Array, state: Any, x: Array, residual: Array
+) -> Outcome:
+    """Estimate how far x has yet to go, after a block of this size.
 
     A small residual alone proves nothing deep in a gap, where x creeps. Its drift falls about
     geometrically, so the rest of its way is the sum of that series.
     """
-    state, x, residual = method.step(old.state)
     drift = method.layout.largest(lax.stop_gradient(x - old.x))
     drift = jnp.maximum(drift - _ROUNDING * float(jnp.finfo(x.dtype).eps), 0)
     slowest = drift * jnp.asarray(size, x.dtype) / _HORIZON

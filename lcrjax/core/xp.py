@@ -45,6 +45,13 @@ def _ndtri(share: Array) -> Array:
     return ndtri(share)
 
 
+def _cholesky_solve(matrix: Array, b: Array) -> Array:
+    solve = functools.partial(
+        lax.linalg.triangular_solve, lax.linalg.cholesky(matrix), left_side=True, lower=True
+    )
+    return solve(solve(b[:, None]), transpose_a=True)[:, 0]
+
+
 def _complex(real: Array, imag: Array) -> Array:
     c = np.empty(real.shape, np.result_type(real, 1j))
     c.real, c.imag = real, imag
@@ -85,7 +92,6 @@ hstack = _either(jnp.hstack, np.hstack)
 interp = _either(jnp.interp, lambda x, *known: np.interp(x, *known).astype(x.dtype))
 isfinite = _either(jnp.isfinite, np.isfinite)
 isnan = _either(jnp.isnan, np.isnan)
-ldexp = _either(jnp.ldexp, np.ldexp)
 log = _either(jnp.log, np.log)
 log1p = _either(jnp.log1p, np.log1p)
 maximum = _either(jnp.maximum, np.maximum)
@@ -119,6 +125,8 @@ eigh = _either(jnp.linalg.eigh, np.linalg.eigh)
 pinv = _either(jnp.linalg.pinv, np.linalg.pinv)
 qr = _either(jnp.linalg.qr, np.linalg.qr)
 solve = _either(jnp.linalg.solve, np.linalg.solve)
+#: For a positive definite matrix, which needs no pivots and so a smaller program.
+solve_positive = _either(_cholesky_solve, np.linalg.solve)
 rsqrt = _either(lax.rsqrt, lambda a: 1 / np.sqrt(a))
 #: The standard normal's quantile, of one number.
 ndtri = _either(_ndtri, lambda a: np.asarray(statistics.NormalDist().inv_cdf(a), np.result_type(a)))
@@ -134,6 +142,13 @@ einsum = _either(
 )
 #: An index beyond an end takes that end.
 take = _either(functools.partial(jnp.take, mode="clip"), functools.partial(np.take, mode="clip"))
+
+
+def power_of_two(exponent: Array, dtype: Any) -> Array:
+    """Return it exactly, within the type's range. ``jnp.ldexp`` is ten times the program."""
+    info = np.finfo(dtype)
+    exponent = clip(exponent, info.minexp, info.maxexp - 1).astype(f"i{info.bits // 8}")
+    return ((exponent + (info.maxexp - 1)) << info.nmant).view(dtype)
 
 
 def iota(shape: tuple[int, ...], axis: int = -1, dtype: Any = np.int32) -> Array:

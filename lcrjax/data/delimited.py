@@ -2,7 +2,6 @@
 
 import csv
 import io
-import itertools
 import re
 from collections.abc import Iterator
 
@@ -16,6 +15,7 @@ from lcrjax.data.sheets import Sheet, find_table, kind
 
 # Commas and spaces also occur inside cells, so the others go first.
 _SEPARATORS = ";\t|, "
+_SNIFFED = 300
 
 
 def read_delimited(data: bytes, file: FileOptions) -> Sheet:
@@ -25,23 +25,23 @@ def read_delimited(data: bytes, file: FileOptions) -> Sheet:
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise TableError(f"row {line} holds binary data. It is damaged, or not a table of text.")
-    lines = re.split("\r{0,2}\n|\r", text) if "\r" in text else text.split("\n")
+    text = re.sub("\r{0,2}\n|\r", "\n", text.replace("\r\n", "\n")) if "\r" in text else text
+    lines = text.split("\n", file.skip + _SNIFFED)
     lines[: file.skip] = [""] * len(lines[: file.skip])
     separator = file.separator
     if hint := re.fullmatch(r'"?sep=(.)"?[;,]*', lines[0]):  # Excel's way to name the separator
         separator, lines[0] = separator or hint[1], ""
-    if not any(map(str.strip, lines)):
+    if not any(line and not line.isspace() for line in lines):
         raise Blank("It is empty.")
-    separator = separator or _sniff(lines)
-    limit = csv.field_size_limit(2**31 - 1)
-    try:
-        records, widths, rows = zip(*_records(lines, separator), strict=True)
-    finally:
-        csv.field_size_limit(limit)
-    sheet = find_table(_cells(records, widths, rows, separator), np.array(rows), file.header)
+    separator = separator or _sniff(lines[:_SNIFFED])
+    text = "\n".join([*lines, ""])
+    content, ends, widths, rows = (_quoted if '"' in text or separator == " " else _plain)(
+        text, separator
+    )
+    sheet = find_table(_cells(content, ends, widths, rows, separator), rows, file.header)
     sheet.found = {"encoding": encoding, "separator": separator} | sheet.found
     sheet.point_is_usual = separator != ";"
-    own = np.array(widths)[np.searchsorted(rows, sheet.rows)]
+    own = widths[np.searchsorted(rows, sheet.rows)]
     short = (
         np.asarray(sheet.rows)[own < min(np.median(own), sheet.frame.shape[1])] if len(own) else own
     )
@@ -74,7 +74,7 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, str]:
 
 def _sniff(lines: list[str]) -> str:
     """Return the separator of the table's body, among those that part numbers or times."""
-    head = "\n".join(line[:4000] for line in lines[:300] if not line.startswith("#"))
+    head = "\n".join(line[:4000] for line in lines if not line.startswith("#"))
     lines = [line for line in re.sub(r'"[^"]{0,500}"', "0", head).split("\n") if line.strip()]
     body = lines[len(lines) // 3 :][:20] or [""]
 
@@ -98,15 +98,37 @@ def _sniff(lines: list[str]) -> str:
     return marks[0] if found == "," else found
 
 
+def _plain(text: str, separator: str) -> tuple[np.ndarray, ...]:
+    """Return the bytes of standard CSV, and each record's end, number of cells and first line."""
+    content = np.frombuffer(text.encode(), np.uint8)
+    ends = np.flatnonzero(content == ord("\n"))
+    starts = np.append(0, ends[:-1] + 1)
+    widths = np.add.reduceat(content == ord(separator), starts, dtype=np.int32) + 1
+    used = ends > starts
+    return content, ends[used], widths[used], np.flatnonzero(used) + 1
+
+
+def _quoted(text: str, separator: str) -> tuple[np.ndarray, ...]:
+    """The same for text in which a separator or a line's end may lie inside a cell."""
+    limit = csv.field_size_limit(2**31 - 1)
+    try:
+        records, widths, rows = zip(*_records(text.split("\n")[:-1], separator), strict=True)
+    finally:
+        csv.field_size_limit(limit)
+    parts = [f"{record}\n".encode() if record else b'""\n' for record in records]
+    ends = np.cumsum(list(map(len, parts))) - 1
+    return np.frombuffer(b"".join(parts), np.uint8), ends, np.array(widths), np.array(rows)
+
+
 def _records(lines: list[str], separator: str) -> Iterator[tuple[str, int, int]]:
     """Yield each record as standard CSV, with its number of cells and its first line."""
-    at = 0
+    at, usual = 0, 0
     while at < len(lines):
         line, first = lines[at], at + 1
         if separator != " " and ('"' not in line or line.startswith("# ")):
             at += 1
             if line := line.replace('"', "") if line.startswith("#") else line:
-                yield line, line.count(separator) + 1, first
+                yield line, (usual := line.count(separator) + 1), first
             continue
         rest = (lines[i] + "\n" if i < len(lines) else "\n" for i in range(at, len(lines) + 1))
         reader = csv.reader(rest, delimiter=separator, skipinitialspace=True)
@@ -118,6 +140,7 @@ def _records(lines: list[str], separator: str) -> Iterator[tuple[str, int, int]]
             for other in lines[at + 1 : at + min(spanned, 3)]
             if other
         )
+        whole_rows = whole_rows and not len(cells) == usual != width + 1
         if whole_rows and width and (separator == "\t" or not unclosed):  # a stray quotation mark
             cells, spanned = line.split(separator), 1
         elif unclosed:
@@ -126,27 +149,28 @@ def _records(lines: list[str], separator: str) -> Iterator[tuple[str, int, int]]
         if cells:
             record = io.StringIO()
             csv.writer(record, delimiter=separator).writerow(cells)
-            yield record.getvalue().removesuffix("\r\n"), len(cells), first
+            yield record.getvalue().removesuffix("\r\n"), (usual := len(cells)), first
 
 
 def _cells(
-    records: tuple[str, ...], widths: tuple[int, ...], rows: tuple[int, ...], separator: str
+    content: np.ndarray, ends: np.ndarray, widths: np.ndarray, rows: np.ndarray, separator: str
 ) -> pa.Table:
     """Return the cells as text. Titles and footers are padded to the table's width."""
-    most = max(widths)
-    if most * len(widths) > max(20 * sum(widths), 10**7):
+    most = int(widths.max())
+    if most * len(widths) > max(20 * int(widths.sum()), 10**7):
         raise TableError(
-            f"row {rows[widths.index(most)]} has {most:,} cells, far more than the others."
+            f"row {rows[widths.argmax()]} has {most:,} cells, far more than the others."
         )
-    padded = (record + separator * (most - n) for record, n in zip(records, widths, strict=True))
-    content, names = "\n".join(itertools.chain(padded, [""])).encode(), list(map(str, range(most)))
+    if (widths < most).any():
+        content = np.insert(content, ends.repeat(most - widths), ord(separator))
+    names, longest = list(map(str, range(most))), int(np.diff(ends, prepend=0).max()) + most
     return pyarrow.csv.read_csv(
-        pa.BufferReader(content),
+        pa.BufferReader(pa.py_buffer(content)),
         pyarrow.csv.ReadOptions(
-            column_names=names, block_size=max(2**12 * most, 2**20, 8 * max(map(len, records)))
+            column_names=names, block_size=max(2**12 * most, 2**20, 8 * longest)
         ),
         pyarrow.csv.ParseOptions(
-            delimiter=separator, newlines_in_values=b'"' in content, ignore_empty_lines=False
+            delimiter=separator, newlines_in_values=bool((content == ord('"')).any())
         ),
         pyarrow.csv.ConvertOptions(
             column_types=dict.fromkeys(names, pa.string()), check_utf8=False

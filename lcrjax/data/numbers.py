@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,10 +74,11 @@ class NumberReader:
         self._spellings = pa.array([*spellings, "NaN"], pa.string())
         self._shared: set[str] | None = None
         self._read: dict[Column, Numbers] = {}
-        for column in columns:
-            plain = column.strings is not None and any(map(is_number, column.sample[:1]))
-            if plain and (values := self._cast(column)) is not None:
-                self._read[column] = Numbers(values, np.zeros(len(values), bool))
+        plain = [c for c in columns if c.strings is not None and any(map(is_number, c.sample[:1]))]
+        with ThreadPoolExecutor(pa.cpu_count()) as pool:  # Arrow releases the GIL
+            for column, values in zip(plain, pool.map(self._cast, plain), strict=True):
+                if values is not None:
+                    self._read[column] = Numbers(values, np.zeros(len(values), bool))
 
     def __call__(self, column: Column) -> Numbers:
         if column not in self._read:

@@ -1,5 +1,6 @@
 """Find the columns that tell the series of a long table apart."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 
@@ -39,8 +40,12 @@ def find_series(
     distinct = slot.max() + 1
 
     def repeats(chosen: Sequence[int]) -> int:
+        return counted(tuple(chosen))
+
+    @functools.cache
+    def counted(chosen: tuple[int, ...]) -> int:
         key = series_of([columns[i] for i in chosen]) if chosen else 0
-        return rows - len(pd.unique(key * distinct + slot))
+        return rows - 1 - int(np.count_nonzero(np.diff(np.sort(key * distinct + slot))))
 
     labels = [i for i, role in enumerate(roles) if role in ("id", "text") and i not in said]
     labels = [i for i in labels if 0 < columns[i].keys.max() < max(rows / 1.5, 2)]
@@ -49,7 +54,7 @@ def find_series(
     # Rows that are repeated whole say nothing about the layout.
     values = [i for i, role in enumerate(roles) if role == "values"]
     values = values or [i for i, role in enumerate(roles) if role == "value"]
-    floor = repeats([*labels, *values[:3]]) if rows > distinct else 0
+    floor = repeats([*labels, *values[:3]]) if rows > distinct and repeats(labels) else 0
     clashes = rows - distinct - floor
 
     def separates(chosen: tuple[int, ...]) -> bool:

@@ -88,7 +88,8 @@ class Named:
         u = scale.warp.normalise(units.apply(x))
         found = Estimate(0 * u, u, scale.warp.apply(u), np.nan * u)
         normal = xp.ndtri((1 + coverage) / 2).astype(np.float32)
-        ends = uncertainty.ends(scale.warp, calibration, _spread(scale, x, y == y), found, normal)
+        spread = _spread(scale, x, y == y)
+        ends = uncertainty.ends(scale.warp, calibration, spread, found, np.isnan(y), normal)
         least = np.where(scale.warp.span > 0, LEAST_READINGS, stuck_length(self.plan.period))
         few = (y == y).sum(1, keepdims=True) < least
         reaches = [np.where(few, np.nan, np.ldexp(a.astype(y.dtype), units.exponent)) for a in ends]

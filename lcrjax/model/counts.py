@@ -23,7 +23,7 @@ def round_counts(x: Array, row: Array, counts: Array) -> Array:
 
 
 def as_counts(x: Array, mean: Array, normal: Array, alpha: Array, wanted: Array) -> Array:
-    """Replace the ``wanted`` cells by counts around ``mean``, as rare as a standard normal's value."""
+    """Replace the ``wanted`` cells by counts around ``mean``, as rare as ``normal``."""
     wanted = wanted & (mean < MOST / 3)
     if xp.is_jax(x, mean, normal):
         counted = functools.partial(

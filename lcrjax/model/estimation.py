@@ -8,7 +8,7 @@ import numpy as np
 
 from lcrjax.backends.groups import Run
 from lcrjax.core import State, init, loop, xp
-from lcrjax.core.interpolation import fade
+from lcrjax.core.interpolation import nearness, running_max
 from lcrjax.core.kernels import response
 from lcrjax.core.xp import Array
 from lcrjax.model.calendar import Calendar, extend_calendar, trust
@@ -136,15 +136,14 @@ def pose(
 
 
 def _depth(used: Array, learned: Array, period: int | None) -> Array:
-    """Return that of a system, from the gaps of whole days. Those after all readings are a forecast."""
-    day = day_or_like(period)
+    """Return that of a system, from the whole days that are lost before its last reading."""
+    day, dtype = day_or_like(period), np.float32
     days = xp.pad(used, [(0, 0), (0, -used.shape[1] % day)]).reshape(len(used), -1, day).any(2)
-    lit, dtype = days.any(0), np.float32
-    counted = learned[:, None] & (xp.cumsum(lit[::-1].astype(np.int32))[::-1] > 0)[None]
-    depth = xp.where(counted, xp.minimum(fade(days.astype(dtype), days)[1], len(lit)), 0)
-    return xp.minimum(
-        xp.sqrt((depth**2).sum() / xp.maximum(counted.sum(dtype=dtype), 1)) / _DEEP, 1
-    )
+    place = xp.iota(days.shape)
+    counted = learned[:, None] & (place <= xp.where(days, place, 0).max())
+    # Inside a gap, the days since a reading are about twice those to the nearest.
+    since = xp.where(counted, place - running_max(xp.where(days, place, -1)), 0).astype(dtype) / 2
+    return xp.minimum(xp.sqrt((since**2).sum() / (counted.sum(dtype=dtype) + 1)) / _DEEP, 1)
 
 
 def solve(system: System, *, settings: Settings, rough: bool = False) -> Array:
@@ -202,9 +201,9 @@ def _borrow(
         x, y, seen, learned, wanted = row
 
         def regress() -> tuple[Array, Array]:
-            found, doubt = borrow(y, seen, fills, health.mature, clock, period)
+            found, doubt, depth = borrow(y, seen, fills, health.mature, clock, period)
             # Near its own readings, the Gaussian process knows a sensor better.
-            near = xp.where(learned, fade(xp.ones_like(y), seen)[0], 0)
+            near = xp.where(learned, nearness(depth), 0)
             return xp.where(wanted, found + near * (x - found), x), xp.where(wanted, doubt, np.inf)
 
         return xp.cond(xp.anywhere(wanted), regress, lambda: (x, xp.full_like(y, np.inf)))

@@ -63,12 +63,17 @@ def _plain(model: Model, rows: Window, y: Array) -> Array:
     return model.effects.covariates.remove(y, rows.covariates)
 
 
-def _decode(model: Model, rows: Window, x: Array) -> Array:
-    if model.effects.covariates is not None and rows.covariates is not None:
-        x = model.effects.covariates.add(x, rows.covariates)
-    gain, shift = gain_and_shift(model, rows, x.dtype)
-    x = x if shift is None else x + shift
-    return x if gain is None else x * gain
+def _decoder(model: Model, rows: Window) -> Callable[[Array], Array]:
+    """Return what undoes ``_plain``."""
+    gain, shift = gain_and_shift(model, rows, rows.y.dtype)
+
+    def decode(x: Array) -> Array:
+        if model.effects.covariates is not None and rows.covariates is not None:
+            x = model.effects.covariates.add(x, rows.covariates)
+        x = x if shift is None else x + shift
+        return x if gain is None else x * gain
+
+    return decode
 
 
 def gain_and_shift(model: Model, window: Window, dtype: np.dtype) -> list[Array | None]:
@@ -95,7 +100,7 @@ def expansion(model: Model, window: Window) -> Expansion | None:
 
 
 def _counter(model: Model, window: Window, mean: Array) -> Callable[[Array, Array], Array] | None:
-    """Return what gives the gaps of low counts their own law around the fill, if there can be any."""
+    """Return what gives the gaps of low counts their own law, if there can be any."""
     low = low_counts(model)
     if not xp.is_jax(low) and not low.any():
         return None
@@ -176,7 +181,7 @@ def mean_rows(model: Model, window: Window, executor: Executor | None) -> Array:
 
     rows, short = encode(model, window), expansion(model, window)
     x = each_group(work, _leaving(model, short), rows, executor, "filling", _STAGES).values
-    x = _decode(model, rows, x)
+    x = _decoder(model, rows)(x)
     return _in_space(model, window, short.fill(x) if short else x)
 
 
@@ -204,14 +209,15 @@ def interval(
             case.group[:2],
             solved.estimate,
         )
-        ends = run(uncertainty.ends, warp, case.calibration, spread, solved, case.span, case.more)
+        gaps = run(uncertainty.uncertain, solved, case.span)
+        ends = run(uncertainty.ends, warp, case.calibration, spread, found, gaps, case.more)
         return Found([found.x, *ends], run(uncertainty.vague, health, found.doubt))
 
     rows, short = encode(model, window), expansion(model, window)
     found = each_group(
-        work, _leaving(model, short), rows, executor, "intervals", _STAGES + 3, lambda *_: normal
+        work, _leaving(model, short), rows, executor, "intervals", _STAGES + 4, lambda *_: normal
     )
-    x, *ends = (_decode(model, rows, a) for a in found.values)
+    x, *ends = map(_decoder(model, rows), found.values)
     if count := _counter(model, window, x):
         ends = [count(end, side * normal) for side, end in zip((-1, 1), ends, strict=True)]
     reaches = [xp.where(found.rows[:, None], np.nan, end - x) for end in ends]
@@ -244,7 +250,8 @@ def draws(
 
     def work(run: Run, case: Case, settings: Settings, context: bool) -> Found:
         solved, (warp, health) = _solve(run, case, settings, context), case.group[:2]
-        arrays = case.calibration, _spread(run, case, solved, settings), solved, case.span
+        gaps = run(uncertainty.uncertain, solved, case.span)
+        arrays = case.calibration, _spread(run, case, solved, settings), solved, gaps
         tables, normals = run(
             uncertainty.draws, warp, *arrays, case.stretch.clock, case.more, settings=settings
         )
@@ -258,16 +265,17 @@ def draws(
     rows, allowed = encode(model, window), feasible(model, window, decimals)
     short, first = expansion(model, window), _first_step(model, window)
     found = each_group(
-        work, _leaving(model, short), rows, executor, "drawing", _STAGES + 3, own_seeds
+        work, _leaving(model, short), rows, executor, "drawing", _STAGES + 4, own_seeds
     )
     (mean, *values), (vague, normals) = found[:2]
-    count = _counter(model, window, _decode(model, rows, mean))
+    decode = _decoder(model, rows)
+    count = _counter(model, window, decode(mean))
     vague = (xp.where(short.short, short.vague, vague) if short else vague)[: len(window.y)]
     if model.space:
         vague = xp.where(inferred_series(model, window), model.space.reach()[:, 0] == np.inf, vague)
     tables = []
     for x, normal, seed in zip(values, normals, seeds, strict=True):
-        x = _decode(model, rows, x)
+        x = decode(x)
         x = count(x, normal[:, first : first + x.shape[1]]) if count else x
         x = short.draw(x, seed) if short else x
         if window.lag is not None:
@@ -324,7 +332,7 @@ def held_out_errors(
         work, model, rows, executor, "calibrating", _STAGES + 4, more
     )
     if model.space and model.space.road:
-        x = _plain(model, rows, _in_space(model, train, _decode(model, rows, x)))
+        x = _plain(model, rows, _in_space(model, train, _decoder(model, rows)(x)))
     truth, fills = (model.scale.apply(xp.pick(a, step)) for a in (encode(model, window).y, x))
     own = own & ~low_counts(model)[:, None]  # they have a law of their own
     usable = own & (stride > 0) & xp.isfinite(truth - fills) & xp.isfinite(spread.std)

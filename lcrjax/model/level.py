@@ -97,12 +97,13 @@ class Level(NamedTuple):
         """Return ``(row, step)`` at these steps of the history; one column if it is all 1."""
         if not xp.is_jax(self, steps) and not (self.base.any() or self.factors.any()):
             return np.ones_like(self.base)[:, None]
-        used = range(CHANGES) if xp.is_jax(self) else np.flatnonzero(self.factors.any(0))
-        changes = (
-            xp.where(steps[None] >= self.starts[:, i, None], self.factors[:, i, None], 0)
-            for i in used
-        )
-        return xp.exp(sum(changes, self.base[:, None]))
+        if xp.is_jax(self, steps):
+            since = steps[None, None] >= self.starts[..., None]
+            return xp.exp(self.base[:, None] + xp.where(since, self.factors[..., None], 0).sum(1))
+        gain = np.exp(self.base)[:, None].repeat(len(steps), 1)
+        for row, i in np.argwhere(self.factors):
+            gain[row, steps >= self.starts[row, i]] *= np.exp(self.factors[row, i])
+        return gain
 
     def departures(self) -> Departures:
         """Return those of the days that are kept."""

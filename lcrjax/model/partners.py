@@ -43,8 +43,8 @@ def closest(z: np.ndarray, others: np.ndarray, count: int, signed: bool = True) 
 
 def borrow(
     y: Array, seen: Array, fills: Array, usable: Array, clock: Array, period: int | None
-) -> tuple[Array, Array]:
-    """Return an estimate of one series at every step, and its error's standard deviation.
+) -> tuple[Array, Array, Array]:
+    """Return an estimate of one series at every step, its error's size, and the gaps' depth.
 
     Args:
         y: The series.
@@ -80,13 +80,14 @@ def borrow(
     scaled = partners * xp.sqrt((weight + 1e-20) / (partners.var(1) + 1e-6))[:, None]
     ridge = _RIDGE * ((left**2).sum() / count + 0.003) * xp.sqrt(count)
     normal = gram(scaled * mask[None]) + ridge * np.eye(len(rows), dtype=y.dtype)
-    estimate = estimate + matmul(xp.solve(normal, matmul(scaled, left)), scaled)
+    estimate = estimate + matmul(xp.solve_positive(normal, matmul(scaled, left)), scaled)
     left = z - estimate * mask
     error = _INFLATION * (left**2).sum() / count + (1 + _FEW / count) / count * (1 + estimate**2)
 
     if period:
         usual = profile(left[None], seen[None], clock, period, width=_SMOOTHING * period, weight=1)
         estimate = estimate + look_up(usual, clock)[0]
-    estimate = estimate + fade(z - estimate * mask, seen)[0]
+    near, depth = fade(z - estimate * mask, seen)
     informed = xp.where(variance > 1e-12, count >= LEAST_READINGS, count >= stuck_length(period))
-    return (estimate * std + mean) * peak, xp.where(informed, xp.sqrt(error) * std * peak, np.inf)
+    doubt = xp.where(informed, xp.sqrt(error) * std * peak, np.inf)
+    return ((estimate + near) * std + mean) * peak, doubt, depth

@@ -86,7 +86,7 @@ class Posterior(Method):
         return Layout(self.y.shape[::2], batch_axis=1)
 
     def mean(self, start: Array, most: int, steps: Array | None = None) -> Array:
-        """Return the estimate after ``most`` steps, or after fewer ``steps``, which may be traced."""
+        """Return the estimate after ``most`` steps, or after fewer traced ``steps``."""
         state = State(start, xp.asarray(0, np.int32))
 
         def advance(old: State) -> State:

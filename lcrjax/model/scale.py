@@ -42,7 +42,7 @@ class Units(NamedTuple):
         size = xp.where(xp.isfinite(y), abs(y), 0).max(1, keepdims=True)
         exponent = xp.where(size > 0, xp.frexp(size)[1] - _HEADROOM, 0).astype(np.int32)
         nearest = xp.where(xp.isfinite(y), abs(y), np.inf).argmin(1, keepdims=True)
-        offset = xp.ldexp(xp.take_along_axis(y, nearest, 1), -exponent)
+        offset = _shifted(xp.take_along_axis(y, nearest, 1), -exponent)
         return cls(exponent, xp.where(size > 0, offset, 0).astype(dtype))
 
     def apply(self, y: Any) -> Any:
@@ -57,10 +57,11 @@ class Units(NamedTuple):
 
 def _shifted(a: Any, exponent: Any) -> Any:
     """Multiply by a power of two, in two halves that each lie within the type's range."""
-    one, half = np.ones(exponent.shape, a.dtype), exponent // 2
-    a = a * xp.ldexp(one, half)
+    half = exponent // 2
     # XLA would multiply the two halves first.
-    return xp.barrier(a) * xp.ldexp(one, exponent - half)
+    return xp.barrier(a * xp.power_of_two(half, a.dtype)) * xp.power_of_two(
+        exponent - half, a.dtype
+    )
 
 
 @part

@@ -31,6 +31,7 @@ _WHITENING = 0.6
 # Sensors with like profiles also stray from them alike. At a harmonic that stands this many times
 # above the rest, the profile counts as much as this many more samples.
 _PROFILE_POWER, _PROFILE_SAMPLES = 3.0, 2.0
+_FEW = 4
 
 
 @part
@@ -178,5 +179,13 @@ def _rebin(density: Array, edges: np.ndarray, wanted: np.ndarray) -> Array:
     cuts = np.union1d(edges, wanted)
     source, target = (np.searchsorted(e, cuts[:-1], "right") - 1 for e in (edges, wanted))
     share = (np.diff(cuts) / np.diff(wanted)[target]).astype(density.dtype)
-    parts = density[source.astype(np.int32)] * share
-    return xp.scatter(np.zeros(len(wanted) - 1, parts.dtype), target.astype(np.int32), parts, "add")
+    parts = xp.pad(density[source.astype(np.int32)] * share, (0, 1))
+    # Gathered, since a GPU adds scattered values in no fixed order. Few cells have many parts.
+    counts = np.bincount(target, minlength=len(wanted) - 1)
+    firsts, sums, order = counts.cumsum() - counts, [], []
+    for cells in (np.flatnonzero(counts <= _FEW), np.flatnonzero(counts > _FEW)):
+        k = np.arange(counts[cells].max(initial=0))[None]
+        index = np.where(k < counts[cells, None], firsts[cells, None] + k, len(source))
+        sums.append(parts[index.astype(np.int32)].sum(1))
+        order.append(cells)
+    return xp.concatenate(sums)[np.argsort(np.concatenate(order)).astype(np.int32)]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcrjax.core import xp
-from lcrjax.core.interpolation import neighbours
+from lcrjax.core.interpolation import neighbours, running_max, running_sum
 from lcrjax.core.xp import Array
 from lcrjax.model.days import day_or_like
 
@@ -28,7 +28,7 @@ def stuck_length(period: int | None) -> int:
 
 def pack(a: Array, seen: Array) -> tuple[Array, Array]:
     """Move each row's observed entries to its front. Also count them up to each step."""
-    rank = xp.cumsum(seen.astype(np.int32), 1, dtype=np.int32)
+    rank = running_sum(seen.astype(np.int32))
     place = xp.where(seen, rank - 1, a.shape[1])
     room = xp.zeros_like(rank, a.dtype, shape=(len(rank), rank.shape[1] + 1))
     return xp.scatter(room, (xp.iota(rank.shape, 0), place), a)[:, :-1], rank
@@ -64,21 +64,19 @@ def find_stuck(y: Array, seen: Array, period: int | None) -> Stuck:
 
 
 def _search(y: Array, seen: Array, least: int) -> Stuck:
-    step = xp.iota(y.shape)
-    (values, rank), times = pack(y, seen), pack(step, seen)[0]
-    count = rank[:, -1:]
-    lengths, ends = run_lengths((values == xp.roll(values, 1, 1)) & (step < count))
-    long = lengths >= least
-    brief = xp.roll(times, -1, 1) - times - 1 <= int(_BRIEF * least)
-
-    def of_last_reading(a: Array) -> Array:
-        return xp.pick(a, xp.maximum(rank - 1, 0))
-
-    stuck = of_last_reading(long) & seen
-    bridged = of_last_reading(long & ~ends) & ~seen & (rank > 0)
+    before, after = neighbours(seen)
+    level, following = xp.pick(y, before), xp.pick(y, after)
+    rank = running_sum(seen.astype(np.int32))
+    count, begins = rank[:, -1:], seen & ((y != xp.roll(level, 1, 1)) | (rank == 1))
+    # The ranks of the first readings of this run and of the next.
+    first = running_max(xp.where(begins, rank, 0))
+    ending = xp.where(xp.roll(begins, -1, 1) & (xp.iota(y.shape) < y.shape[1] - 1), rank, count)
+    long = 1 - running_max(-ending, reverse=True) - first >= least
+    stuck, brief = long & seen, after - before - 1 <= int(_BRIEF * least)
+    bridged = long & ~seen & (before >= 0) & (after < y.shape[1]) & (level == following)
     # If most of a series is flat, or most others are flat too, that is the nature of the data.
     others = stuck.sum(0, np.int32, keepdims=True) - stuck.astype(np.int32)
     together = (others > 0) & (2 * others >= (count > 0).sum(dtype=np.int32) - 1)
     usual = together | (2 * stuck.sum(1, np.int32, keepdims=True) >= count)
-    flat = bridged & (of_last_reading(brief) | together)
-    return Stuck(stuck & ~usual, flat, of_last_reading(values))
+    flat = bridged & (brief | together)
+    return Stuck(stuck & ~usual, flat, level)

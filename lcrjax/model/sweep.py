@@ -2,12 +2,13 @@
 than the transforms do.
 """
 
-from collections.abc import Sequence
+import itertools
 
 import numpy as np
 
 from lcrjax.core import xp
 from lcrjax.core.admm import RELAXATION
+from lcrjax.core.xp import Array
 from lcrjax.model.basis import bands
 
 # The cells that are rotated there and back at once, so that they stay in the cache.
@@ -15,13 +16,13 @@ _BLOCK = 2**16
 
 
 def sweep(
-    bases: np.ndarray,
-    power: np.ndarray,
-    data: tuple[np.ndarray, np.ndarray, np.ndarray],
-    start: np.ndarray,
-    penalties: Sequence[np.ndarray],
+    bases: Array,
+    power: Array,
+    data: tuple[Array, Array, Array],
+    start: Array,
+    penalties: Array,
     plain: int,
-) -> np.ndarray:
+) -> Array:
     """Take a step for each penalty but the last, on ``(sensors, batch, time)``.
 
     ``data`` holds the readings, their mask and their noise. The step ``plain`` is not relaxed.
@@ -32,12 +33,12 @@ def sweep(
     stiffness, (misfit, u) = np.empty_like(roughness), np.empty((2, *v.shape), v.dtype)
     np.multiply(np.subtract(y, v, out=misfit), seen, out=misfit)
     ratio = 1
-    for i, (lam, following) in enumerate(zip(penalties, penalties[1:], strict=False)):
+    for i, (lam, following) in enumerate(itertools.pairwise(penalties)):
         kept, relaxation = 1 / (lam * noise + 1) if i else 1, 1 if i == plain else RELAXATION
         misfit *= kept * ratio  # now z - v
         np.add(np.add(v, misfit, out=u), misfit, out=u)
         c = xp.rfft(u)
-        parts = c.view(v.dtype)
+        parts = np.asarray(c).view(v.dtype)
         np.add(roughness, lam, out=stiffness)
         for basis, band in zip(bases, bands(c.shape[-1]), strict=True):
             for first in range(2 * band.start, 2 * band.stop, width):

@@ -26,35 +26,34 @@ _LEVEL = 0.3
 class _Gaps(NamedTuple):
     """The cells to vary, with their ``estimate`` and ``warp``.
 
-    In NumPy these are the gaps in a ``span`` of steps, as a column, and else all cells.
+    In NumPy these are those that are wanted, as a column, and else all cells.
     """
 
     x: Array
-    index: Array | None
+    cells: Array | None
     warp: Warp
     estimate: Estimate
 
     @classmethod
-    def of(cls, warp: Warp, solved: Solved, span: Array) -> "_Gaps":
-        x, (used, stuck) = solved.estimate.x, solved.posed[3:]
+    def of(cls, warp: Warp, estimate: Estimate, wanted: Array) -> "_Gaps":
+        x = estimate.x
         if xp.is_jax(x):
-            return cls(x, None, warp, solved.estimate)
-        step = xp.iota(x.shape)
-        index = np.flatnonzero(~used & ~stuck.flat & (step >= span[0]) & (step < span[1]))
+            return cls(x, None, warp, estimate)
+        index = np.flatnonzero(wanted)
         warp = Warp(*(a.T[:, index // x.shape[1]].T for a in warp))
-        return cls(x, index, warp, Estimate(*(a.ravel()[index, None] for a in solved.estimate)))
+        return cls(x, index, warp, Estimate(*(a.ravel()[index, None] for a in estimate)))
 
     def take(self, a: Array) -> Array:
-        if self.index is None:
+        if self.cells is None:
             return a
         if a.shape[1] == 1:
-            return a[self.index // self.x.shape[1]]
-        return a.ravel()[self.index, None]
+            return a[self.cells // self.x.shape[1]]
+        return a.ravel()[self.cells, None]
 
     def put(self, a: Array, default: Array) -> Array:
-        if self.index is None:
+        if self.cells is None:
             return a
-        return xp.scatter(default.ravel(), self.index, a[:, 0]).reshape(default.shape)
+        return xp.scatter(default.ravel(), self.cells, a[:, 0]).reshape(default.shape)
 
     def moved(self, change: Array, normal: Array) -> Array:
         """Return all cells after a change on the model's scale, or where borrowed by ``normal``."""
@@ -83,11 +82,22 @@ def spread_of(
     return Spread.of(std, since, until, visible, u, knots, unrest)
 
 
+def uncertain(solved: Solved, span: Array) -> Array:
+    """Mark the cells that may vary, within a span of steps."""
+    step = xp.iota(solved.posed.used.shape)
+    return ~solved.posed.used & ~solved.posed.stuck.flat & (step >= span[0]) & (step < span[1])
+
+
 def ends(
-    warp: Warp, calibration: Calibration, spread: Spread, solved: Solved, span: Array, normal: Array
+    warp: Warp,
+    calibration: Calibration,
+    spread: Spread,
+    estimate: Estimate,
+    wanted: Array,
+    normal: Array,
 ) -> list[Array]:
     """Return the values that are as rare as a standard normal's ``-normal`` and ``normal``."""
-    size, gaps = calibration.size(spread), _Gaps.of(warp, solved, span)
+    size, gaps = calibration.size(spread), _Gaps.of(warp, estimate, wanted)
     size = gaps.take(size)
     return [gaps.moved(calibration.score(side) * size, side) for side in (-normal, normal)]
 
@@ -113,7 +123,7 @@ def draws(
     calibration: Calibration,
     spread: Spread,
     solved: Solved,
-    span: Array,
+    wanted: Array,
     clock: Array,
     seeds: Array,
     *,
@@ -125,14 +135,11 @@ def draws(
     """
     day, shape = day_or_like(settings.period), spread.std.shape
     doubt = solved.estimate.doubt
-    solved = solved._replace(
-        estimate=solved.estimate._replace(doubt=xp.where(doubt == np.inf, 0, doubt))
-    )
-    gaps = _Gaps.of(warp, solved, span)
+    estimate = solved.estimate._replace(doubt=xp.where(doubt == np.inf, 0, doubt))
+    gaps = _Gaps.of(warp, estimate, wanted)
     std, size, share = map(
         gaps.take, (spread.std, calibration.size(spread), calibration.lasting(spread, day))
     )
-    held = solved.posed.used | solved.posed.stuck.flat
 
     def one(seed: Array) -> tuple[Array, Array]:
         own = gaps.take(model_error(solved.posed.system, seed, clock, settings=settings)) / std
@@ -145,7 +152,7 @@ def draws(
         )
         x = gaps.moved(calibration.draw(normal) * size, astray)
         normal = gaps.put(normal, np.zeros(shape, std.dtype)).astype(np.float16)
-        return xp.where(held, gaps.x, x) if gaps.index is None else x, normal
+        return xp.where(wanted, x, gaps.x) if gaps.cells is None else x, normal
 
     return xp.in_turn(one, seeds)
 

@@ -15,7 +15,7 @@ import pytest
 
 import lcrjax
 from benchmarks.references import paper_method
-from lcrjax.backends import host, planning
+from lcrjax.backends import host, passes, planning
 from lcrjax.backends.batch import Grid
 from lcrjax.backends.threads import map_on_cores
 
@@ -64,6 +64,30 @@ def test_blocks_from_the_host_give_the_plain_result(waves, monkeypatch, x64, sol
     got = solver(y)
     chex.assert_trees_all_close(got._replace(residual=0), plain._replace(residual=0), rtol=1e-7)
     np.testing.assert_allclose(got.residual, plain.residual, rtol=0.3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"spatial_tau": 1, "iterations": 23},
+        {"accelerate": False, "iterations": 1},
+        {"weights": np.linspace(0.1, 2, 35), "tol": 1e-3},
+    ],
+)
+def test_a_vast_matrix_takes_its_steps_in_passes(waves, monkeypatch, x64, options):
+    y = waves(41, 35, dtype=float)[1]
+    plain = lcrjax.lcr_2d(y, **options)
+    for module, name in ((host, "LARGE"), (passes, "VAST"), (passes, "_BLOCK")):
+        monkeypatch.setattr(module, name, 1)
+    for name in ("_advance", "_advance_and_test"):  # they hold several whole matrices at once
+        monkeypatch.delattr(host, name)
+    got = lcrjax.lcr_2d(y, **options)
+    chex.assert_trees_all_close(got._replace(residual=0), plain._replace(residual=0), rtol=1e-7)
+    np.testing.assert_allclose(got.residual, plain.residual, rtol=0.3)
+
+
+def test_a_state_s_network_counts_as_vast():
+    assert passes.suits_grid(Grid((11160, 8064), (False, False)))
 
 
 @pytest.mark.parametrize("shape", [(5, 11), (3, 5, 11)])

@@ -21,8 +21,7 @@ def test_compiled_groups_give_numpys_result(bank, monkeypatch, width):
     y[2, :170], y[3, 30:90] = np.nan, 55  # one borrows, and one is stuck
     monkeypatch.setattr(group, "GROUP", 2 if width else 6)
     plain = lcrjax.impute(y, period=24).filled
-    monkeypatch.setattr(programs, "SMALL", 0)
-    monkeypatch.setattr(programs, "VAST", 0)
+    monkeypatch.setattr(programs, "compiles", lambda cells: True)
     monkeypatch.setattr(groups, "at_once", lambda *_: width)
     np.testing.assert_allclose(lcrjax.impute(y, period=24).filled, plain, rtol=2e-3)
 
