@@ -18,6 +18,29 @@ def is_stream(path: str | os.PathLike[str]) -> bool:
     return bool(opened) or (os.path.exists(path) and not os.path.isfile(path))
 
 
+def beside(target: Path) -> Path:
+    """Return a name for a temporary file next to this one."""
+    return target.with_name(f".{secrets.token_hex(4)}.{target.name[-200:]}")
+
+
+@contextlib.contextmanager
+def restoring(path: str) -> Iterator[None]:
+    """Put a file back as it was if the block fails, where the file system has hard links."""
+    target = Path(os.path.realpath(path))
+    kept, existed = beside(target), target.exists()
+    with contextlib.suppress(OSError):
+        os.link(target, kept)
+    try:
+        yield
+    except BaseException:
+        with contextlib.suppress(OSError):
+            kept.replace(target) if existed else target.unlink()
+        raise
+    finally:
+        with contextlib.suppress(OSError):
+            kept.unlink()
+
+
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """Yield a temporary file, and move it onto ``path`` if the block succeeds."""
@@ -27,7 +50,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         return
     target = Path(os.path.realpath(path))
     _remove_leftovers(target)
-    partial = target.with_name(f".{secrets.token_hex(4)}.{target.name[-200:]}")
+    partial = beside(target)
     try:
         mode: int | None = stat.S_IMODE(target.stat().st_mode)
     except FileNotFoundError:

@@ -10,6 +10,7 @@ _EXTRAS = {
     "python_calamine": "excel",
     "pooch": "data",
     "sklearn": "sklearn",
+    "sqlalchemy": "sql",
 }
 
 

@@ -1,12 +1,14 @@
 """The default model as a scikit-learn transformer."""
 
 import hashlib
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
 
+from lcrjax.data.steps import duration, uneven
 from lcrjax.extras import require
 from lcrjax.imputation.calls import fit, impute
 
@@ -54,11 +56,18 @@ class LCRImputer(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEsti
         cells, frame = self._read(X, reset=False)
         bounds = self.bounds
         if frame is not None and self._dated:
-            table = impute(
-                frame, model=self.model_, bounds=bounds, values=list(frame.columns)
-            ).filled
+            # Rows may be absent, as in a fold. Finer steps are left for impute to refuse.
+            step = self.model_.labels.step
+            gaps = np.diff(np.unique(frame.index.as_unit("us").asi8))
+            length = 0 if uneven(step) else duration(step, "The model's step")[0]
+            fine = 10 * (2 * gaps < length).sum() > len(gaps)
+            keywords: Any = {"values": list(frame.columns), "freq": None if fine else step}
+            table = impute(frame, model=self.model_, bounds=bounds, **keywords).filled
             fills = table.reindex(frame.index, method="nearest").to_numpy()
         else:
+            if isinstance(bounds, Mapping):
+                places = {name: i for i, name in enumerate(getattr(self, "feature_names_in_", ()))}
+                bounds = {places.get(name, name): pair for name, pair in bounds.items()}
             start = 0 if _digest(cells) == self._history else None
             fills = impute(cells.T, model=self.model_, bounds=bounds, start=start).filled.T
         return np.where(np.isnan(cells), np.nan_to_num(fills), cells).astype(cells.dtype)

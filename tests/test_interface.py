@@ -14,7 +14,7 @@ SMOOTH = f"{PLAIN} gamma tau kernel"
 FIELD = f"{SMOOTH} spatial_tau spatial_kernel"
 TABLE = """missing time_axis screen reject keep rename holidays covariates
     time series values freq timezone date_order decimal quality min_quality max_rows
-    time_format angles"""
+    time_format angles good kinds"""
 FILLING = f"model params tune bounds sums period nights start mesh progress positions graph {TABLE}"
 WINDOW = "start weights holidays covariates"
 # Positional arguments or fields in order, and then keywords in any order.
@@ -74,7 +74,7 @@ PUBLIC = {
     "datasets.simulate": "sensors steps * seed",
 }
 MEMBERS = {
-    "Imputation": "model summary rejected changes health draw totals",
+    "Imputation": "model summary rejected changes health draw totals annual",
     "Evaluation": "",
     "Model": "period wave_speed params with_params",
     "Solution": "",
@@ -86,10 +86,10 @@ MEMBERS = {
 SHARED_OPTIONS = """time series wide values transpose missing freq timezone date-order decimal
     separator encoding header sheet quality min-quality max-rows period tune params quiet output
     angles time-format skip covariates screen reject holidays positions graph min max sum
-    settings no-screen keep rename"""
+    settings no-screen keep rename table query kind good"""
 FILLING_OPTIONS = "model flip report plot overwrite"
 IMPUTE_OPTIONS = """max-gap coverage flags save-params extrapolate no-extrapolate rejected totals
-    every how update no-update strict no-strict evaluate changes"""
+    every how update no-update strict no-strict evaluate changes annual into"""
 
 
 def arguments(thing):

@@ -9,6 +9,7 @@ import numpy as np
 from lcrjax.command import paths
 from lcrjax.command.inputs import read_input, read_options
 from lcrjax.command.settings import Settings
+from lcrjax.command.urls import Url
 from lcrjax.data.flagged import fingerprint, flag_columns
 from lcrjax.data.options import Blank, TableError
 from lcrjax.data.reading import read_sheet
@@ -27,8 +28,10 @@ def is_folder(path: str) -> bool:
 
 def one_by_one(settings: Settings) -> list[Settings]:
     """Return the settings for each table. Its name goes before those of its other outputs."""
-    if "-" in settings.sources:
-        raise ValueError("Standard input has no name to write into a folder.")
+    if any(source == "-" or isinstance(source, Url) for source in settings.sources):
+        raise ValueError("Standard input or a database has no name to write into a folder.")
+    if isinstance(settings.flags, Url):
+        raise ValueError("With a folder as output, --flags names a file for each table.")
     if settings.annual:
         raise ValueError(
             "--annual needs the year as one table. Name one output file, not a folder."
@@ -88,7 +91,7 @@ def _tables(settings: Settings) -> list[tuple[list[str], int]]:
     tables, flags, homes = [], [], {}
     for source in settings.sources:
         with paths.about(source):
-            content = Path(source) if os.path.isdir(source) else paths.read(source)
+            content = paths.content(source)
             try:
                 sheet = read_sheet(content, read_options(settings)[0])
             except TableError:  # an array, or a layout that only the model knows

@@ -22,6 +22,8 @@ def keep_compiled_programs() -> None:
             (folder := home / "lcrjax" / "compiled").mkdir(0o700, parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    if jax.config.values["jax_compilation_cache_max_size"] >= 0:
+        _date_entries(Path(jax.config.values["jax_compilation_cache_dir"] or os.devnull))
     show = warnings.showwarning
 
     def mend(message: Warning | str, *more: Any, **keywords: Any) -> None:
@@ -36,3 +38,11 @@ def keep_compiled_programs() -> None:
 
     warnings.showwarning = mend
     warnings.filterwarnings("always", _COMPLAINT)
+
+
+def _date_entries(folder: Path) -> None:
+    """JAX notes when it used an entry only under a size limit, and stops at one without a note."""
+    with contextlib.suppress(OSError):
+        for entry in folder.glob("*-cache"):
+            if not (note := entry.with_name(entry.name.removesuffix("cache") + "atime")).exists():
+                note.write_bytes(entry.stat().st_mtime_ns.to_bytes(8, "little"))

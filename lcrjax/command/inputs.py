@@ -8,9 +8,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 import lcrjax
 from lcrjax.command import paths
 from lcrjax.command.settings import Settings
+from lcrjax.command.urls import Url
 from lcrjax.data import lists
 from lcrjax.data.bank import Bank, rows_of
 from lcrjax.data.memory import by_name, recall, remember
@@ -52,6 +55,8 @@ def read_options(settings: Settings) -> tuple[FileOptions, Options]:
         time_format=s.time_format,
         angles=list(s.angles) or None,
         covariates=list(s.covariates) or None,
+        good=list(s.good) or None,
+        kinds=_pairs(s.kinds, "--kind takes COLUMN=KIND", str.rsplit) or None,
     )
 
 
@@ -69,16 +74,20 @@ def read_input(settings: Settings, model: Model | None) -> Input:
         table = dataclasses.replace(table, covariates=list(labels.covariates) or None)
     if model and table.missing is None:
         table = dataclasses.replace(table, missing=list(model.kinds.constraints.missing) or None)
-    contents: dict[str, bytes | Path] = {}
-    digest = hashlib.sha256()
+    if any(isinstance(path, Url) for path in settings.outputs.values()):
+        table = dataclasses.replace(table, shared=True)
+    contents, digest = {}, hashlib.sha256()
     for source in settings.sources:
         with paths.about(source):
-            folder = source != "-" and Path(source).is_dir()
-            contents[source] = content = Path(source) if folder else paths.read(source)
-            if isinstance(content, bytes):
+            contents[source] = content = paths.content(source)
+            if isinstance(content, Path):
+                for part in sorted(filter(Path.is_file, content.rglob("*"))):
+                    digest.update(part.read_bytes())
+            elif isinstance(content, bytes):
                 digest.update(content)
-            for part in sorted(filter(Path.is_file, Path(source).rglob("*"))) if folder else ():
-                digest.update(part.read_bytes())
+            else:
+                rows = pd.util.hash_pandas_object(content.frame.astype(str), index=False)
+                digest.update(rows.to_numpy().tobytes())
     with paths.about(settings.source):
         bank = in_steps(functools.partial(read_bank, contents, file), table, labels)
     bank.memory = remember(bank, said[1], said[0])
@@ -97,7 +106,7 @@ def read_request(settings: Settings, bank: Bank, model: Model | None) -> Request
     params = load_params(settings.params, model=name) if settings.params else {}
     for entry in settings.holidays:
         is_code = (
-            re.fullmatch(r"[A-Za-z]{2,3}(-\w+)?|\d{4}-\d\d-\d\d", entry)
+            re.fullmatch(r"[A-Za-z]{2,3}(-[\w ]+)?|\d{4}-\d\d-\d\d", entry)
             and not Path(entry).is_file()
         )
         order = bank.layout.get("date_order")
@@ -113,7 +122,7 @@ def read_request(settings: Settings, bank: Bank, model: Model | None) -> Request
         screen=settings.screen,
         reject=read(settings.reject, read_sheet, FileOptions()),
         keep=read(settings.keep, read_sheet, FileOptions()),
-        rename=_renamed(settings.rename) or None,
+        rename=_pairs(settings.rename, "--rename takes OLD=NEW", str.split) or None,
         sums=_sums(settings.sums, bank) or None,
         holidays=holidays or None,
         positions=read(settings.positions, lists.read_positions),
@@ -121,10 +130,10 @@ def read_request(settings: Settings, bank: Bank, model: Model | None) -> Request
     )
 
 
-def _renamed(texts: tuple[str, ...]) -> dict[str, str]:
+def _pairs(texts: tuple[str, ...], usage: str, split: Callable[..., Any]) -> dict[str, str]:
     if bad := [text for text in texts if not re.fullmatch(r".+=.+", text)]:
-        raise ValueError(f"--rename takes OLD=NEW, got {bad[0]!r}.")
-    return dict(text.split("=", 1) for text in texts)
+        raise ValueError(f"{usage}, got {bad[0]!r}.")
+    return dict(split(text, "=", 1) for text in texts)
 
 
 def _sums(texts: tuple[str, ...], bank: Bank) -> list[tuple[Any, list[Any]]]:

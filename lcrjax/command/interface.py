@@ -14,11 +14,14 @@ from lcrjax import __version__
 from lcrjax.command.defaults import load_settings
 from lcrjax.command.ending import plain_ending
 from lcrjax.command.settings import MODELS, Settings
+from lcrjax.command.urls import redacted
 
 
 def _model(context: click.Context, parameter: click.Parameter, value: str) -> str:
     if value not in MODELS and not os.path.isfile(value):
-        raise click.BadParameter(f"{value!r} is no file, and none of {', '.join(MODELS)}.")
+        raise click.BadParameter(
+            f"{redacted(value)!r} is no file, and none of {', '.join(MODELS)}."
+        )
     return value
 
 
@@ -59,8 +62,20 @@ _READING = [
     option("--encoding", metavar="NAME", help="The text's encoding, such as cp1250."),
     option("--header", type=click.IntRange(0), metavar="ROW", help="The row of names; 0 for none."),
     option("--sheet", metavar="NAME", help="The sheet of a workbook."),
-    option("--quality", metavar="COLUMN", help="Rows where this is 0 or less become gaps..."),
-    option("--min-quality", type=float, help="...or, rows where it is below this."),
+    option("--table", metavar="NAME", help="The table to read, if FILE is a database's URL."),
+    option("--query", metavar="SQL", help="A query to read in its place."),
+    option(
+        "--kind",
+        "kinds",
+        multiple=True,
+        metavar="COLUMN=KIND",
+        help="What a column is: measurement, meter, code, mark or id.",
+    ),
+    option(
+        "--quality", metavar="COLUMN", help="Rows where this is 0, false or less become gaps..."
+    ),
+    option("--min-quality", type=float, help="...or, rows where it is below this..."),
+    option("--good", multiple=True, metavar="MARK", help="...or, rows that hold none of these."),
     option("--max-rows", type=click.IntRange(1), help="Allow a grid of up to this many slots."),
     option(
         "--covariates",
@@ -157,8 +172,9 @@ def main() -> None:
     "--output",
     required=True,
     metavar="FILE",
-    help="The filled table; - for standard output, or a folder for one table per FILE.",
+    help="The filled table; - for standard output, a database's URL, or a folder for each FILE.",
 )
+@option("--into", metavar="NAME", help="The table to write, if the output is a database's URL.")
 @option(
     "--max-gap", metavar="LENGTH", help="Leave longer gaps empty: steps, or a duration such as 2h."
 )
@@ -194,9 +210,9 @@ def main() -> None:
 def impute(**options: Any) -> None:
     """Fill the gaps in FILE, and say what was done.
 
-    FILE is CSV or TSV (gzipped too), Excel, Parquet or .npy; - is standard input. Several files are
-    one table. The output's name picks its format. The layout is found from the file, and the
-    options settle what it leaves open. Repeat an option to name several columns or values.
+    FILE is CSV or TSV (gzipped too), Excel, Parquet, .npy or a database's URL; - is standard input.
+    Several files are one table. The output's name picks its format. The layout is found from the
+    file, and the options settle what it leaves open. Repeat an option to name several of a kind.
     """
     with plain_ending():
         _jobs().run_impute(Settings.of("impute", options))

@@ -108,6 +108,7 @@ def _fit(settings: Settings, notes: list[str]) -> tuple[Model, dict[str, Any]]:
     )
     lines = [
         *summary.what_was_read(settings.source, given.bank),
+        *summary.what_they_are(job.kinds(), given.bank.names),
         *summary.what_was_rejected(job.rejected),
         *summary.what_has_changed(found.get("changes", ())),
         *summary.what_was_learned(model, given.bank),
@@ -175,7 +176,11 @@ def _fill(settings: Settings, store: Store | None, ledger: Ledger | None = None)
             # It comes first, so it is replaced last: a night that fails can run again.
             files = (settings.model, after), (previous(settings.model), before)
             writers = [(path, operator.methodcaller("write", content)) for path, content in files]
-    lines = [*summary.what_was_read(settings.source, bank), *summary.what_was_filled(result)]
+    lines = [
+        *summary.what_was_read(settings.source, bank),
+        *summary.what_they_are(job.kinds(), bank.names),
+        *summary.what_was_filled(result),
+    ]
     lines += summary.what_is_faulty(result.health) if settings.screen else ()
     if request.positions is not None and result.model:
         lines += summary.what_was_learned(result.model, bank)

@@ -5,7 +5,6 @@ import datetime
 import io
 import json
 import os
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -22,7 +21,7 @@ from lcrjax.command import paths
 from lcrjax.data.bank import Bank
 from lcrjax.data.frames import to_bank
 from lcrjax.data.options import Options
-from lcrjax.data.stamps import DAY
+from lcrjax.data.stamps import DAY, date_in
 from lcrjax.data.steps import duration
 from lcrjax.evaluation.trials import take_in
 from lcrjax.imputation.alignment import names_of, start_of
@@ -152,10 +151,8 @@ def empty_day(model: Model, source: str) -> Bank:
         )
         first = pd.Timestamp(labels.utc + since, unit="us", tz="UTC").tz_convert(zone)
     day = (first.tz_localize(None) + pd.Timedelta(hours=12 * (step < DAY))).normalize()
-    if named := re.search(
-        r"(?<!\d)((?:19|20)\d\d)[-_]?([01]\d)[-_]?([0-3]\d)(?!\d)", Path(source).name
-    ):
-        day = pd.Timestamp("-".join(named.groups()))
+    if len(named := date_in(Path(source).name)) == 1:
+        day = pd.Timestamp(named.pop() * DAY, unit="us")
     day += pd.Timedelta(labels.wall % step, "us")
     ends = (t.tz_localize(zone, True, "shift_forward") for t in (day, day + pd.Timedelta(days=1)))
     times = pd.date_range(*ends, freq=pd.Timedelta(step, "us"), inclusive="left")

@@ -12,9 +12,11 @@ from lcrjax.atomic import is_stream
 from lcrjax.command import paths, reports
 from lcrjax.command.inputs import Input
 from lcrjax.command.nightly import previous
-from lcrjax.command.settings import MODELS, Settings
+from lcrjax.command.settings import MODELS, TABLES, Settings
+from lcrjax.command.urls import Url
+from lcrjax.data import writing
 from lcrjax.data.bank import Bank
-from lcrjax.data.writing import check_cells, check_fits, format_of, write_table
+from lcrjax.data.writing import check_cells, check_fits, write_table
 from lcrjax.evaluation.scoring import Evaluation
 from lcrjax.extras import require
 from lcrjax.imputation.results import Flag, Imputation
@@ -26,7 +28,11 @@ from lcrjax.solvers.storage import encode_params
 Writers = list[tuple[str, paths.Writer]]
 
 _PICTURES = ("png", "svg", "pdf", "jpg", "jpeg")
-_TABLES = ("totals", "annual", "rejected", "changes")
+
+
+def format_of(path: str) -> str:
+    """Return the format of an output."""
+    return "sql" if isinstance(path, Url) else writing.format_of(path)
 
 
 def check_paths(settings: Settings, runs: list[Settings]) -> None:
@@ -47,7 +53,7 @@ def check_paths(settings: Settings, runs: list[Settings]) -> None:
         paths.check_outputs(inputs, run.outputs, run.overwrite and run.command == "impute")
         for option, path in run.outputs.items():
             with paths.about(path):
-                if option[2:] in _TABLES and format_of(path) == "npy":
+                if option[2:] in TABLES and format_of(path) == "npy":
                     raise ValueError(f"{option} writes a table. Use .csv, .xlsx or .parquet.")
                 if option == "--flags" or (option == "--output" and run.command != "fit"):
                     format_of(path)
@@ -79,6 +85,12 @@ def check_room(settings: Settings, bank: Bank) -> None:
         rows = bank.values.size // columns
     for path in filter(None, (output, settings.flags)):
         with paths.about(path):
+            if isinstance(path, Url):
+                if not bank.timeline or bank.timeline.wall is None:
+                    raise ValueError(
+                        "Rows in a database are replaced by their dates. These have none."
+                    )
+                continue
             check_fits(path, rows, columns * (3 if settings.coverage else 1) + 1)
     if format_of(output) in ("xlsx", "parquet") and "roles" in bank.layout:
         with paths.about(output):
@@ -93,9 +105,10 @@ def of_fill(
     lines: list[str],
 ) -> Writers:
     """Return the writers of the filled table and of all that describes it."""
-    writers = [_table(settings.output, _filled(result, settings.output))]
+    roles = result.layout.get("roles", {})
+    writers = [_table(settings.output, _filled(result, settings.output), roles)]
     if path := settings.flags:
-        writers.append(_table(path, _flags(result, path)))
+        writers.append(_table(path, _flags(result, path), roles))
     if path := settings.save_params:
         name = MODELS[0] if settings.stored else settings.model
         writers.append((path, lambda file: file.write(encode_params(result.params, name))))
@@ -112,7 +125,7 @@ def of_evaluation(settings: Settings, given: Input, errors: Evaluation) -> Write
 def tables(settings: Settings, parts: dict[str, Any]) -> Writers:
     """Return the writers of the tables beside the fill, as far as they were asked for."""
     writers = []
-    for key in _TABLES:
+    for key in TABLES:
         if not (path := getattr(settings, key)):
             continue
         table = parts[key].assign(series=reports.as_text(parts[key]["series"]))
@@ -120,9 +133,10 @@ def tables(settings: Settings, parts: dict[str, Any]) -> Writers:
             table["values"] = [" ".join(f"{v:.15g}" for v in own) for own in table["values"]]
         if key == "rejected" and format_of(path) == "xlsx":
             table = _in_short_rows(table)
-        with paths.about(path):
-            check_fits(path, *table.shape)
-        writers.append(_table(path, table))
+        if format_of(path) == "xlsx":
+            with paths.about(path):
+                check_fits(path, *table.shape)
+        writers.append(_table(path, table, {"series": "series"}, time=1))
     return writers
 
 
@@ -135,8 +149,16 @@ def _in_short_rows(table: pd.DataFrame) -> pd.DataFrame:
     return table.drop(columns="values").join(wide) if len(table) else table
 
 
-def _table(path: str, table: pd.DataFrame | np.ndarray) -> tuple[str, paths.Writer]:
-    return path, functools.partial(write_table, table, path)
+def _table(
+    path: str, table: Any, roles: dict[Any, str] | None = None, time: int = 0
+) -> tuple[str, paths.Writer]:
+    """A database needs the columns' ``roles``, and the position of the ``time``."""
+    if not isinstance(path, Url):
+        return path, functools.partial(write_table, table, path)
+    kept = {"series": "series", "id": "id", "text": "id"}
+    keys = {name: kept[role] for name, role in (roles or {}).items() if role in kept}
+    keys[table.columns[time]] = "time"
+    return path, functools.partial(paths.databases().write_rows, table, path.table, keys)
 
 
 def _as_table(result: Imputation, converted: Any, cells: Any, path: str) -> Any:

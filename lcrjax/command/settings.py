@@ -2,9 +2,15 @@
 
 import contextlib
 import dataclasses
+from pathlib import PurePath
 from typing import Any
 
+from lcrjax.command.urls import Url, is_url
+
 MODELS = ("adaptive", "lcr", "lcr_2d", "lcr_vec", "circnnm", "ctnnm", "lkc", "qvc")
+
+#: The options that write a table beside the fill.
+TABLES = ("totals", "annual", "rejected", "changes")
 
 Texts = tuple[str, ...]
 
@@ -35,6 +41,10 @@ class Settings:
     header: int | None = None
     sheet: str | None = None
     quality: str | None = None
+    good: Texts = ()
+    kinds: Texts = ()
+    table: str | None = None
+    query: str | None = None
     min_quality: float | None = None
     max_rows: int | None = None
     covariates: Texts = ()
@@ -67,6 +77,7 @@ class Settings:
     seed: int = 0
     # What to write.
     output: str = ""
+    into: str | None = None
     flags: str | None = None
     rejected: str | None = None
     totals: str | None = None
@@ -100,7 +111,7 @@ class Settings:
         """Return the settings of a command line."""
         given = {name: value for name, value in options.items() if value is not None}
         given["sources"] = tuple(dict.fromkeys(given["sources"]))
-        return cls(command=command, **given)
+        return cls(command=command, **given | _in_databases(command, given))
 
     @property
     def source(self) -> str:
@@ -135,3 +146,29 @@ class Settings:
             with contextlib.suppress(ValueError):
                 shown[key] = [float(end) for end in ends][-1] if ends else None
         return shown
+
+
+def _in_databases(command: str, given: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that name a place in a database. No other may hold a URL."""
+    table, query, into, output = map(given.get, ("table", "query", "into", "output"))
+    if table is not None and query is not None:
+        raise ValueError("--table and --query contradict each other. Pass one of them.")
+    if (table or query) and not any(map(is_url, given["sources"])):
+        option = "--table" if table else "--query"
+        raise ValueError(f"{option} needs a database's URL as input, such as sqlite:///counts.db.")
+    found: dict[str, Any] = {
+        "sources": tuple(Url(a, table, query) if is_url(a) else a for a in given["sources"])
+    }
+    for key in ("output", "flags", *TABLES) if command == "impute" else ():
+        if is_url(value := given.get(key, "")):
+            if not into:
+                raise ValueError(f"--{key} is a database. Name the table to write with --into.")
+            found[key] = Url(value, into if key == "output" else f"{into}_{key}")
+        elif is_url(output) and value not in ("", "-") and not PurePath(value).suffix:
+            found[key] = value if value.startswith("/") else Url(given["output"], value)
+    if into and len(found) == 1:
+        raise ValueError("--into needs a database's URL as output, such as sqlite:///counts.db.")
+    for key in given.keys() - found.keys():
+        if any(map(is_url, given[key] if isinstance(given[key], tuple) else [given[key]])):
+            raise ValueError(f"--{key.replace('_', '-')} of {command} takes no URL.")
+    return found

@@ -56,10 +56,21 @@ def what_was_read(source: str, bank: Bank) -> Iterator[str]:
         rows.append(f"title, unit or footer rows skipped: {_some(skipped)}")
     if rows:
         yield f"Rows: {layout['rows_read']:,} read; {'; '.join(rows)}."
+    if source := layout.get("date_from", ""):
+        yield f"The table has times of day only, so its date comes from {source!r}."
     if flags := layout.get("flags"):
         yield f"The fills that {flags} marks count as gaps."
     if rejected := layout.get("cells_below_quality"):
         yield f"{rejected:,} cells are below the quality threshold, and count as gaps."
+
+
+def what_they_are(kinds: np.ndarray, names: Any) -> Iterator[str]:
+    """Yield a line about the kinds of series."""
+    parts = []
+    for kind, count in collections.Counter(kinds.tolist()).most_common():
+        own = _some([label(names[i]) for i in np.flatnonzero(kinds == kind)])
+        parts.append(f"{count:,} {kind}{'s' * (count > 1)}" + f" ({own})" * (count <= 6))
+    yield f"Series: {'; '.join(parts)}."
 
 
 def what_was_filled(result: Imputation) -> Iterator[str]:

@@ -186,6 +186,9 @@ def _as_written(column: Column) -> pd.Series:
 def _like(column: Column, times: Any) -> Any:
     """Give times the Arrow type that their column had."""
     dtype = column.cells.dtype
+    if isinstance(dtype, pd.ArrowDtype) and pa.types.is_time(dtype.pyarrow_dtype):
+        times = pa.array(pd.to_timedelta(times).as_unit("us").asi8).cast(pa.time64("us"))
+        return pd.arrays.ArrowExtensionArray(times.cast(dtype.pyarrow_dtype))
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind == getattr(times.dtype, "kind", None):
         return pd.arrays.ArrowExtensionArray(pa.array(times).cast(dtype.pyarrow_dtype))
     return times

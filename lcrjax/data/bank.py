@@ -51,6 +51,7 @@ class Bank:
         stamps: The times as the table has them.
         covariates: ``(covariate, place, time)``. A series' place is its row modulo their number.
         angles: The rows that hold directions, if that was said.
+        meters: The rows that were said to be meters, or not to be.
         counts: More columns for the summary.
         layout: What was found out about a table.
         warnings: What was doubtful about it.
@@ -72,6 +73,7 @@ class Bank:
     stamps: Any = None
     covariates: np.ndarray | None = None
     angles: Sequence[int] | None = None
+    meters: dict[int, bool] = dataclasses.field(default_factory=dict)
     counts: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     layout: dict[str, Any] = dataclasses.field(default_factory=dict)
     warnings: list[str] = dataclasses.field(default_factory=list)

@@ -7,8 +7,10 @@ import pandas as pd
 
 from lcrjax.data.columns import Column
 from lcrjax.data.grid import Grid
-from lcrjax.data.options import words
+from lcrjax.data.numbers import NumberReader
+from lcrjax.data.options import Options, words
 from lcrjax.data.stamps import DAY
+from lcrjax.data.steps import in_words
 from lcrjax.data.times import Times
 from lcrjax.data.zones import as_index
 
@@ -23,6 +25,10 @@ _ANGLES = {
     "angle",
     "windrichtung",
 }
+# A grid is in doubt if less than this share of its slots has a row.
+_INVENTED = 0.1
+# A step shows in this many differences in a row.
+_STEADY = 12
 
 
 def about_times(
@@ -62,11 +68,72 @@ def about_times(
         )
 
 
-def about_quality(columns: Sequence[Column]) -> Iterator[str]:
-    """Yield a sentence about columns of quality that were not used."""
-    if columns:
-        names = ", ".join(repr(column.name) for column in columns[:6])
+def about_spacing(times: Times, grid: Grid, series: np.ndarray, options: Options) -> Iterator[str]:
+    """Yield sentences about times that do not keep to their grid."""
+    used = np.bincount(grid.slot) > 0
+    guessed = times.zone is None and grid.offset is not None
+    if guessed and (unsure := (np.diff(np.asarray(grid.offset)) != 0) & ~used[:-1]).any():
+        yield (
+            f"The UTC offset changes among the absent rows before "
+            f"{as_index(grid.wall)[unsure.argmax() + 1]}, and they keep the one before. "
+            "Give --timezone to date the change."
+        )
+    if options.freq is not None or grid.months:
+        return
+    own = series == np.bincount(series).argmax()
+    line, first = np.unique((times.wall - (0 if times.offset is None else times.offset))[own], True)
+    steps = np.diff(line)
+    blocks = np.sort(steps[: len(steps) // _STEADY * _STEADY].reshape(-1, _STEADY))
+    usual = blocks[:, _STEADY // 2]
+    steady = np.flatnonzero((blocks[:, 0] > 0.9 * usual) & (blocks[:, -2] < 1.1 * usual))
+    longer = usual[steady] > 1.4 * usual[steady].min(initial=2**60)
+    pauses = steps[steps > 10 * grid.step]
+    if min(longer.sum(), (~longer).sum()) >= 2:
+        before, after = steady[(at := np.flatnonzero(np.diff(longer))[0]) : at + 2]
+        when = as_index(times.wall[own][first])[after * _STEADY]
+        yield (
+            f"The step changes from {in_words(usual[before])} to {in_words(usual[after])} by "
+            f"{when}, and the grid has {grid.describe()}. If readings are counts over their step, "
+            "fill the two parts apart. --freq sets the grid."
+        )
+    elif (
+        len(pauses) >= max(5, len(steps) / 60) and used.mean() < 0.3 and np.median(pauses) < DAY / 3
+    ):
+        cycle = np.median(np.diff(line[1:][steps > 10 * grid.step]))
+        yield (
+            f"The readings come in bursts, so {1 - used.mean():.0%} of the grid's rows are added. "
+            f"--freq '{in_words(cycle)}' averages each burst."
+        )
+    elif used.mean() < _INVENTED and len(used) > 100:
+        yield (
+            f"Only {used.sum():,} of the grid's {len(used):,} steps of {grid.describe()} have a "
+            "row, so nearly all of the result is filled. Check the dates and --date-order, or "
+            "give --freq or --max-gap."
+        )
+
+
+def about_columns(
+    columns: Sequence[Column],
+    roles: list[str],
+    numbers: NumberReader,
+    unsound: np.ndarray,
+    options: Options,
+) -> Iterator[str]:
+    """Yield sentences about columns of quality and of codes, and about many ``unsound`` rows."""
+
+    def named(*wanted: str) -> str:
+        own = (column for column, role in zip(columns, roles, strict=True) if role in wanted)
+        return ", ".join([repr(c.name) for c in own if numbers.holds_numbers(c)][:6])
+
+    if options.quality is None and (names := named("quality")):
         yield f"Not used to judge the readings: {names}. --quality makes gaps where one is low."
+    if not options.roles and options.kinds is None and (names := named("code")):
+        yield f"These look like codes, and are not filled: {names}. --kind says what a column is."
+    if options.good is None and options.min_quality is None and unsound.mean() > 0.5:
+        yield (
+            f"--quality makes gaps of {unsound.mean():.0%} of the rows. If those are the sound "
+            "ones, name their mark with --good."
+        )
 
 
 def about_angles(columns: Sequence[Column], cells: Sequence[np.ndarray]) -> Iterator[str]:

@@ -9,11 +9,12 @@ import pandas as pd
 from lcrjax.data.assembly import Assembly
 from lcrjax.data.bank import Bank, numeric_marks, sentinels
 from lcrjax.data.columns import Column
-from lcrjax.data.doubts import about_angles, about_quality, about_times
+from lcrjax.data.doubts import about_angles, about_columns, about_spacing, about_times
 from lcrjax.data.grid import Grid, fit_grid
 from lcrjax.data.numbers import NumberReader, as_numbers
 from lcrjax.data.options import Options, TableError, find_columns, in_both
-from lcrjax.data.roles import assign_roles
+from lcrjax.data.quality import unsound_rows
+from lcrjax.data.roles import assign_roles, said_kinds
 from lcrjax.data.series import series_of
 from lcrjax.data.times import Times, read_times
 from lcrjax.data.zones import as_index, localise, pass_midnight
@@ -29,6 +30,7 @@ def to_bank(
     *,
     export: bool,
     point_is_usual: bool = True,
+    days: np.ndarray | None = None,
 ) -> Bank:
     """Read a table whose times, if it has any, are among its columns.
 
@@ -38,6 +40,7 @@ def to_bank(
         options: What the user said about it.
         export: Whether the result is for a file, with one time column that comes first.
         point_is_usual: Whether ``1.234`` is a decimal if nothing tells otherwise.
+        days: The midnight before each row, for a table that has times of day only.
     """
     if frame.empty:
         raise TableError("The table has no rows of data.")
@@ -46,28 +49,27 @@ def to_bank(
     numbers = NumberReader(
         columns, [m for own in marks.values() for m in own], options.decimal, point_is_usual
     )
+    own_marks = {column: marks[None] + marks.get(i, []) for i, column in enumerate(columns)}
     times = read_times(columns, numbers, options)
-    roles = assign_roles(columns, times, numbers, options)
-    measured, keys = (
+    if times and not times.dated and days is not None:
+        times.wall, times.dated, times.days = times.wall + days, True, days
+    roles, doubts = assign_roles(
+        columns, times, numbers, lambda c: _unmarked(c, numbers, own_marks[c]), options
+    )
+    measured, keys, beside = (
         [c for c, r in zip(columns, roles, strict=True) if r == role]
-        for role in ("value", "series")
+        for role in ("value", "series", "covariate")
     )
-    cells = np.stack(
-        [
-            _measurements(column, numbers, marks[None] + marks.get(i, []))
-            for i, column in enumerate(columns)
-            if roles[i] == "value"
-        ]
-    )
+    cells = np.stack([_measurements(column, numbers, own_marks[column]) for column in measured])
     titles = [column.name for column in measured]
     angles = [] if options.angles is None else in_both(options.angles, titles, options)
     wanted = find_columns(angles, titles, "--angles")
     others = [i for i in range(len(measured)) if i not in wanted]
-    doubts = list(about_angles([measured[i] for i in others], [cells[i] for i in others]))
-    if options.quality is None:
-        unused = [c for c, role in zip(columns, roles, strict=True) if role == "quality"]
-        doubts += about_quality([column for column in unused if numbers.holds_numbers(column)])
-    rejected = _reject(cells, columns, numbers, options)
+    doubts += about_angles([measured[i] for i in others], [cells[i] for i in others])
+    low = unsound_rows(columns, numbers, options)
+    doubts += about_columns(columns, roles, numbers, low, options)
+    rejected = int(np.isfinite(cells[:, low]).sum())
+    cells[:, low] = np.nan
     for column in keys:
         if (column.keys < 0).any():
             raise column.fault(column.keys < 0, "names no series. Every row needs one.")
@@ -89,18 +91,23 @@ def to_bank(
     values, merged, conflicts = _merge(
         cells if len(kept) == len(frame) else cells[:, kept], target, count * steps
     )
-    given = [
-        _measurements(column, numbers, marks[None] + marks.get(i, []))[kept]
-        for i, column in enumerate(columns)
-        if roles[i] == "covariate"
-    ]
+    coarse = times and set(times.sources.values()) <= {"year", "month"} and options.series != []
+    if coarse and options.freq is None and 2 * len(np.unique(target)) < len(target):
+        raise TableError(
+            "Only a year or a month was found as the time, and most rows repeat it. Name each "
+            "part of the time with --time, and give --time-format such as '%Y %m %d %H'."
+        )
+    given = [_measurements(column, numbers, own_marks[column])[kept] for column in beside]
     covariates = _merge(np.stack(given), target, count * steps)[0] if given else None
     source = np.full(count * steps, -1)
     source[target[::-1]] = kept[::-1]
     assembly = Assembly(columns, roles, times, grid, series, source.reshape(count, steps), export)
     values = values.reshape(-1, steps)
     if times and grid:
-        doubts[:0] = about_times(times, grid, values, conflicts.reshape(values.shape))
+        doubts[:0] = [
+            *about_times(times, grid, values, conflicts.reshape(values.shape)),
+            *about_spacing(times, grid, series[kept], options),
+        ]
     layout: dict[str, Any] = {
         "shape": "long" if keys else "wide",
         "roles": {column.name: role for column, role in zip(columns, roles, strict=True)},
@@ -117,6 +124,7 @@ def to_bank(
     }
     found = {"date_order": times and times.order, "decimal": numbers.mark}
     layout |= {key: value for key, value in found.items() if value}
+    told = said_kinds(options, [column.name for column in columns])
     return Bank(
         values=values,
         shape=values.shape,
@@ -136,6 +144,12 @@ def to_bank(
         angles=None
         if options.angles is None
         else [i * count + j for i in wanted for j in range(count)],
+        meters={
+            measured.index(columns[i]) * count + j: kind == "meter"
+            for i, kind in told.items()
+            if roles[i] == "value"
+            for j in range(count)
+        },
         warnings=doubts,
         marks=numeric_marks(marks),
     )
@@ -156,15 +170,18 @@ def _marks(options: Options, names: list[Any]) -> dict[int | None, list[Any]]:
     return marks
 
 
-def _measurements(column: Column, numbers: NumberReader, marks: Sequence[Any] = ()) -> np.ndarray:
-    values, unreadable = numbers(column)
-    if marks:
-        single = (
-            "float32" in str(column.cells.dtype).lower()
-            or str(column.cells.dtype) == "float[pyarrow]"
-        )
-        gaps = np.isin(values, np.array(as_numbers(marks), np.float32 if single else float))
-        values = np.where(gaps, np.nan, values)
+def _unmarked(column: Column, numbers: NumberReader, marks: Sequence[Any]) -> np.ndarray:
+    values = numbers(column).values
+    if not marks:
+        return values
+    dtype = str(column.cells.dtype).lower()
+    single = "float32" in dtype or dtype == "float[pyarrow]"
+    gaps = np.isin(values, np.array(as_numbers(marks), np.float32 if single else float))
+    return np.where(gaps, np.nan, values)
+
+
+def _measurements(column: Column, numbers: NumberReader, marks: Sequence[Any]) -> np.ndarray:
+    values, unreadable = _unmarked(column, numbers, marks), numbers(column).unreadable
     if unreadable.any():
         text = str(column.cells.iloc[unreadable.argmax()]).strip()[:60]
         raise column.fault(
@@ -182,25 +199,6 @@ def _measurements(column: Column, numbers: NumberReader, marks: Sequence[Any] = 
     return values
 
 
-def _reject(
-    cells: np.ndarray, columns: list[Column], numbers: NumberReader, options: Options
-) -> int:
-    """Make gaps of the rows whose quality is too low, and count the cells."""
-    if options.quality is None:
-        if options.min_quality is not None:
-            raise TableError(
-                "--min-quality needs the column that it applies to. Name it with --quality."
-            )
-        return 0
-    low = np.zeros(cells.shape[1], bool)
-    for i in find_columns(options.quality, [column.name for column in columns], "--quality"):
-        quality = _measurements(columns[i], numbers)
-        low |= quality <= 0 if options.min_quality is None else quality < options.min_quality
-    count = int(np.isfinite(cells[:, low]).sum())
-    cells[:, low] = np.nan
-    return count
-
-
 def _place(
     times: Times,
     columns: list[Column],
@@ -211,6 +209,8 @@ def _place(
 ) -> tuple[np.ndarray, Grid]:
     """Return the rows that have a place in time, and their grid."""
     column, kept = columns[next(iter(times.sources))], np.arange(len(series))
+    if times.days is not None:
+        pass_midnight(times, pd.factorize(times.days)[0] * (series.max() + 1) + series)
     if options.timezone is not None:
         kept = kept[localise(times, options.timezone, series, empty, column)]
         assert times.offset is not None

@@ -1,14 +1,15 @@
-"""Turn a table whose times run across into one with a row for each time."""
+"""Give a table a row for each time, and its date if that stands outside its cells."""
 
 import dataclasses
 import re
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lcrjax.data import stamps
-from lcrjax.data.options import Options
+from lcrjax.data.options import Options, TableError
 from lcrjax.data.series import SERIES_WORDS
 from lcrjax.data.sheets import Sheet, kind, tidy_name
 from lcrjax.data.stamps import DAY, SECOND
@@ -21,8 +22,31 @@ _HOURLY = re.compile(
 _RANGE = re.compile(r"(.+?)\s*(?:-|–|_|to|bis)\s*(\d.*)")
 
 
-def reshaped(sheet: Sheet, options: Options, transpose: bool) -> tuple[Sheet, Options]:
-    """Return the table with time down, and the options that its layout implies."""
+def reshaped(sheet: Sheet, name: str, options: Options, transpose: bool) -> tuple[Sheet, Options]:
+    """Return the table of the file ``name`` with time down, and the options that it implies."""
+    corner, *others = sheet.frame.columns
+    days = stamps.date_in(str(corner), options.date_order)
+    undated = others and (_clock(str(others[0])) is not None or _has_clocks(sheet.frame.iloc[:, 0]))
+    if days and undated and not options.time:  # it differs from file to file
+        frame = sheet.frame.set_axis(["time", *others], axis=1)
+        sheet = dataclasses.replace(sheet, frame=frame)
+    sheet, options = _time_down(sheet, options, transpose)
+    source = corner if days else PurePath(name).name
+    days = days or stamps.date_in(source, options.date_order)
+    first = [cells for _, cells in sheet.frame.iloc[:, :4].items()]
+    if not days or not any(map(_has_clocks, first)) or any(_holds_dates(c, True) for c in first):
+        return sheet, options
+    if len(days) > 1:
+        raise TableError(f"The date in {source!r} can be read in two ways. Give --date-order.")
+    midnights, found = np.full(len(sheet.frame), DAY * days.pop()), {"date_from": source}
+    return dataclasses.replace(sheet, days=midnights, found=sheet.found | found), options
+
+
+def _has_clocks(column: pd.Series) -> bool:
+    return _parse(str(column.iloc[0]).lower()) is not None
+
+
+def _time_down(sheet: Sheet, options: Options, transpose: bool) -> tuple[Sheet, Options]:
     frame = sheet.frame
     clocks = _times_of_day(frame, transpose, options.series != [])
     others = [i for i in range(frame.shape[1]) if i not in clocks] if clocks else []
@@ -34,7 +58,7 @@ def reshaped(sheet: Sheet, options: Options, transpose: bool) -> tuple[Sheet, Op
         return table, dataclasses.replace(options, values=values, time=time, time_format=form)
     sample = [kind(str(name)) == "time" for name in frame.columns[:_SAMPLE]]
     if transpose or sum(sample) >= max(3, len(sample) / 2):
-        return _transposed(sheet, any(sample)), options
+        return _transposed(sheet, any(sample)), dataclasses.replace(options, transposed=True)
     return sheet, options
 
 

@@ -29,6 +29,10 @@ def remember(
         kept["missing"] = {
             "" if k is None else str(k): list(map(str, sentinels(a))) for k, a in marks.items()
         }
+    if "good" in given:
+        kept["good"] = ["" if mark is None else str(mark) for mark in sentinels(given["good"])]
+    if "kinds" in given:
+        kept["kinds"] = {str(name): kind for name, kind in given["kinds"].items()}
     if bank.timeline:  # as text
         found = {"freq": bank.timeline.step, "timezone": bank.timeline.zone}
         kept |= {k: a for k, a in found.items() if not isinstance(given.get(k, ""), str)}
@@ -56,15 +60,18 @@ def recall(memory: str | None, said: Said, columns: Collection[Any] | None = Non
         kept["values"] = [
             name for name in kept.get("values", ()) if plain_name(name) in names
         ] or None
+        kept["kinds"] = {k: a for k, a in kept.get("kinds", {}).items() if plain_name(k) in names}
         keys = [name for name, role in roles.items() if role == "series"]
         for wanted, dropped in (
             (kept.get("time"), ("time", "time_format")),
             (kept.get("series") or keys, ("series", "roles")),
-            (sentinels(kept.get("quality")), ("quality", "min_quality")),
+            (sentinels(kept.get("quality")), ("quality", "min_quality", "good")),
         ):
             if not names.issuperset(map(plain_name, wanted or ())):
                 kept |= dict.fromkeys(dropped)
     fields = {field.name for field in dataclasses.fields(said)} - _said(said).keys()
+    if _said(said).keys() & {"good", "min_quality"}:  # each takes the other's place
+        fields -= {"good", "min_quality"}
     return dataclasses.replace(
         said, **{k: a for k, a in kept.items() if k in fields and a is not None}
     )

@@ -38,8 +38,14 @@ class Options:
     time_format: str | None = None
     angles: Any = None
     covariates: Any = None
+    good: Any = None
+    kinds: Any = None
     #: What columns of these names were in an earlier file. One day alone may not show it.
     roles: Mapping[str, str] | None = None
+    #: Whether the columns were the rows of a file, and so are sensors.
+    transposed: bool | None = None
+    #: Whether its rows will join those of other tables, so that a single sensor needs its name.
+    shared: bool | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +64,7 @@ def as_keywords(message: str) -> str:
     """Spell the options in a message as Python keywords."""
     keywords = sorted([*vars(Options()), "max_gap"], key=len, reverse=True)
     names = "|".join(name.replace("_", "-") for name in keywords)
-    message = message.replace("--wide", "series=[]")
+    message = re.sub(r"--kind\b", "--kinds", message.replace("--wide", "series=[]"))
     return re.sub(f"--({names})\\b ?(?=[-\\d'\"])|--({names})\\b", _keyword, message)
 
 

@@ -1,7 +1,9 @@
 """Read a file of any supported format into a bank."""
 
+import dataclasses
 import gzip
 import io
+import urllib.parse
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +15,7 @@ import pyarrow as pa
 from lcrjax.data import stamps
 from lcrjax.data.arrays import from_array
 from lcrjax.data.bank import Bank, sentinels
+from lcrjax.data.columns import TEXT
 from lcrjax.data.delimited import read_delimited
 from lcrjax.data.flagged import without_fills
 from lcrjax.data.frames import to_bank
@@ -21,13 +24,16 @@ from lcrjax.data.options import MOST_BYTES, Blank, FileOptions, Options, TableEr
 from lcrjax.data.sheets import Sheet
 from lcrjax.data.workbooks import read_workbook
 
+#: A file's bytes, a folder of Parquet files, or a table that has been read.
+Content = bytes | Path | Sheet
+
+# No gzip file unpacks to more than this many times its size.
+_PACKING = 1032
 _BINARY = {b"PK\x03\x04": read_workbook, b"\xd0\xcf\x11\xe0": read_workbook}
 
 
-def read_bank(
-    data: bytes | Mapping[str, bytes | Path], file: FileOptions, options: Options
-) -> Bank:
-    """Read a file's content, or several by name as one table. A path is a folder of Parquet files.
+def read_bank(data: bytes | Mapping[str, Content], file: FileOptions, options: Options) -> Bank:
+    """Read a file's content, or several by name as one table.
 
     The first bytes tell the format, since names can mislead. A table of flags among the files
     turns the fills that it marks back into gaps.
@@ -50,11 +56,16 @@ def read_bank(
     if not read:
         raise Blank("It has no rows of data." if sheet.frame.columns.size else "It is empty.")
     read = without_fills(read)
-    shaped = [reshaped(sheet, options, file.transpose) for sheet in read.values()]
-    sheets = [sheet for sheet, _ in shaped]
+    shaped = [reshaped(sheet, name, options, file.transpose) for name, sheet in read.items()]
+    sheets, options = [sheet for sheet, _ in shaped], shaped[-1][1]
     sheet = sheets[0] if len(sheets) == 1 else _joined(sheets, list(read))
     bank = to_bank(
-        sheet.frame, sheet.rows, shaped[-1][1], export=True, point_is_usual=sheet.point_is_usual
+        sheet.frame,
+        sheet.rows,
+        options,
+        export=True,
+        point_is_usual=sheet.point_is_usual,
+        days=sheet.days,
     )
     bank.layout = sheet.found | bank.layout
     bank.warnings += sheet.notes + [f"{name} has no rows of data." for name in empty]
@@ -66,9 +77,11 @@ def read_bank(
     return bank
 
 
-def read_sheet(content: bytes | Path, file: FileOptions) -> Sheet:
+def read_sheet(content: Content, file: FileOptions) -> Sheet:
     """Return a file's cells. If it has none, the frame is empty."""
-    if isinstance(content := _unzipped(content), Path) or content[:4] == b"PAR1":
+    if not isinstance(content := _unzipped(content), bytes):
+        return content if isinstance(content, Sheet) else _read_folder(content)
+    if content[:4] == b"PAR1":
         return _read_parquet(content)
     try:
         return _BINARY.get(content[:4], read_delimited)(content, file)
@@ -87,27 +100,36 @@ def _joined(sheets: list[Sheet], names: list[str]) -> Sheet:
         notes += [f"{name}: {note}" for note in sheet.notes]
     frame = pd.concat(frames, ignore_index=True, sort=False).droplevel(1, axis=1)
     usual = all(sheet.point_is_usual for sheet in sheets)
-    return Sheet(frame, np.concatenate(rows), sheets[0].found | {"files": names}, notes, usual)
+    days = [sheet.days for sheet in sheets if sheet.days is not None]
+    if 0 < len(days) < len(sheets):
+        other = names[[sheet.days is None for sheet in sheets].index(True)]
+        raise TableError(
+            f"Other files have their date in their name or corner, but {other} has not."
+        )
+    found = sheets[0].found | {"files": names}
+    return Sheet(
+        frame, np.concatenate(rows), found, notes, usual, np.concatenate(days) if days else None
+    )
 
 
-def _unzipped(data: bytes | Path) -> bytes | Path:
-    if isinstance(data, Path) or data[:2] != b"\x1f\x8b":
+def _unzipped(data: Content) -> Content:
+    if not isinstance(data, bytes) or data[:2] != b"\x1f\x8b":
         return data
-    parts, size = [], 0
-    try:
-        with gzip.open(io.BytesIO(data)) as file:
-            while size <= MOST_BYTES and (part := file.read(2**24)):
-                parts.append(part)
-                size += len(part)
+    try:  # a gzip file does not tell its size, so one that could be too large is counted first
+        large = len(data) * _PACKING > MOST_BYTES
+        if large and gzip.GzipFile(fileobj=io.BytesIO(data)).seek(MOST_BYTES + 1) > MOST_BYTES:
+            raise TableError(f"It unpacks to more than {MOST_BYTES >> 30} GB. Split it.")
+        return gzip.decompress(data)
     except (OSError, EOFError, zlib.error) as error:
         raise TableError(f"It is a damaged gzip file ({error}).") from error
-    if size > MOST_BYTES:
-        raise TableError(f"It unpacks to more than {MOST_BYTES >> 30} GB. Split it.")
-    return b"".join(parts)
 
 
 def _read_array(data: bytes, transpose: bool, options: Options) -> Bank:
-    if said := [k for k, value in vars(options).items() if value is not None and k != "missing"]:
+    if said := [
+        k
+        for k, value in vars(options).items()
+        if value is not None and k not in ("missing", "shared")
+    ]:
         raise TableError(f"--{said[0].replace('_', '-')} does not apply to an array.")
     if isinstance(options.missing, Mapping):
         raise TableError("--missing NAME=VALUE does not apply to an array.")
@@ -122,10 +144,29 @@ def _read_array(data: bytes, transpose: bool, options: Options) -> Bank:
     return bank
 
 
-def _read_parquet(content: bytes | Path) -> Sheet:
+def _read_folder(folder: Path) -> Sheet:
+    """Read each file with its own columns and types, and the keys in its path as text."""
+    import pyarrow.dataset
+
+    sheets = {}
+    for path in map(Path, pyarrow.dataset.dataset(folder, pa.schema([]), "parquet").files):
+        try:
+            sheet = sheets[str(path.relative_to(folder))] = _read_parquet(path.read_bytes())
+        except TableError as error:
+            raise TableError(f"{path.relative_to(folder)}: {error}") from error
+        for part in path.parent.relative_to(folder).parts:
+            key, is_key, value = map(urllib.parse.unquote, part.partition("="))
+            if is_key and key not in sheet.frame:
+                value = "" if value == "__HIVE_DEFAULT_PARTITION__" else value
+                sheet.frame[key] = pd.Series(value, sheet.frame.index, TEXT)
+    if not sheets:
+        raise TableError("It is a folder without Parquet files. Name the files in it.")
+    return dataclasses.replace(_joined(list(sheets.values()), list(sheets)), found={})
+
+
+def _read_parquet(content: bytes) -> Sheet:
     try:
-        source = content if isinstance(content, Path) else io.BytesIO(content)
-        frame = pd.read_parquet(source, dtype_backend="numpy_nullable")
+        frame = pd.read_parquet(io.BytesIO(content), dtype_backend="numpy_nullable")
     except (pa.ArrowException, OSError) as error:
         raise TableError(f"It is a damaged Parquet file ({error}).") from error
     levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]

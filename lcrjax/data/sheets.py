@@ -35,6 +35,7 @@ class Sheet:
         found: How the file was read, for the report.
         notes: What was doubtful.
         point_is_usual: Whether ``1.234`` is a decimal if nothing tells otherwise.
+        days: Each row's midnight, if the table has times of day and its date lies outside them.
     """
 
     frame: pd.DataFrame
@@ -42,6 +43,7 @@ class Sheet:
     found: dict[str, object] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
     point_is_usual: bool = True
+    days: np.ndarray | None = None
 
 
 @functools.lru_cache(4096)

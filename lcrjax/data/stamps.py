@@ -35,6 +35,11 @@ _ZONES = {
     "cdt": -5,
 }
 _ZONES |= {"mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11, "eet": 2, "eest": 3}
+_SPAN = re.compile(r"(\d.{7,}?)(?:/|--| - )(p[\dt]\w+|\d.{4,})")
+_IN_TEXT = re.compile(
+    r"(?<!\d)(?:((?:19|20)\d\d)([-_./]?)([01]\d)\2([0-3]\d)"
+    r"|(\d\d?[-_./]\d\d?[-_./](?:19|20)\d\d))(?!\d)"
+)
 _PARTS = re.compile(r"(\d{1,4})([-/. ])\s*(\d\d?)\2\s*(\d{1,4})\.?")
 
 
@@ -57,6 +62,10 @@ def parse(text: str, *, named: bool = False) -> Stamp | None:
     """Read a cell. Bare numbers are dates only in a column that is ``named`` as a time."""
     text = text.strip().lower().removeprefix("'")
     text = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+    if span := _SPAN.fullmatch(text):  # an interval counts at its start
+        start = parse(span[1], named=True)
+        if start and start.days and (span[2][0] == "p" or parse(span[2], named=True)):
+            return start
     if basic := re.fullmatch(r"(\d{8})[t _-](\d\d)(\d\d)(\d\d)?(z|[+-]\d{4})?", text):
         date, hour, minute, second, zone = basic.groups("")
         text, named = f"{date} {hour}:{minute}:{second or '00'}{zone}", True
@@ -85,6 +94,16 @@ def parse(text: str, *, named: bool = False) -> Stamp | None:
     return Stamp(days, clock, offset)
 
 
+def date_in(text: str, order: str | None = None) -> set[int]:
+    """Return the days since 1970 that a date in a name or a title may mean."""
+    if not (match := _IN_TEXT.search(text)):
+        return set()
+    written = (match[5] or f"{match[1]}-{match[3]}-{match[4]}").replace("_", "-")
+    days = _date(written, True) or {}
+    order = "" if "" in days else order if order in days else "dmy" if "dots" in days else None
+    return set(days.values()) if order is None else {days[order]}
+
+
 def _clock(match: re.Match[str]) -> int | None:
     hour, minute, second = (
         int(match["h"] or match["hour"]),
@@ -111,7 +130,7 @@ def _date(text: str, named: bool) -> dict[str, int] | None:
             return None
         orders = {"dmy": (c, b, a), "mdy": (c, a, b)} | ({"ymd": (a, b, c)} if len(c) == 2 else {})
         days = _valid(orders)
-        # Only day-first countries write dates with dots.
+        # No country writes dates with dots and the month first.
         return days | {"dots": 0} if separator == "." and "dmy" in days else days
     if match := re.fullmatch(r"(\d{4})[-/m](\d\d?)|(\d\d?)/(\d{4})", text):
         return _valid({"": (match[1] or match[4], match[2] or match[3], "1")}) or None

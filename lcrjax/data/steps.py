@@ -46,6 +46,12 @@ def duration(value: Any, option: str) -> tuple[int, int]:
     return length, 0
 
 
+def in_words(length: float) -> str:
+    """Return a length in microseconds to about two digits, such as ``15 min``."""
+    unit, size = next((unit, size) for unit, size in UNITS.items() if length >= 0.98 * size)
+    return f"{round(length / size, 1):g} {unit}"
+
+
 def uneven(freq: Any) -> Any:
     """Return pandas' offset for a step that has no fixed length, and is no run of months."""
     try:

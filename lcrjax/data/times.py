@@ -31,6 +31,14 @@ PARTS = {
     }.items()
     for name in names.split()
 }
+# These could also name sensors, so they count only as parts of a whole date, and within a range.
+_INITIALS = {
+    "year": (("y", "yy"), 0, 2100),
+    "month": (("m", "mm"), 1, 12),
+    "day": (("d",), 1, 31),
+    "hour": (("h",), 0, 24),
+    "minute": (("mm", "mi", "m"), 0, 59),
+}
 _CLOCK_PARTS = {"hour": (3600 * SECOND, 24), "minute": (60 * SECOND, 59), "second": (SECOND, 60)}
 
 
@@ -46,6 +54,7 @@ class Times:
         dated: False if there is only a time of day.
         order: That of day, month and year, if the dates could have had another.
         notes: What had to be inferred.
+        days: Each row's midnight, if that comes from outside the table.
     """
 
     wall: np.ndarray
@@ -55,6 +64,7 @@ class Times:
     dated: bool = True
     order: str | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
+    days: np.ndarray | None = None
 
 
 def read_times(columns: Sequence[Column], numbers: NumberReader, options: Options) -> Times | None:
@@ -145,6 +155,9 @@ def _choose(columns: Sequence[Column], among: Sequence[int], named: bool) -> dic
         ):
             found.setdefault(part, i)
 
+    if not found.keys() & {"stamp", "date"}:
+        found = _with_initials(columns, among, found)
+
     def run(*parts: str) -> list[str]:
         return list(
             parts[: next((n for n, part in enumerate(parts) if part not in found), len(parts))]
@@ -161,6 +174,18 @@ def _choose(columns: Sequence[Column], among: Sequence[int], named: bool) -> dic
     else:
         chosen = run("clock") or date
     return {found[part]: part for part in chosen}
+
+
+def _with_initials(
+    columns: Sequence[Column], among: Sequence[int], found: dict[str, int]
+) -> dict[str, int]:
+    more, names = dict(found), {i: "".join(words(columns[i].name)) for i in among}
+    for part, (initials, least, most) in _INITIALS.items():
+        for i in (i for i in among if names[i] in initials and i not in more.values()):
+            texts = (text.removesuffix(".0") for text in columns[i].texts)
+            if all(text.isdecimal() and least <= int(text) <= most for text in texts):
+                more.setdefault(part, i)
+    return more if more.keys() >= {"year", "month", "day"} else found
 
 
 def _add_stamps(
@@ -220,15 +245,10 @@ def _days(
     times: Times,
 ) -> np.ndarray:
     """Settle the order of day and month for the whole column."""
+    dotted = not order and all("dots" in days for days in readings)
     options = {
         name: np.array([days.get("", days.get(name, NO_TIME)) for days in readings])
-        for name in (
-            [order]
-            if order
-            else ["dmy"]
-            if all("dots" in d for d in readings)
-            else ["dmy", "mdy", "ymd"]
-        )
+        for name in ([order] if order else ["dmy", "ymd"] if dotted else ["dmy", "mdy", "ymd"])
     }
     best = min(options, key=lambda name: (options[name] == NO_TIME).sum())
     if (bad := options[best] == NO_TIME).any():
@@ -238,6 +258,8 @@ def _days(
         )
     valid = {name: days for name, days in options.items() if (days != NO_TIME).all()}
     spans = {name: np.ptp(days) + 1 for name, days in valid.items()}
+    if dotted and not 2 * spans.get("ymd", np.inf) < spans["dmy"]:  # by far the more usual
+        valid, spans = {"dmy": valid["dmy"]}, {"dmy": spans["dmy"]}
     best = min(spans, key=spans.__getitem__)
     rivals = [name for name, days in valid.items() if (days != valid[best]).any()]
     # Consecutive days prove an order, unless the other reading is the first of each month.

@@ -64,13 +64,18 @@ def _inspect(data: bytes, wanted: str | None) -> dict[str, list[bytes]]:
     archive, unstored = zipfile.ZipFile(io.BytesIO(data)), {}
     if sum(part.file_size for part in archive.infolist()) > MOST_BYTES:
         raise TableError(f"It unpacks to more than {MOST_BYTES >> 30} GB. Split it.")
-    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    parts = {_part_name(name): name for name in archive.namelist()}
+
+    def read(name: str) -> bytes:
+        return archive.read(parts.get(_part_name(name), name))
+
+    links = ElementTree.fromstring(read("_rels/workbook.xml.rels"))
     targets = {link.get("Id"): link.get("Target", "") for link in links}
-    for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet"):
+    for sheet in ElementTree.fromstring(read("workbook.xml")).iterfind(".//{*}sheet"):
         if wanted not in (None, title := sheet.get("name", "")):
             continue
         link = next(value for key, value in sheet.items() if key.endswith("}id"))
-        xml = archive.read("xl/" + targets[link].removeprefix("/").removeprefix("xl/"))
+        xml = read(targets[link])
         count, height, last = 0, 0, b"A"
         for count, match in enumerate(_FILLED.finditer(xml), 1):  # noqa: B007
             height, last = max(height, int(match[2])), max(last, match[1], key=_column_number)
@@ -81,6 +86,11 @@ def _inspect(data: bytes, wanted: str | None) -> dict[str, list[bytes]]:
             )
         unstored[title] = _UNSTORED.findall(xml)
     return unstored
+
+
+def _part_name(name: str) -> str:
+    """Writers differ in a part's case and slashes."""
+    return name.lower().replace("\\", "/").removeprefix("/").removeprefix("xl/")
 
 
 def _column_number(letters: bytes) -> int:

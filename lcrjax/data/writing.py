@@ -45,7 +45,7 @@ def format_of(path: str) -> str:
     if found is None or (name.endswith(".gz") and found not in ("csv", "tsv")):
         raise TableError(
             "Its name gives no format. End it in .csv, .tsv, .csv.gz, .tsv.gz, .xlsx, "
-            ".parquet or .npy."
+            ".parquet or .npy. A database is a URL, such as sqlite:///counts.db."
         )
     if found == "xlsx":
         require("openpyxl", "Writing Excel")
@@ -98,10 +98,11 @@ def _as_arrow(table: pd.DataFrame) -> pa.Table:
         columns = [pa.array(column, from_pandas=True) for _, column in table.items()]
     except pa.ArrowException as error:
         raise TableError(f"Parquet cannot hold a column of mixed types ({error}).") from error
-    return pa.table(columns, _distinct(table.columns))
+    return pa.table(columns, distinct(table.columns))
 
 
-def _distinct(names: pd.Index) -> list[str]:
+def distinct(names: pd.Index) -> list[str]:
+    """Return names as text, with a number after each that repeats an earlier one."""
     repeats = pd.Series(0, names.map(str)).groupby(level=0).cumcount()
     return [f"{name}.{count}" if count else name for name, count in repeats.items()]
 

@@ -16,7 +16,7 @@ from lcrjax.data.options import Options, find_columns
 def time_dimension(data: xr.DataArray | xr.Dataset, named: Any) -> Any:
     """Return the dimension that is named, or else the one that holds times."""
     dims = list(data.dims)
-    timed = [d for d in dims if d in data.indexes and data[d].dtype.kind in "Mm"]
+    timed = [d for d in dims if d in data.indexes and data.indexes[d].dtype.kind in "Mm"]
     called = [d for d in dims if str(d).lower() in ("time", "t", "date", "datetime")]
     found = [named] if named is not None else timed if len(timed) == 1 else called or dims
     if len(found) != 1 or found[0] not in dims:
@@ -66,7 +66,7 @@ def from_xarray(data: xr.DataArray | xr.Dataset, options: Options) -> Bank:
         shell, table = data, table.reindex(columns=frame.columns) if others else table
         if not table.index.equals(index):
             table = table[::-1] if index.is_monotonic_decreasing else table
-            shell = data.drop_duplicates(time).reindex({time: table.index.to_numpy()})
+            shell = data.drop_duplicates(time).reindex({time: table.index.rename(time)})
         ends, filled = np.cumsum([0] + [part.shape[1] for part in parts]), {}
         for i, (name, a) in enumerate(arrays.items()):
             if ends[i] in others:

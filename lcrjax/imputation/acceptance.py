@@ -77,6 +77,7 @@ class Acceptance:
             )
             found = rejections.by_itself(window, groups, task.plan.period, self.level)
         found[task.constraints.directions] = 0  # a turn past north is no spike
+        found[[series for series, is_meter in task.constraints.meters if is_meter]] = 0
         return found * ~self._kept
 
     def complete(self, model: Model, executor: Executor) -> None:

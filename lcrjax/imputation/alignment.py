@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from lcrjax.data.bank import Bank
-from lcrjax.imputation.constraints import read_angles, read_constraints
+from lcrjax.imputation.constraints import read_angles, read_constraints, read_meters
 from lcrjax.imputation.grouping import closest_rows
 from lcrjax.imputation.holidays import as_entries, day_of, with_holidays
 from lcrjax.imputation.renaming import rename_model
@@ -91,14 +91,17 @@ def align(bank: Bank, request: Request) -> tuple[Model, Order, Window, int]:
     model, order = _with_names(model, bank)
     model = with_angles(model, read_angles(bank, order.series, model.kinds.constraints))
     said = read_constraints(request, bank.names, order.series, order.size, model.kinds.constraints)
+    said = read_meters(bank, order.series, said)
     y, kinds = order.to_model(bank.values), model.kinds._replace(constraints=said)
     # A young series may prove to be a meter. One that is a meter stays so until an update.
     known = np.zeros(len(y), bool) if kinds.meters is None else kinds.meters
-    kinds = kinds._replace(meters=known | find_meters(y, known, ~model.health.learned[: len(y)]))
+    kinds = kinds._replace(
+        meters=said.settle(known | find_meters(y, known, ~model.health.learned[: len(y)]))
+    )
     model = dataclasses.replace(model, kinds=kinds.pruned())
 
     entries = {
-        *as_entries(request.holidays),
+        *as_entries(request.holidays, bank),
         *(model.labels.holidays if model.labels and line else ()),
     }
     if entries and model.labels:

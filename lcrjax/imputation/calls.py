@@ -100,7 +100,9 @@ def impute(
             ``values`` name columns (``series=[]`` says that the table is wide). ``freq`` is the
             grid's step, and ``timezone`` that of local times. ``date_order`` is ``"dmy"``,
             ``"mdy"`` or ``"ymd"``, and ``decimal`` the mark in numbers that are text. Rows whose
-            ``quality`` column is below ``min_quality`` (by default, 0 or less) become gaps.
+            ``quality`` column is below ``min_quality`` (by default, 0, false or less) become gaps,
+            or with ``good`` those that hold none of its marks. ``kinds`` says what columns are:
+            ``{"mode": "code"}``, or ``"measurement"``, ``"meter"``, ``"mark"`` or ``"id"``.
             ``max_rows`` allows a grid that would be refused as too large. ``time_format`` is a
             strptime pattern over the ``time`` columns, joined by spaces. ``angles`` names the
             columns to fill on the circle.

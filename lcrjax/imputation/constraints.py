@@ -53,6 +53,12 @@ def read_angles(bank: Bank, series: np.ndarray, old: Constraints) -> tuple[tuple
     return tuple(sorted(({i: turn for i, turn in old.angles if i not in series} | own).items()))
 
 
+def read_meters(bank: Bank, series: np.ndarray, old: Constraints) -> Constraints:
+    """Add what was said of the bank's meters."""
+    said = dict(old.meters) | {int(series[row]): is_one for row, is_one in bank.meters.items()}
+    return old._replace(meters=tuple(sorted(said.items())))
+
+
 def _pair(pair: Any, count: int) -> list[np.ndarray | None]:
     try:
         lower, upper = (None if end is None else np.asarray(end, float).ravel() for end in pair)

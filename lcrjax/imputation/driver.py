@@ -88,12 +88,9 @@ class Job:
             groups = similar_groups(
                 rows, canonical_order(rows) if said.angles else self._task.plan.order
             )
-        labels, entries = (
-            labels_of(bank, as_entries(request.holidays)),
-            as_entries(request.holidays),
-        )
+        entries = as_entries(request.holidays, bank)
         more: Any = {
-            "labels": labels,
+            "labels": labels_of(bank, entries),
             "dated": self._task.dated,
             "day": day_of(bank) if entries else None,
         }
@@ -149,6 +146,17 @@ class Job:
         if not self._request.screen:
             doubts += diagnosis.about_faults(self._order.to_bank(self.accepted.faults()), names)
         return [*self._bank.warnings, *self._task.notes, *self.accepted.doubts, *doubts]
+
+    def kinds(self) -> np.ndarray:
+        """Return what each series is: an angle, a meter, a count or another measurement."""
+        order, said, model = self._order, self._task.constraints, self._task.model
+        none = np.zeros(order.size, bool)
+        if model:
+            meters = none if model.kinds.meters is None else model.kinds.meters
+        else:
+            meters = said.settle(find_meters(self._window.y, none, ~none))
+        tests = said.turn_of_each(order.size) > 0, meters, self._task.decimals == 0
+        return order.to_bank(np.select(tests, ("angle", "meter", "count"), "measurement"))
 
     def fit(self, calibrate: bool = True) -> Model:
         """Return the default model."""
@@ -245,10 +253,8 @@ class Job:
 
     def annual(self, filled: np.ndarray, coverage: float) -> Any:
         """Return ``Imputation.annual``."""
-        coverage, y, order = check_coverage(coverage), self._y, self._order
-        none = np.zeros(len(y), bool)
-        turns = order.to_bank(self._task.constraints.turn_of_each(order.size))
-        counted = ~find_meters(y, none, ~none) & (turns == 0)
+        coverage, y = check_coverage(coverage), self._y
+        counted = ~np.isin(self.kinds(), ("meter", "angle"))
         accepted = dataclasses.replace(self._bank, values=y)
         return annual.tabulate(accepted, filled, self._own_draws(filled), counted, coverage)
 
@@ -342,6 +348,7 @@ class Job:
         sums = [own for own in sums if (own >= 0).all()]
         fills = cells.counts["filled"] + cells.counts["extrapolated"]
         notes = [*self.doubts(fills), *about_sums(sums, cells.filled, self._y, cells.names)]
+        notes += diagnosis.about_limits(self._y, cells.filled, cells.names, self.kinds)
         if fills.any() and isinstance(fit := self._method, Fit) and (model := fit.model).calendar:
             if short := inference.expansion(model, self._window):
                 notes.append(

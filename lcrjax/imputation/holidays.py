@@ -1,5 +1,7 @@
 """Turn dates, or the code of a country, into the steps that lie on a holiday."""
 
+import copy
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,16 +13,23 @@ from lcrjax.model.context import AROUND, Window, days_around
 from lcrjax.model.functions import read_holidays
 
 _DAY = 86_400_000_000
+# A model keeps the dates of a calendar object for this many years after its data.
+_AHEAD = 30
 
 
-def as_entries(holidays: Any) -> tuple[str, ...]:
+def as_entries(holidays: Any, bank: Bank) -> tuple[str, ...]:
     """Return dates as ISO text, and the codes of countries as they are."""
     if holidays is None or _is_mask(holidays):
         return ()
     import pandas as pd
 
-    if country := getattr(holidays, "country", None):  # it lists only the years that were asked for
-        return ("-".join(filter(None, (country, getattr(holidays, "subdiv", None)))),)
+    if hasattr(holidays, "expand"):
+        # An object of the package holidays lists a year once it has been asked about it.
+        holidays, years = copy.deepcopy(holidays), _days(bank)[[0, -1]].astype("M8[Y]").astype(int)
+        with warnings.catch_warnings(action="ignore"):  # of years for which it has no dates
+            for year in range(1970 + years[0] - 1, 1970 + years[1] + _AHEAD + 1):
+                holidays.get(f"{year}-01-01")
+        return tuple(sorted(day.isoformat() for day in holidays))
     entries = []
     for day in (
         list(holidays) if np.iterable(holidays) and not isinstance(holidays, str) else [holidays]
@@ -54,24 +63,28 @@ def with_holidays(
     )
 
 
-def _around(entries: Sequence[str], bank: Bank, period: int | None) -> np.ndarray:
+def _days(bank: Bank) -> np.ndarray:
     line = bank.timeline
     if not line or line.wall is None or line.length > _DAY or not line.cycle:
         raise ValueError("Holidays need a table with dates, in steps that divide a day.")
-    if period not in (None, line.cycle):
-        raise ValueError(f"Holidays need the table's own period of {line.cycle} steps.")
-    days = bank.times.to_numpy().astype("datetime64[D]")
+    return bank.times.to_numpy().astype("datetime64[D]")
+
+
+def _around(entries: Sequence[str], bank: Bank, period: int | None) -> np.ndarray:
+    days = _days(bank)
+    if bank.timeline and period not in (None, cycle := bank.timeline.cycle):
+        raise ValueError(f"Holidays need the table's own period of {cycle} steps.")
     span = np.arange(days.min() - AROUND, days.max() + AROUND + 1)
     dates: list = [entry for entry in entries if not entry[0].isalpha()]
     for code in (entry for entry in entries if entry[0].isalpha()):
         country, _, region = code.partition("-")
         years = range(span[0].item().year, span[-1].item().year + 1)
+        package = require("holidays", "Looking up a country's holidays")
         try:
-            dates += list(
-                require("holidays", "Looking up a country's holidays").country_holidays(
-                    country, region or None, years
-                )
-            )
+            known = package.country_holidays(country)
+            names = [*known.subdivisions, *known.subdivisions_aliases]
+            region = next((name for name in names if name.upper() == region), region)
+            dates += list(package.country_holidays(country, region or None, years))
         except NotImplementedError as error:
             raise ValueError(f"No holidays are known for {code!r}: {error}.") from None
     return days_around(np.isin(span, np.array(dates, "datetime64[D]")))[

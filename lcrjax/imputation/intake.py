@@ -35,6 +35,8 @@ class TableOptions(TypedDict, total=False):
     max_rows: int | None
     time_format: str | None
     angles: Any
+    good: Any
+    kinds: Any
 
 
 def to_bank(

@@ -38,8 +38,8 @@ def impute_lazily(
         given = model.labels.covariates if model.labels else ()
         variables = {name: a for name, a in variables.items() if name not in given}
         arrays = {name: a.chunk().data for name, a in variables.items()}
-        if dated := data[time].dtype.kind == "M":
-            length = _steps(data[time].to_numpy(), length)
+        if dated := data.get_index(time).dtype.kind == "M":
+            length = _steps(data.get_index(time).as_unit("us").asi8, length)
     else:
         time = -1 if keywords["time_axis"] is None else keywords["time_axis"]
         arrays = {None: da.moveaxis(data, time, 0)}
@@ -83,7 +83,7 @@ def _steps(times: np.ndarray, length: Any) -> int | None:
     """Return the longest gap in steps, once the times are known to need no new rows."""
     from lcrjax.data.steps import duration
 
-    steps = np.unique(np.diff(times).astype("timedelta64[us]").astype(np.int64))
+    steps = np.unique(np.diff(times))
     if len(steps) > 1 or (steps <= 0).any():
         raise ValueError("A Dask array needs even, rising times. Use resample(...).asfreq() first.")
     if length is None or isinstance(length, int) or not len(steps):

@@ -7,7 +7,7 @@ import numpy as np
 from lcrjax.data.bank import Bank
 from lcrjax.evaluation.holdouts import Plan
 from lcrjax.imputation.alignment import Order, align, covariates_of, start_of
-from lcrjax.imputation.constraints import read_angles, read_constraints
+from lcrjax.imputation.constraints import read_angles, read_constraints, read_meters
 from lcrjax.imputation.grouping import canonical_order
 from lcrjax.imputation.holidays import as_entries, with_holidays
 from lcrjax.imputation.period import period_of
@@ -22,6 +22,8 @@ _NO_CORRECTION = (
     "The parameters hold a correction network, which is not used: it was trained for a model "
     "without a calendar. Their weights still apply. Tune again to save them without it."
 )
+# Memory goes by the period, so it may be only this many times as long as the data.
+_MOST_CYCLES = 100
 
 
 class Task(NamedTuple):
@@ -96,12 +98,18 @@ def _afresh(bank: Bank, request: Request) -> Task:
     period = period or keywords.get("period") or period_of(bank, drawn)
     # Even less than two days of a table begin a calendar, which updates can build on.
     cycle = period or (line.cycle if line else None)
+    if period and period > _MOST_CYCLES * max(bank.values.shape[1], 1000):
+        raise ValueError(
+            f"period is {period:,} steps, but the data has only {bank.values.shape[1]:,}. "
+            "Give the steps in a day, or leave it out."
+        )
     own = line.clock if line and line.cycle == cycle else None
     clock = (np.arange(bank.values.shape[1]) if own is None else own).astype(np.int32)
     window = Window(bank.values, clock, covariates=covariates_of(bank, order))
     said = Constraints(angles=read_angles(bank, series, Constraints()), missing=bank.marks)
+    said = read_meters(bank, series, said)
     return Task(
-        with_holidays(window, as_entries(request.holidays), request.holidays, bank, cycle),
+        with_holidays(window, as_entries(request.holidays, bank), request.holidays, bank, cycle),
         order,
         Plan(drawn, period, clock[0], others=not named),
         read_constraints(request, bank.names, series, len(series), said),

@@ -101,10 +101,10 @@ class Feasible(NamedTuple):
         return by_blocks(bound, x, self.y, *self.limits(), self._unit(), meters, reuse=True)
 
     def _rising(self, point: bool, x: Array, y: Array, unit: Array, past: Array) -> Array:
-        # A context above these readings belongs to a meter that has been reset since.
-        least = xp.where(xp.isnan(y), np.inf, y).min(1, keepdims=True)
-        past = xp.where((past > least + 1e-6 * abs(least)).any(1, keepdims=True), np.nan, past)
-        x, y = xp.hstack([xp.nan_to_num(past), x]), xp.hstack([xp.minimum(past, least), y])
+        # The model's units cost the context its last digits, which must not pass for a fall.
+        first = xp.pick(y, xp.argmax(xp.isfinite(y), 1)[:, None])
+        past = xp.where((past > first) & (past <= first + 1e-6 * abs(first)), first, past)
+        x, y = xp.hstack([xp.nan_to_num(past), x]), xp.hstack([past, y])
         clock = self.clock[-y.shape[1] :]
         x = keep_rising(x, y, clock, self.period, point)
         if self.decimals is not None:  # rounding may pass a reading that has more digits

@@ -106,6 +106,7 @@ def pose(
     seen = xp.isfinite(stretch.y)
     y = xp.where(seen, stretch.y, 0)
     stuck = find_stuck(y, seen, period)
+    stuck = stuck._replace(hidden=stuck.hidden | (seen & warp.absurd(y)))
     used, z = seen & ~stuck.hidden & health.learned[:, None], warp.apply(warp.normalise(y))
     mean = calendar.at(clock, weights.blend / BLEND) if calendar else xp.zeros_like(y)
     if stretch.holidays:

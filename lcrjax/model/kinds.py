@@ -22,6 +22,7 @@ class Constraints(NamedTuple):
         sums: For each identity, the total's series and then those of its parts.
         angles: Each direction's series, and its full turn.
         missing: The values that stand for a gap in an array.
+        meters: Each series that is a meter, or none, whatever its readings show.
     """
 
     lower: tuple[float | None, ...] = ()
@@ -29,11 +30,19 @@ class Constraints(NamedTuple):
     sums: tuple[tuple[int, ...], ...] = ()
     angles: tuple[tuple[int, float], ...] = ()
     missing: tuple[float, ...] = ()
+    meters: tuple[tuple[int, bool], ...] = ()
 
     @property
     def directions(self) -> np.ndarray:
         """The series that are angles."""
         return np.array([series for series, _ in self.angles], np.int32)
+
+    def settle(self, meters: Array) -> Array:
+        """Return which series are meters, given those that look like one."""
+        if not self.meters:
+            return meters
+        series, said = map(np.array, zip(*self.meters, strict=True))
+        return xp.scatter(meters, series, said)
 
     def turns(self, dtype: np.dtype) -> np.ndarray:
         """Return their full turns, as a column."""
@@ -86,7 +95,7 @@ class Kinds(NamedTuple):
     Attributes:
         signed: Whether it has been negative. If not, neither is a fill.
         whole: Whether it has held whole numbers only.
-        meters: Whether it has only ever risen. None if no series has.
+        meters: Whether it is a running total. None if no series is.
         nights: Whether the days have nights between them that the data lacks, where that was
             traced. Otherwise it is None, and the model's settings tell.
     """
@@ -108,7 +117,7 @@ class Kinds(NamedTuple):
         signed, broken = by_blocks(lambda a: ((a < 0).any(1), (xp.floor(a) < a).any(1)), y)
         meters = self.meters
         if meters is not None:
-            meters = by_blocks(find_meters, y, meters, young)
+            meters = self.constraints.settle(by_blocks(find_meters, y, meters, young))
         return self._replace(signed=self.signed | signed, whole=self.whole & ~broken, meters=meters)
 
     def pruned(self) -> "Kinds":

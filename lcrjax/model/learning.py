@@ -88,6 +88,7 @@ def _begin(
     y = xp.where(seen, y, 0)
     seen = seen & ~find_stuck(y, seen, period).hidden
     warp = fit_warp(y, seen)
+    seen = seen & ~warp.absurd(y)
     health = Health.of(given, seen, warp.span[:, 0] > 0, period or max(length // 40, 1))
     learned = health.learned
     seen = seen & learned[:, None]
@@ -117,7 +118,7 @@ def _begin(
     group = group._replace(warp=warp, health=health, spectrum=spectrum)
     fill, depth = fade(z, seen, mean)
     fill = fill - mean
-    inner = xp.maximum(depth - (sensors * length > _AMPLE), 0)
+    inner = xp.maximum(depth - int(sensors * length > _AMPLE), 0)
     unknown = xp.where(learned[:, None], 1 - xp.exp(-inner / _DEEP), 0)
     unknown = unknown * xp.where(depth > max(period or 0, _VAST), _VAST_WEIGHT, xp.ones_like(depth))
     share = matmul(unknown, lit).sum() / (learned.sum(dtype=dtype) * lit.sum() + 1)

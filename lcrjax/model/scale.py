@@ -18,6 +18,9 @@ _HEADROOM = 60
 # distances have at most this mean and at least this ratio of mean square to squared mean. That
 # ratio is 2 for Pareto's law, and 1 for a sentinel.
 _TAIL_READINGS, _TAIL_WEIGHT, _TAIL_SPREAD = 12, 1.6, 1.3
+# The readings beyond a gap of this many times the range of the rest are absurd: the first number
+# if they are all one value, such as an overflow. Any reading is, from so many caps away.
+_APART, _FAR_APART, _ABSURD = 20.0, 1e5, 50.0
 #: The quantiles between which the warp is a parabola.
 KNOTS = (0.02, 0.1, 0.27, 0.5, 0.73, 0.9, 0.98)
 # 1 would make the step-to-step changes equally large at every level; 0 leaves the series as it is.
@@ -45,8 +48,9 @@ class Units(NamedTuple):
         offset = _shifted(xp.take_along_axis(y, nearest, 1), -exponent)
         return cls(exponent, xp.where(size > 0, offset, 0).astype(dtype))
 
+    @np.errstate(over="ignore")
     def apply(self, y: Any) -> Any:
-        """Return data in these units."""
+        """Return data in these units. An absurd reading may become infinite."""
         moved = _shifted(y, -self.exponent) - self.offset.astype(y.dtype)
         return moved.astype(self.offset.dtype)
 
@@ -83,6 +87,10 @@ class Warp(NamedTuple):
     def normalise(self, y: Array) -> Array:
         """Return u."""
         return xp.clip((y - self.low) / _nonzero(self.span), -self.reach, 1 + self.reach)
+
+    def absurd(self, y: Array) -> Array:
+        """Mark the readings that lie so far out that they say nothing about any other."""
+        return (abs(y - self.low) > _ABSURD * self.reach * self.span) & (self.span > 0)
 
     def restore(self, u: Array) -> Array:
         """Undo ``normalise``."""
@@ -138,10 +146,17 @@ def fit_warp(y: Array, seen: Array) -> Warp:
     last = xp.maximum(count - 1, 0)
     sample, following = (xp.pick(readings, xp.minimum(index + i, last)) for i in (0, 1))
     stride = 1 + (size == SAMPLE)
-    places = np.round(np.array([TAIL, *KNOTS, 1 - TAIL]) * (size // stride - 1)).astype(np.int32)
-    quantiles = xp.sort(sample[:, ::stride], stable=False)[:, places]
+    ordered = xp.sort(sample[:, ::stride], stable=False)
+    first, last = _sane(ordered)
+    shares = np.array([[TAIL, *KNOTS, 1 - TAIL]], dtype)
+    quantiles = xp.pick(
+        ordered, first + xp.round(shares * (last - first).astype(dtype)).astype(np.int32)
+    )
     low, central = quantiles[:, :1], quantiles[:, -1:] - quantiles[:, :1]
-    filled = xp.where(xp.iota(readings.shape) < count, readings, low)
+    least = xp.where(first > 0, xp.pick(ordered, first), -np.inf)
+    most = xp.where(last < ordered.shape[1] - 1, xp.pick(ordered, last), np.inf)
+    sample, following = (xp.clip(a, least, most) for a in (sample, following))
+    filled = xp.where(xp.iota(readings.shape) < count, xp.clip(readings, least, most), low)
     span = xp.where(central > 0, central, xp.ptp(filled, 1, keepdims=True))
     reach = xp.where(central > 0, _reach(xp.where(seen, (y - low) / _nonzero(span), 0)), 1e3)
     warp = Warp(low, span, reach, low, low, xp.zeros_like(low))
@@ -166,6 +181,20 @@ def fit_warp(y: Array, seen: Array) -> Warp:
     z = warp.apply(u)
     std = xp.maximum(z.std(1, keepdims=True), 0.02)
     return warp._replace(slopes=slopes / std, first=-z.mean(1, keepdims=True) / std)
+
+
+def _sane(ordered: Array) -> list[Array]:
+    """Return the places of the least and the greatest of sorted readings that are not absurd."""
+    size, ends = ordered.shape[1], []
+    place = xp.iota((len(ordered), size))
+    for a in (-ordered[:, ::-1], ordered):
+        following, body = xp.hstack([a[:, 1:], a[:, -1:]]), a - a[:, size // 4, None]
+        varied = a[:, size // 2, None] > a[:, size // 4, None]
+        alike = (following == a[:, -1:]) & varied
+        gap = following - a > xp.where(alike, _APART * body, _FAR_APART * body)
+        gap = gap & (body > 0) & (4 * place >= 3 * size)
+        ends.append(xp.where(gap, place, size - 1).min(1, keepdims=True))
+    return [size - 1 - ends[0], ends[1]]
 
 
 def _few_levels(above: Array, high: Array) -> Array:

@@ -1,6 +1,7 @@
 """Point out what a person should look at before they trust a fill. Nothing here changes a value."""
 
 import collections
+import shlex
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -16,6 +17,8 @@ _THIN = 0.2
 _NAMED = 12
 # The days from which a span can hide a season.
 _SEASON = 14
+# Readings pile up at a limit if it has this many, and this many times those of the next value.
+_PILE, _PILED = 5, 3
 
 
 def diagnose(
@@ -76,6 +79,33 @@ def about_faults(reasons: np.ndarray, names: Sequence[Any]) -> Iterator[str]:
             f"Screening would reject {counts.sum():,} readings in {np.count_nonzero(counts):,} "
             f"series, most in {most}. They are kept; --screen (screen=True) fills them instead."
         )
+
+
+def about_limits(
+    y: np.ndarray, filled: np.ndarray, names: Sequence[Any], kinds: Callable[[], np.ndarray]
+) -> Iterator[str]:
+    """Yield a sentence about fills that pass a value at which the readings pile up."""
+    for end, option, word in ((np.fmax, "--max", "ceiling"), (np.fmin, "--min", "floor")):
+        limits, found = end.reduce(y, 1), []
+        for i in np.flatnonzero((end.reduce(filled, 1) != limits) & (limits == limits)):
+            rest = y[i][y[i] != limits[i]]
+            beside = int((rest == end.reduce(rest, initial=np.nan)).sum())
+            if beside and len(y[i]) - len(rest) >= max(_PILE, _PILED * beside):
+                found.append(int(i))
+        if found := found and np.compress(kinds()[found] != "meter", found).tolist():
+            own = {f"{_quantity(names[i])}={limits[i]:.12g}" for i in found}
+            if len(own) > 1 and (limits[found] == end.reduce(limits)).all():
+                own = {f"{limits[found[0]]:.12g}"}
+            options = " ".join(f"{option} {shlex.quote(text)}" for text in sorted(own)[:_NAMED])
+            some = _listing([(0, names[i], f"{limits[i]:.12g}") for i in found])
+            yield (
+                f"Fills pass what looks like a {word} of the readings: {some}. "
+                f"{options} (bounds=) keeps them within it."
+            )
+
+
+def _quantity(name: Any) -> Any:
+    return name[-1] if isinstance(name, tuple) else name
 
 
 def about_short(short: np.ndarray, names: Sequence[Any], permanent: int) -> str:

@@ -126,6 +126,8 @@ def by_surprise(model: Model, window: Window, executor: Executor) -> np.ndarray:
         y[row, step] - np.fmax.reduce(y[row[:, None], beside], 1) > _PEAK * span[row, 0]
     )
     spike[model.kinds.constraints.directions] = False
+    if model.kinds.meters is not None:
+        spike[model.kinds.meters] = False
     # Where zero is the usual reading, as with rain, any other is a surprise.
     spike[2 * (window.y == 0).sum(1) > (window.y == window.y).sum(1)] = False
     return spike * np.uint8(Reason.SPIKE)

@@ -5,7 +5,7 @@ import numpy as np
 from lcrjax.core.runs import paint, runs
 from lcrjax.model.days import WEEK
 from lcrjax.model.health import Reason
-from lcrjax.model.meters import find_meters
+from lcrjax.model.meters import dropouts, find_meters
 from lcrjax.model.robust import central, median, quantiles
 from lcrjax.model.stuck import stuck_length
 from lcrjax.screening.expectation import (
@@ -68,6 +68,7 @@ def screen(
     plain, idle = np.zeros(y.shape, np.uint8), np.zeros(y.shape, bool)
     meter = find_meters(y, np.zeros(len(y), bool), np.ones(len(y), bool))
     quantum, smooth = np.zeros((len(y), 1), y.dtype), np.zeros(len(y), bool)
+    plain[meter] = dropouts(y[meter]) * Reason.SPIKE
     for i in np.flatnonzero(~meter):
         if len(steps := np.flatnonzero(y[i] == y[i])):
             values = y[i, steps]
@@ -143,6 +144,7 @@ def _on_its_own(
     if len(values) - np.count_nonzero(values) >= day:
         _, first, zeros = runs((values == 0)[None])
         idle = paint((1, len(values)), 0, first[zeros >= day], zeros[zeros >= day])[0]
+        idle &= not _comes_in_bursts(values, idle, quantum, day)
     if len(values) >= day and high - low <= min(4 * quantum, 1e-3 * abs(high)) and high:
         return found + np.uint8(Reason.STUCK), idle  # it never does anything else
     long = length >= max((period or 0) // 8, 5)
@@ -164,6 +166,17 @@ def _on_its_own(
             a, n = (a - 1, n + 1) if a and values[a - 1] in run else (a, n)
             found[a : a + n] = Reason.STUCK
     return found, idle
+
+
+def _comes_in_bursts(values: np.ndarray, idle: np.ndarray, quantum: float, day: int) -> bool:
+    """Say whether a series is a rare class or rain, and no detector that worked and then died."""
+    _, start, length = runs(~idle[None])
+    if not len(start):
+        return False
+    inner = (start > 0) & (start + length < len(values)) & (length < day)
+    slight = np.maximum.reduceat(abs(values), start) <= 2 * quantum
+    events = np.add.reduceat(values != 0, start)
+    return bool(2 * events[inner | slight].sum() > events.sum())
 
 
 def _spikes(y: np.ndarray, v: np.ndarray, expected: Expectation, scale: Scale) -> np.ndarray:

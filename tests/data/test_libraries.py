@@ -1,5 +1,6 @@
 """Each library's data comes back as the same kind, with the fills that pandas gets."""
 
+import holidays
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -100,3 +101,67 @@ def test_scikit_learns_own_checks():
     excused = dict.fromkeys(ordered, "rows are steps in time")
     results = check_estimator(LCRImputer(), expected_failed_checks=excused, on_skip=None)
     assert sum(check["status"] == "passed" for check in results) > 35
+
+
+def test_polars_dates_beside_times_and_long_integers(frame, result):
+    kept = frame.drop(frame.index[9])
+    given = pl.from_pandas(kept.assign(date=kept.index.date, clock=kept.index.time)).with_columns(
+        trip_id=pl.lit(2**100, pl.Int128), cars=pl.int_range(239).cast(pl.Int128) % 7
+    )
+    filled = lcrjax.impute(given).filled
+    assert filled.schema == given.schema
+    assert filled["clock"].to_list() == list(frame.index.time)
+    assert filled["trip_id"].to_list() == [2**100] * 240
+    assert filled.null_count().sum_horizontal().item() == 0
+
+
+def test_ids_in_a_view_of_strings(frame, result):
+    long = frame.melt(var_name="sensor", ignore_index=False).reset_index().dropna()
+    given = pa.table({**long, "sensor": pa.array(long["sensor"].tolist(), pa.string_view())})
+    filled = lcrjax.impute(given).filled
+    assert filled.schema.types == given.schema.types
+    np.testing.assert_allclose(
+        filled["value"].to_numpy().reshape(6, -1).T, result.filled, atol=0.02
+    )
+
+
+def test_xarray_keeps_a_time_zone(frame):
+    given = frame.tz_localize("Asia/Tokyo").to_xarray()
+    result = lcrjax.impute(given.drop_isel(time=9))
+    assert result.filled.indexes["time"].equals(given.indexes["time"])
+    assert str(result.filled.indexes["time"].tz) == "Asia/Tokyo"
+    lazy = lcrjax.impute(given.chunk(time=120), model=result.model, max_gap="40h").filled.compute()
+    assert abs(lazy - result.filled).to_dataarray().mean() < 0.1
+
+
+def test_a_transformer_keeps_its_step_and_knows_bounds_by_name(frame, result):
+    imputer = LCRImputer().fit(frame)
+    assert abs(imputer.transform(frame[::2]) - result.filled[::2]).mean(axis=None) < 0.3
+    with pytest.raises(ValueError, match="steps of 15 min"):
+        imputer.transform(frame.asfreq("15min"))
+    plain = frame.reset_index(drop=True)
+    fills = LCRImputer(bounds={"b": (49, 51)}).fit_transform(plain)[:, 1][plain["b"].isna()]
+    assert (fills.min(), fills.max()) == (49, 51)
+
+
+def test_a_calendar_object_keeps_all_its_dates(table):
+    def dates(calendar):
+        model = lcrjax.fit(table[:240], holidays=calendar, calibrate=False)
+        return set(model.labels.holidays)
+
+    own = holidays.country_holidays("DE", subdiv="BY", categories=("public", "catholic"))
+    own.append("2024-01-09")
+    assert {"2024-01-09", "2024-08-15", "2031-12-25"} <= dates(own)
+    assert own.years == {2024}
+    assert "2024-01-15" in dates(holidays.NYSE())
+    assert {"2024-07-14", "2024-10-03"} <= dates(holidays.DE() + holidays.FR())
+
+
+@pytest.mark.parametrize(("code", "day"), [("DE-Augsburg", "2024-08-08"), ("se", "2024-06-06")])
+def test_a_region_in_any_case_and_no_sundays(table, code, day):
+    times = pd.date_range(pd.Timestamp(day) - pd.Timedelta(days=8), periods=288, freq="h")
+    y = table[:288].set_axis(times).copy()
+    y[np.isin(np.arange(288) // 24, (5, 8, 11))] = np.nan
+    ours, listed, plain = (lcrjax.impute(y, holidays=days).filled for days in (code, [day], None))
+    pd.testing.assert_frame_equal(ours, listed)
+    assert not ours.equals(plain)

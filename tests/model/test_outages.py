@@ -108,5 +108,5 @@ def test_evaluate_tries_whole_days_beside_the_weekly_mean(counts, pattern):
     report = lcrjax.evaluate(without(counts, np.s_[:, SUNDAY]), period=24, pattern=pattern)
     rmse = report.overall["rmse"]
     assert report.cells > 5 * 24
-    assert report.by_gap.index[0] == "16-31"
+    assert report.by_gap.index[0] == ("64-127" if pattern == "latest" else "16-31")  # three days
     assert max(rmse["weekly"], rmse["lcrjax"]) < 0.7 * rmse["seasonal"]

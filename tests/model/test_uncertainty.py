@@ -9,7 +9,7 @@ import pytest
 import lcrjax
 from lcrjax.core import xp
 from lcrjax.model import basis, fitting, variance
-from lcrjax.model.calibration import Calibration
+from lcrjax.model.calibration import Calibration, Spread, slow_series
 from lcrjax.model.posterior import Prior
 
 PAST, KEY = 840, jax.random.key(0)
@@ -48,10 +48,10 @@ def test_the_variance_is_near_that_of_the_dense_covariance():
 def test_every_spectrum_that_goes_back_to_time_is_hermitian(week, monkeypatch):
     irfft, worst = xp.irfft, []
 
-    def checked(c, n):
+    def checked(c, n, **options):
         ends = np.asarray(c)[..., [0, -1] if n % 2 == 0 else [0]]
         worst.append(abs(ends.imag).max() / (abs(c).max() + 1e-30))
-        return irfft(c, n)
+        return irfft(c, n, **options)
 
     monkeypatch.setattr(xp, "irfft", checked)
     lcrjax.impute(week[1], period=24, coverage=0.9).draw(1)
@@ -123,11 +123,15 @@ def test_totals_know_of_errors_that_last_a_day(counts):
 
 
 def test_a_draw_keeps_as_much_through_a_lost_day_as_the_trials_have_shown():
-    normal, shown = np.random.default_rng(0).normal(size=(200, 240)), np.array([400, 0, 1000.0])
-    calibration = Calibration.none(200, normal.dtype)._replace(days=shown)
-    long, short = (calibration.draw(np.uint32(5), normal, np.full((1, 1), n), 24) for n in (24, 1))
-    assert long.reshape(-1, 24).mean(1).var() / long.var() == pytest.approx(0.42, abs=0.07)
-    assert short.reshape(-1, 24).mean(1).var() / short.var() < 0.08
+    calibration = Calibration.none(1, np.dtype(float))._replace(days=np.array([400, 0, 1000.0]))
+    slow = slow_series(np.uint32(5), (200, 240), 24, np.dtype(float))
+    long, short = (
+        calibration.lasting(Spread(*[None] * 5, np.array(n), np.array(1.0)), 24)
+        * slow.reshape(-1, 24).mean(1).var()
+        for n in (24, 1)
+    )
+    assert long == pytest.approx(0.4, abs=0.05)
+    assert short < 0.03
 
 
 def test_the_whole_job_fits_twice_and_a_plain_fill_once(monkeypatch):
