@@ -18,7 +18,8 @@ from lcrjax.command.ending import printable
 from lcrjax.command.inputs import Input, read_input, read_request
 from lcrjax.command.ledger import Ledger
 from lcrjax.command.nightly import Store, empty_day, locked, previous
-from lcrjax.command.settings import Settings
+from lcrjax.command.reports import Findings
+from lcrjax.command.settings import Settings, steps_or_duration
 from lcrjax.data.bank import Bank
 from lcrjax.data.options import Blank
 from lcrjax.data.writing import format_of
@@ -125,7 +126,7 @@ def _fill(settings: Settings, store: Store | None, ledger: Ledger | None = None)
         if store is None:
             raise
         given, empty = Input(empty_day(store.model, settings.source), ""), True
-    bank, every = given.bank, _length(settings.every)
+    bank, every = given.bank, steps_or_duration(settings.every)
     model = store.model_for(bank, settings.update) if store else None
     request = read_request(settings, bank, model)
     outputs.check_room(settings, bank)
@@ -134,12 +135,15 @@ def _fill(settings: Settings, store: Store | None, ledger: Ledger | None = None)
             period_starts(bank, every)  # to fail before the work
         years = Years.of(bank) if settings.annual else None
         job = Job(bank, request)
-    if settings.strict and (doubts := bank.warnings if empty else job.accepted.doubts):
+    doubts = bank.warnings if empty else job.accepted.doubts
+    if settings.strict and doubts:
         _say(settings, [], [f"{settings.source}: {doubt}" for doubt in doubts])
         click.echo("Nothing was written, and the model stays as it is.", err=True)
         raise click.exceptions.Exit(_DOUBTFUL)
     with paths.about(settings.source):
-        result = job.impute(_length(settings.max_gap), settings.coverage, settings.extrapolate)
+        result = job.impute(
+            steps_or_duration(settings.max_gap), settings.coverage, settings.extrapolate
+        )
         errors = job.evaluate() if settings.evaluate else None
         parts, notes = {"rejected": result.rejected}, result.warnings
         if store or settings.screen or settings.changes:
@@ -185,7 +189,7 @@ def _fill(settings: Settings, store: Store | None, ledger: Ledger | None = None)
     if request.positions is not None and result.model:
         lines += summary.what_was_learned(result.model, bank)
     lines += [f"Updated {settings.model}."] * bool(writers)
-    writers += outputs.of_fill(settings, given, result, errors, lines)
+    writers += outputs.of_fill(settings, given, Findings(result, errors, lines, parts, doubts))
     paths.write_all(writers + ([] if ledger else outputs.tables(settings, parts)))
     name = "standard output" if settings.output == "-" else settings.output
     lines += [*(str(errors).splitlines() if errors else ()), f"Wrote {name}."]
@@ -205,12 +209,8 @@ def _sums(
     """Return the sums of a job's table, or of the hole before it."""
     if hole:
         job = Job(hole, dataclasses.replace(request, screen=False, reject=None, keep=None))
-        result = job.impute(_length(settings.max_gap))
-    return job.sums(result._cells.filled, _length(settings.every), skip, ledger.origin)
-
-
-def _length(text: str | None) -> int | str | None:
-    return int(text) if text and text.isdigit() else text
+        result = job.impute(steps_or_duration(settings.max_gap))
+    return job.sums(result._cells.filled, steps_or_duration(settings.every), skip, ledger.origin)
 
 
 def _say(settings: Settings, lines: Iterable[str], doubts: list[str]) -> None:

@@ -97,14 +97,10 @@ def check_room(settings: Settings, bank: Bank) -> None:
             check_cells(output, bank.restore(bank.values))
 
 
-def of_fill(
-    settings: Settings,
-    given: Input,
-    result: Imputation,
-    errors: Evaluation | None,
-    lines: list[str],
-) -> Writers:
+def of_fill(settings: Settings, given: Input, found: reports.Findings) -> Writers:
     """Return the writers of the filled table and of all that describes it."""
+    result = found.result
+    assert result
     roles = result.layout.get("roles", {})
     writers = [_table(settings.output, _filled(result, settings.output), roles)]
     if path := settings.flags:
@@ -112,14 +108,14 @@ def of_fill(
     if path := settings.save_params:
         name = MODELS[0] if settings.stored else settings.model
         writers.append((path, lambda file: file.write(encode_params(result.params, name))))
-    return writers + _extras(settings, given, result, errors, lines)
+    return writers + _extras(settings, given, found)
 
 
 def of_evaluation(settings: Settings, given: Input, errors: Evaluation) -> Writers:
     """Return the writers of an evaluation."""
     path = settings.output
     writers = [_table(path, reports.flat(errors.by_series))] if path else []
-    return writers + _extras(settings, given, None, errors, [])
+    return writers + _extras(settings, given, reports.Findings(None, errors))
 
 
 def tables(settings: Settings, parts: dict[str, Any]) -> Writers:
@@ -197,21 +193,15 @@ def _flags(result: Imputation, path: str) -> Any:
     return pd.DataFrame(dict(enumerate(columns))).set_axis(table.columns, axis=1)
 
 
-def _extras(
-    settings: Settings,
-    given: Input,
-    result: Imputation | None,
-    errors: Evaluation | None,
-    lines: list[str],
-) -> Writers:
+def _extras(settings: Settings, given: Input, found: reports.Findings) -> Writers:
     def draw(file: IO[bytes]) -> None:
         # A font may lack some of a name's letters.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            figure = plot(result or errors)  # type: ignore[arg-type]
+            figure = plot(found.result or found.errors)  # type: ignore[arg-type]
             figure.savefig(file, format=Path(settings.plot or "").suffix[1:].lower(), dpi=130)
         require("matplotlib.pyplot", "Plotting").close(figure)
 
     def describe(file: IO[bytes]) -> None:
-        file.write(reports.report(settings, given, result, errors, lines))
+        file.write(reports.report(settings, given, found))
 
     return [(path, w) for path, w in ((settings.plot, draw), (settings.report, describe)) if path]

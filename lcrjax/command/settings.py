@@ -148,6 +148,11 @@ class Settings:
         return shown
 
 
+def steps_or_duration(text: str | None) -> int | str | None:
+    """Return a length that an option gives. A bare number counts steps."""
+    return int(text) if text and text.isdigit() else text
+
+
 def _in_databases(command: str, given: dict[str, Any]) -> dict[str, Any]:
     """Return the options that name a place in a database. No other may hold a URL."""
     table, query, into, output = map(given.get, ("table", "query", "into", "output"))

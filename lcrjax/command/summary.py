@@ -10,7 +10,7 @@ import pandas as pd
 from lcrjax.data.bank import Bank
 from lcrjax.imputation.results import Imputation
 from lcrjax.model.fitted import Model
-from lcrjax.reporting.tables import label
+from lcrjax.reporting.tables import label, percent
 from lcrjax.reporting.totals import period_starts
 
 _ROW_COUNTS = {
@@ -77,16 +77,16 @@ def what_was_filled(result: Imputation) -> Iterator[str]:
     """Yield lines about the fills, and about what stays empty and why."""
     table = result.summary
     yield from what_was_rejected(result.rejected)
-    made = table["filled"] + table["extrapolated"] + table["inferred"]
-    for row, steps, *_ in result._cells.rejections:
-        made.iloc[row] += np.isfinite(result._cells.filled[row, steps]).sum()
+    made = pd.Series(result._cells.outcomes["filled"], table.index)
     share, outside = made.sum() / result._cells.flags.size, table["extrapolated"].sum()
     most = [
         f"{label(name)} {n:,}"
         for name, n in made.sort_values(ascending=False, kind="stable").items()
         if n
     ]
-    line = f"Filled {made.sum():,} cells ({share:.1%})" + (f": {_some(most)}." if most else ".")
+    line = f"Filled {made.sum():,} cells ({percent(share)})" + (
+        f": {_some(most)}." if most else "."
+    )
     yield line + (
         f" {outside:,} are extrapolated, outside their series' observed span." if outside else ""
     )

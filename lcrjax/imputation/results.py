@@ -56,6 +56,17 @@ class Cells:
     counts: dict[str, np.ndarray]
     rejections: list[Rejection]
 
+    @functools.cached_property
+    def outcomes(self) -> dict[str, np.ndarray]:
+        """Count each series' cells in the output. A rejected one is filled or empty."""
+        observed = self.counts["observed"] + self.counts["merged"]
+        empty = np.isnan(self.filled).sum(1)
+        return {
+            "observed": observed,
+            "filled": self.filled.shape[1] - observed - empty,
+            "empty": empty,
+        }
+
 
 class _Job(Protocol):
     """What a result asks of the job that made it."""

@@ -27,9 +27,9 @@ _SWING = 0.3
 # The most permanent series that are used, and the fewest whose errors say anything.
 _DONORS, _ENOUGH = 256, 3
 # A weight is (distance of shapes + _DOUBT·the median distance)^-_SHARP.
-_DOUBT, _SHARP = 0.1, 3
+_DOUBT, _SHARP = 0.1, 2.5
 # It halves where the expansion factor lies this many median deviations from the others'.
-_ODD = 2.0
+_ODD = 1.2
 # The nearest neighbour's weight grows by this factor, and the n-th's by its n-th part.
 _NEAR = 3.0
 # Ratios are taken of values plus this share of their mean, so that quiet hours count little.

@@ -17,6 +17,8 @@ WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 
 _HOUR = 3_600_000_000
 _DESIGN = 30
+# A series with a greater share of fills is a short count.
+_EXPANDED = 0.8
 # A year needs this share of its days in the table. The others may differ from them by the second.
 _COVERED, _OUTSIDE = 0.95, 0.3
 
@@ -115,9 +117,12 @@ def tabulate(
         strict=True,
     )
     tables = []
-    for (year, covered), (_, days, dates), seen, least, gaps, (means, peaks) in parts:
+    for (year, covered), (hours, days, dates), seen, least, gaps, (means, peaks) in parts:
         aadt, imputed = days.mean(1), gaps[0].mean(1) * bank.timeline.length / _HOUR  # type: ignore[union-attr]
         peak, vague = np.median(peaks, 1), unbounded & (imputed > 0)
+        # A short count's draws have another station's events on top of its own week's noise, so
+        # they peak too high by about as much as its fill peaks too low.
+        peak = np.where(imputed > _EXPANDED, (peak + _design_hour(hours)) / 2, peak)
         outside, positive = _OUTSIDE * (1 - covered) * abs(aadt), ~(filled < 0).any(1)
         columns: dict[str, Any] = {}
         for name, value, own, floor, more in (

@@ -1,4 +1,4 @@
-"""Put series' names and steps' times into tables."""
+"""Put series' names, steps' times and shares into tables."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,12 @@ def label(name: Any) -> str:
     if isinstance(name, tuple):
         return " / ".join(map(str, name))
     return f"series {name}" if isinstance(name, int | np.integer) else str(name)
+
+
+def percent(share: float) -> str:
+    """Return a share as text, in which only nothing is 0% and only everything 100%."""
+    text = f"{share:.1%}"
+    return {"0.0%": "<0.1%", "100.0%": ">99.9%"}.get(text, text) if 0 < share < 1 else text
 
 
 def by_series(columns: dict[Any, np.ndarray], names: Any) -> "pd.DataFrame":
