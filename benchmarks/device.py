@@ -63,8 +63,11 @@ def main() -> None:
     def show(job: str, seconds: float, beside: str = "") -> None:
         print(common.row([job, f"{seconds:.3g}", beside]), flush=True)
 
-    both = jax.jit(lambda y: lcrjax.fill(lcrjax.fit(y, period=288), y, start=0))
+    both = jax.jit(lambda y: lcrjax.fill(lcrjax.fit(y, period=288, calibrate=False), y, start=0))
     show("`jit` of `fit` and `fill`, warm", common.timed(partial(both, placed), 2)[0])
+    model = lcrjax.fit(placed, period=288, calibrate=False)
+    filling = partial(jax.jit(partial(lcrjax.fill, start=0)), model, placed)
+    show("`fill`, warm", common.timed(filling, 2)[0])
     show("`impute`, from and to NumPy, warm", common.timed(partial(lcrjax.impute, y), 2)[0])
     options = {"lam": LAM, "gamma": LAM, "eta": 100 * LAM, "tau": TAU, "iterations": STEPS}
     solver = jax.jit(lambda y: lcrjax.lcr(y, accelerate=False, **options).x)

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 import lcrjax
 from benchmarks import common
@@ -18,6 +19,10 @@ def _paper_seconds(y: np.ndarray, steps: int) -> float:
     return common.timed(partial(paper_method, y, ndim=2, **options))[0] * 100 / steps
 
 
+def _whole_job(table: pd.DataFrame) -> object:
+    return lcrjax.impute(table, screen=True, coverage=0.9).totals("1D", "mean")
+
+
 def main() -> None:
     print(common.table(["call", "first (s)", "warm (s)", "× NumPy"]))
 
@@ -30,6 +35,8 @@ def main() -> None:
     show("`impute`, 207 × 2,016", partial(lcrjax.impute, y), slow, 3)
     model = lcrjax.fit(y, period=DAY)
     show("`fill`, 207 × 2,016", partial(lcrjax.fill, model, y, start=0), slow, 3)
+    table = pd.DataFrame(y.T, pd.date_range("2024", periods=y.shape[1], freq="5min"))
+    show("The whole job, 207 × 2,016", partial(_whole_job, table), slow, 2)
     y = lcrjax.datasets.simulate(1024, 28 * DAY)[1]
     show("`impute`, 1,024 × 8,064", partial(lcrjax.impute, y), _paper_seconds(y, 10), 1)
 

@@ -81,7 +81,7 @@ def fill(folder: str, job: str, sensors: int | None = None) -> tuple[float, floa
 def growth(y: np.ndarray, impute_seconds: float | None) -> str:
     """Return a table of the time per cell as either axis grows, and at awkward lengths.
 
-    The solvers are timed warm, except at full size. ``impute`` always includes its compilation,
+    The solvers are timed warm, except at full size. ``impute`` is timed on its first call,
     and at full size is not run twice.
     """
     sensors, steps = y.shape
@@ -104,6 +104,7 @@ def main() -> None:
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS[:5])
     parser.add_argument("--pems", type=Path, help="a folder with pems-w1.npz to pems-w4.npz")
     parser.add_argument("--shape", type=int, nargs=2, default=(11160, 8064), help="if simulated")
+    parser.add_argument("--hide", type=float, default=0, help="also hide this share at random")
     parser.add_argument("--iterations", type=int, default=100)
     parser.add_argument(
         "--numpy-share",
@@ -117,6 +118,8 @@ def main() -> None:
         y = common.hide_at_random(truth, 0.3, 1000)
     else:
         truth, y = lcrjax.datasets.simulate(*options.shape)
+    if options.hide:
+        y = common.hide_at_random(y, options.hide, 0)
     print(f"{'PeMS' if options.pems else 'Simulated'} speeds, {len(y):,} × {y.shape[1]:,}\n")
     print(common.table(["job", "seconds", "times faster than NumPy", "peak GB", "result"]))
     impute_seconds = None

@@ -21,8 +21,11 @@ CASES = {
     "bank": ((512, 8064), 1, False, 30),
     "bank_threads": ((512, 8064), 1, False, 30),
     "matrix": ((1024, 4032), 2, False, 20),
+    "large_matrix": ((4096, 8064), 2, False, 6),
     "long": ((2**20,), 1, False, 50),
 }
+# These are called outside ``jit``, where the host's threads share the work.
+DIRECT = ("bank_threads", "large_matrix")
 
 
 def measure(name: str) -> list[str]:
@@ -36,7 +39,7 @@ def measure(name: str) -> list[str]:
     def solver(y: np.ndarray) -> jax.Array:
         return lcrjax.lcr_nd(y, accelerate=False, **options).x
 
-    solve = partial(solver if name == "bank_threads" else jax.jit(solver), y)
+    solve = partial(solver if name in DIRECT else jax.jit(solver), y)
     cold, (warm, x) = common.timed(solve)[0], common.timed(solve, 4)
     memory = common.peak_gigabytes()
     numpy, expected = common.timed(partial(paper_method, y, **options))
@@ -45,7 +48,7 @@ def measure(name: str) -> list[str]:
         np.testing.assert_allclose(got, expected, atol=0.05)
     pair = common.timed(partial(common.bare_pair(ndim, steps), np.nan_to_num(y)), 3)[0]
     mapped = ""
-    if y.ndim > ndim and name != "bank_threads":
+    if y.ndim > ndim and name not in DIRECT:
         mapped = f"{common.timed(partial(jax.jit(jax.vmap(solver)), y), 4)[0] / warm:.2f}"
     return [
         f"{name} ({' × '.join(map(str, shape))})",

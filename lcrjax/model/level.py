@@ -30,6 +30,8 @@ _NOISE, _ENOUGH = 0.1, 5
 _OWN, _SHARED = 0.215, 0.35
 # And only if it is this many times the usual distance of the days from their level.
 _FLAT = 5.5
+# A level that has crept may creep back, so only this share of its departure is followed.
+_CREEPING = 0.7
 #: A day that departs this far is no traffic, and a day of zeros departs by the second.
 WILD, _ZEROS = np.log(3.0).item(), 0.02
 
@@ -194,6 +196,7 @@ class Level(NamedTuple):
                 xp.minimum(abs(alone), abs(alone - was_alone)) > _OWN
             )
             told = xp.where(back, self.told[:, -1:], large & sudden & (abs(factor) > _LARGE))
+            factor = factor * xp.where(back | sudden | large, 1, xp.full_like(factor, _CREEPING))
             new = xp.maximum(first + (DAYS - days) * period, self.starts[:, -1:]), factor, told
             starts, factors, told = (
                 xp.where(changes, xp.hstack([old[:, 1:], a.astype(old.dtype)]), old)

@@ -19,6 +19,9 @@ _HOUR = 3_600_000_000
 _DESIGN = 30
 # A series with a greater share of fills is a short count.
 _EXPANDED = 0.8
+# Gaps hide events that no other station saw. They may raise a design hour by this share of it,
+# times the share of the year that is filled.
+_EVENTS = 0.1
 # A year needs this share of its days in the table. The others may differ from them by the second.
 _COVERED, _OUTSIDE = 0.95, 0.3
 
@@ -131,6 +134,8 @@ def tabulate(
         ):
             lower, upper = ends(value, own - value[:, None], coverage, vague)
             lower = np.minimum(np.maximum(lower, np.where(positive, floor, -np.inf)), value)
+            if name == "hour_30":
+                upper = value + np.hypot(upper - value, _EVENTS * imputed * value)
             columns |= {name: value, f"{name}_lower": lower - more, f"{name}_upper": upper + more}
             if name == "aadt":
                 columns["aadt_aashto"] = _aashto(seen[1], dates)

@@ -43,6 +43,8 @@ _SWITCH = 7.0
 # Readings beside a spike belong to it from this many standard deviations. Those that are this many
 # times too high for a quarter of a day need none.
 _HIGH, _CHATTER = 2.5, 2.5
+# The readings that it takes to show that two series are one loop.
+_ECHO = 5
 # A partner sees an event if it departs from the usual by this share as much.
 _SHARED = 0.5
 
@@ -119,6 +121,7 @@ def screen(
             found[_flat(v, expected, day) & scale.positive] = Reason.STUCK
         found[_dead((sound == 0) & steady, v, expected, day)] = Reason.ZEROS
         found[holiday[None] & (found != Reason.SPIKE)] = 0
+    found[_echoes(found == Reason.SPIKE, sound, v - expected.usual, quantum)] = Reason.SPIKE
     # A series of zeros alone has no past to compare with. It is dead if others are alive.
     never = idle.any(1) & np.isnan(known).all(1) & np.isnan(mean).all(1)
     found[idle & never[:, None] & (2 * (sound > 0).any(1).sum() >= len(y))] = Reason.ZEROS
@@ -211,6 +214,23 @@ def _chatter(spikes: np.ndarray, v: np.ndarray, expected: Expectation, day: int)
     seeded, lasting = tips > 0, wild >= max(day // 4, 4)
     alone = _unshared(row[lasting], start[lasting], length[lasting], v, expected)
     return (paint(v.shape, row[seeded], start[seeded], length[seeded]) | alone) & (v == v)
+
+
+def _echoes(
+    spikes: np.ndarray, y: np.ndarray, departure: np.ndarray, quantum: np.ndarray
+) -> np.ndarray:
+    """Mark the readings that are a fixed share of a run of spikes: they come from the same loop."""
+    found, (row, start, length) = np.zeros_like(spikes), runs(spikes)
+    for i, first, steps in zip(*(a[length >= _ECHO] for a in (row, start, length)), strict=True):
+        span = np.s_[first : first + steps]
+        own, others = y[i, span], y[:, span]
+        share = median(others / own[None], 1)[:, None]
+        fits = abs(others - share * own[None]) <= 0.6 * (quantum + share * quantum[i])
+        moves = np.ptp(np.where(fits, others, median(others, 1)[:, None]), 1) >= 10 * quantum[:, 0]
+        same = (fits.sum(1) >= max(_ECHO, steps / 2)) & moves
+        same &= median(departure[:, span], 1) > np.log(_FACTOR)
+        found[same, span] |= (fits | (departure[:, span] > np.log(_FACTOR)))[same]
+    return found
 
 
 def _dead(zero: np.ndarray, v: np.ndarray, expected: Expectation, day: int) -> np.ndarray:

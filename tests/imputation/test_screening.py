@@ -141,6 +141,16 @@ def test_a_copy_does_not_vouch_and_chatter_is_rejected_whole(table):
     )
 
 
+def test_a_series_that_echoes_a_spike_is_rejected_with_it(table):
+    bad, own = table.copy(), np.s_[AT : AT + 12]
+    bad.iloc[own, 0] = (bad.iloc[own, 0] * np.random.default_rng(0).uniform(3, 6, 12)).round()
+    bad["derived"] = (0.02 * (table["a"] + table["b"])).round()
+    bad.iloc[own, -1] = (0.02 * bad.iloc[own, 0]).round()
+    flags = lcrjax.impute(bad, screen=True).flags[own] == Flag.REJECTED
+    assert flags["a"].all()
+    assert flags["derived"].all()
+
+
 def test_a_diversion_is_traffic(table):
     moved = table.copy()
     moved.iloc[AT - 8 : AT + 64] = (

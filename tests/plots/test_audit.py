@@ -1,8 +1,10 @@
 """The audit page in a real browser, beside the files that the same run wrote."""
 
-import os
+import json
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -328,18 +330,13 @@ def test_the_annual_table(table, tmp_path, visit):
         assert shown[title].tolist() == [f"{value:,.0f}" for value in written[key]]
 
 
-def test_firefox(audit, playwright):
+def test_firefox(audit, tmp_path):
+    """Playwright drives only its own build of Firefox, so Mozilla's driver takes the system's."""
     if not (path := shutil.which("firefox-esr") or shutil.which("firefox")):
         pytest.skip("install Firefox to test the audit page in it")
-    browser = playwright.firefox.launch(
-        channel="moz-firefox", executable_path=path, env=os.environ | {"HOME": str(audit)}
-    )
-    media = ("color_scheme", "reduced_motion", "forced_colors", "contrast")  # Firefox has its own
-    page = browser.new_page(**dict.fromkeys(media, "null"))
-    page.goto(Path(audit, "a.html").as_uri() + "#detector=MQ9")
-    page.wait_for_selector("body[data-ready]")
-    assert page.evaluate("[...curve.value]") == read(audit, "out")["MQ9"].tolist()
-    page.locator("#log tbody tr").first.click()
-    expect(page.locator("#reading")).to_contain_text("was rejected")
-    page.screenshot(path=audit / "firefox.png")
-    browser.close()
+    address = (audit / "a.html").as_uri() + "#detector=MQ9"
+    line = [sys.executable, Path(__file__).with_name("in_firefox.py"), path, address]
+    done = subprocess.run(line, capture_output=True, check=True, cwd=tmp_path, timeout=120)
+    last, reading = json.loads(done.stdout.splitlines()[-1])
+    assert f"23:00: observed {read(audit, 'out')['MQ9'].iloc[-1]:,.0f}." in last
+    assert "was rejected: stuck" in reading
