@@ -1,24 +1,34 @@
 site_name: lcrjax
 theme: readthedocs
 nav:
-  - index.md
-  - files.md
-  - python.md
-  - nightly.md
-  - publishing.md
-  - screening.md
-  - context.md
-  - trust.md
-  - model.md
-  - solvers.md
-  - tuning.md
-  - scale.md
-  - benchmarks.md
-  - paper.md
-  - data.md
-  - extending.md
-  - architecture.md
-  - api.md
+  - A first result: index.md
+  - Guides for an agency:
+      - files.md
+      - databases.md
+      - publishing.md
+      - nightly.md
+      - annual.md
+      - audit.md
+  - Guides for Python and JAX:
+      - python.md
+      - jax.md
+      - solvers.md
+      - tuning.md
+      - extending.md
+      - scale.md
+  - Reference:
+      - columns.md
+      - context.md
+      - screening.md
+      - limits.md
+      - data.md
+      - api.md
+  - How it works, and how well:
+      - model.md
+      - trust.md
+      - benchmarks.md
+      - paper.md
+      - architecture.md
 plugins:
   - search
   - mkdocstrings:

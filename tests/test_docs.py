@@ -2,15 +2,21 @@
 
 import re
 import runpy
+import shlex
+import shutil
 import subprocess
 import sys
+from glob import glob
 from pathlib import Path
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
+import sqlalchemy as sa
 
 import lcrjax
+from benchmarks.paper import __main__ as paper
 from lcrjax.command.interface import main
 
 ROOT = Path(__file__).parent.parent
@@ -26,30 +32,72 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize(
-    "page",
-    [name for name, text in PAGES.items() if "```python" in text and name != "publishing.md"],
-)
-def test_a_page_runs_and_shows_finite_results(page, capsys):
-    code = "\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL))
-    exec(compile(code, page, "exec"), {})
-    shown = capsys.readouterr().out
-    assert re.search(r"\d", shown)
-    assert not re.search(r"\bnan\b", shown)
-
-
-def test_the_way_from_raw_counts_to_daily_totals():
-    sample = pd.read_csv(
-        ROOT / "examples" / "simulated_speeds.csv", comment="#", index_col=0, parse_dates=True
-    )
-    hourly = (10 * sample[::12]).round().assign(stuck=3600)
-    Path("raw").mkdir()
+@pytest.fixture
+def named_files(monkeypatch):
+    """Write the files that the pages name, and return their readings."""
+    shutil.copy(ROOT / "examples" / "simulated_speeds.csv", "speeds.csv")
+    speeds = pd.read_csv("speeds.csv", comment="#", index_col=0, parse_dates=True)
+    hourly = (10 * speeds[::12]).round().assign(stuck=3600)
+    for folder in ("raw", "history", "2024", "filled"):
+        Path(folder).mkdir()
     for date, day in hourly.groupby(hourly.index.normalize()):
         lines = day.T.astype("Int64").to_csv(sep=";", header=False).replace("\n", ";\n")
         header = ";".join(["Name", *(f"{hour}:00" for hour in range(24))])
         Path(f"raw/{date:%Y_%m_%d}_24mq.csv").write_text(f"{header}\n{lines}")
-    for kind, code in re.findall(r"```(python|sh)\n(.*?)```", PAGES["publishing.md"], re.DOTALL):
-        exec(code, {}) if kind == "python" else main(code.split()[1:], standalone_mode=False)
+        day.shift(7, "D").to_csv(f"2024/{date:%m-%d}.csv")
+    hourly[:48].to_csv("history/first.csv")
+    hourly[48:].to_csv("today.csv")
+    hourly.to_sql("raw", sa.create_engine("sqlite:///counts.db", poolclass=sa.NullPool))
+    command("lcrjax impute today.csv -o filled.csv --flags flags.csv")
+    for name in ("keep.csv", "reject.csv"):
+        Path(name).write_text("series,start,end\n")
+    monkeypatch.syspath_prepend(Path.cwd())
+    Path("my_module.py").write_text("from benchmarks.common import linear as my_function")
+    return hourly
+
+
+def command(line):
+    words = [w for word in shlex.split(line, comments=True) for w in sorted(glob(word)) or [word]]
+    if words[0] == "lcrjax":
+        assert main(words[1:], standalone_mode=False) is None
+    else:  # the whole study takes half an hour, and .ci/run has a sample of it
+        assert words[:3] == ["python", "-m", "benchmarks.paper"]
+        with (
+            mock.patch.object(paper, "Study", side_effect=SystemExit(0)),
+            pytest.raises(SystemExit, match="0"),
+        ):
+            paper.main(words[3:])
+
+
+def follow(page):
+    """Run a page's blocks in their order."""
+    names = {}
+    for kind, code in re.findall(r"```(\w+)\n(.*?)```", PAGES[page], re.DOTALL):
+        if kind == "python":
+            exec(compile(code, page, "exec"), names)
+        elif kind == "toml":
+            Path(code.split()[1]).write_text(code)
+        elif kind == "sh" and page != "README.md":  # .ci/run installs as that one says
+            for line in code.splitlines():
+                command(line)
+
+
+@pytest.mark.usefixtures("named_files")
+@pytest.mark.parametrize("page", [n for n, text in PAGES.items() if re.search("```(py|sh)", text)])
+def test_a_page_runs_and_shows_finite_results(page, capsys, request):
+    if page == "annual.md":
+        name = "Metro_Interstate_Traffic_Volume_2012-2013.csv"
+        shutil.copy(request.getfixturevalue("real_data")("exports", name), "i94.csv")
+    capsys.readouterr()
+    follow(page)
+    shown = capsys.readouterr()
+    assert re.search(r"\d", shown.out + shown.err) or "benchmarks.paper" in PAGES[page]
+    assert not re.search(r"\bnan\b", shown.out)
+
+
+def test_the_way_from_raw_counts_to_daily_totals(named_files):
+    hourly = named_files
+    follow("publishing.md")
     assert pd.read_csv("rejected.csv")["series"].tolist() == ["stuck"]
     daily = pd.read_csv("daily.csv").query("imputed == 0").dropna().set_index(["series", "start"])
     counted = hourly.groupby(hourly.index.strftime("%Y-%m-%d")).sum().unstack()

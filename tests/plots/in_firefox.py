@@ -20,7 +20,7 @@ if __name__ == "__main__":
         Wait(firefox, 20).until(lambda _: firefox.find_elements(By.CSS_SELECTOR, "[data-ready]"))
         firefox.find_element(By.ID, "chart").send_keys(Keys.END)
         last = firefox.find_element(By.ID, "reading").text
-        firefox.find_element(By.CSS_SELECTOR, "#log tbody tr").click()
+        firefox.find_element(By.CSS_SELECTOR, "#log td").click()
         reading = firefox.find_element(By.ID, "reading")
         Wait(firefox, 20).until(lambda _: "rejected" in reading.text)
         with open("page.png", "wb") as file:
