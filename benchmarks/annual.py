@@ -25,7 +25,7 @@ def read_year(name: str) -> tuple[pd.DataFrame, str]:
 
 
 def thinned(truth: pd.DataFrame, pattern: str, third: int) -> pd.DataFrame:
-    """Take time away from every third station. A short count begins on a Tuesday in summer."""
+    """Thin every third station. A short count begins on a Tuesday, April to October."""
     rng, y, when = np.random.default_rng([third, 7]), truth.copy(), truth.index
     for name in truth.columns[third::3]:
         if pattern == PATTERNS[0]:
@@ -50,14 +50,10 @@ def by_factors(y: pd.DataFrame) -> pd.DataFrame:
 
 def by_aashto(y: pd.DataFrame) -> pd.Series:
     """Return the mean over weekdays of the mean over the months that have a whole such day."""
-    days = y.resample("D").sum(min_count=24)
-    return (
-        days.groupby([days.index.day_of_week, days.index.month])
-        .mean()
-        .groupby(level=0)
-        .mean()
-        .mean()
-    )
+    by_day = y.resample("D")
+    days = 24 * by_day.mean().where(by_day.count() >= 23)  # Bergen's days all lack one hour
+    cells = days.groupby([days.index.day_of_week, days.index.month]).mean()
+    return cells.groupby(level=0).mean().mean()
 
 
 def _thirtieth(table: pd.DataFrame) -> pd.Series:

@@ -32,8 +32,11 @@ def from_pandas(data: pd.Series | pd.DataFrame, options: Options) -> Bank:
     table = frame.reset_index(drop=True).set_axis(
         pd.Index(list(frame.columns), tupleize_cols=False), axis=1
     )
-    for i, (title, key) in enumerate(zip(titles, keys, strict=True)):
-        table.insert(i, title, key, allow_duplicates=True)
+    if keys:
+        front = pd.DataFrame(dict(enumerate(keys)))
+        table = pd.concat(
+            [front.set_axis(pd.Index(titles, tupleize_cols=False), axis=1), table], axis=1
+        )
     timed = [title for title, key in zip(titles, keys, strict=True) if key.dtype.kind in "Mm"]
     defaults: dict[str, Any] = {"values": [frame.columns[0]]} if single else {}
     if len(timed) == 1:

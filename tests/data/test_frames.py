@@ -107,3 +107,12 @@ def test_errors_name_the_row_and_the_keyword():
         impute(frame)
     with pytest.raises(ValueError, match=r"values= names 'sped'.*nearest are 'speed'"):
         impute(frame, values="sped")
+
+
+@pytest.mark.filterwarnings("error::pandas.errors.PerformanceWarning")
+def test_a_frame_joined_from_many_series_is_read_without_a_warning():
+    times = pd.date_range("2024", periods=48, freq="h")
+    rows = lcrjax.datasets.simulate(120, 48)[1]
+    frame = pd.concat([pd.Series(row, times, name=i) for i, row in enumerate(rows)], axis=1)
+    filled = lcrjax.impute(frame).filled
+    pd.testing.assert_frame_equal(filled.where(frame.notna()), frame)
