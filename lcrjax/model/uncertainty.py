@@ -114,7 +114,8 @@ def model_error(system: System, seed: Array, clock: Array, *, settings: Settings
     if system.noise.ndim:  # without weights, the readings' noise is too small to matter
         noise = signs(xp.hashed(seed, 1), draw.shape, draw.dtype)
         given = draw + xp.sqrt(system.noise + 1e-30) * noise
-    error = draw - solve(system._replace(data=given * system.mask), settings=settings, rough=True)
+    given = given * system.mask.astype(draw.dtype)
+    error = draw - solve(system._replace(data=given), settings=settings, rough=True)
     return Nights.of(clock, settings.period, settings.night).remove(error[:, 0])
 
 

@@ -35,7 +35,7 @@ CASES |= {
     "irfft2": (np.fft.rfft2(A), (4, 4)),
     "moveaxis": (A, 0, 1),
     "power_of_two": (INDEX - 4, np.float32),
-    "solve_positive": (S, A),
+    "solve_positive": (S, ROW),
     "ndtri": (np.array(0.95, np.float32),),
     "outer": (ROW, ROW),
     "pad": (A, 1),
