@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from pathlib import Path
@@ -13,7 +14,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Most of the suite's time is compilation, and the tests' arrays are tiny.
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already use every core
+gc.set_threshold(50_000, 20, 100)  # a full collection walks every cached jaxpr
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from lcrjax.core import xp
@@ -46,9 +45,6 @@ def fit_space(geometry: Geometry, y: Any, x: Any, trial: Callable[[], tuple[Any,
     if geometry.road is None:
         return Space(kriging, None)
     road = fit_road(y, *geometry.road, kriging)
-    if not xp.is_jax(y):
-        road = road._replace(waves=jax.device_get(road.waves))
-
     if not xp.is_jax(road.trails) and road.trails:
         return Space(kriging, road)
     hidden, default = trial()

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from threadpoolctl import threadpool_limits
 
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
@@ -91,8 +92,19 @@ def cut_patches(z: Array, x: Array) -> Patches:
     )
 
 
-@jax.jit
 def fit_waves(patches: Patches) -> Waves:
+    """Learn the kernels, as NumPy arrays if the patches are."""
+    if xp.is_jax(patches.z):
+        return _fit(patches)
+    import scipy.linalg  # noqa: F401  # XLA uses this BLAS, and only a loaded one can be limited
+
+    # On so small matrices its threads only wait for each other, 30 times as long on a busy machine.
+    with threadpool_limits(1, "blas"):
+        return jax.device_get(_fit(patches))
+
+
+@jax.jit
+def _fit(patches: Patches) -> Waves:
     """Try slopes for the first kernel, and go on from the best by Adam."""
     import optax  # it takes long to load, and only roads need it
 
