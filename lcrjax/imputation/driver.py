@@ -49,7 +49,7 @@ from lcrjax.solvers import arguments as check
 # The cells of all trials of an evaluation together, and the most trials. One runs in any case.
 _EVALUATED, _TRIALS = 3 * 2**19, 8
 # The cells of the draws that are in memory at once.
-_DRAWN = 2**25
+_DRAWN = 5 * 2**24
 
 
 class Job:
@@ -295,7 +295,8 @@ class Job:
                 self._task.decimals,
             )
             tables, vague = inference.draws(method.calibrated, *arguments)
-            for x in map(self._order.to_bank, tables):
+            while tables:  # or they would all stay beside the next batch
+                x = self._order.to_bank(tables.pop(0))
                 np.copyto(x, np.nan, where=np.isnan(filled))
                 yield x, self._order.to_bank(vague)
 

@@ -264,18 +264,17 @@ def draws(
 
     rows, allowed = encode(model, window), feasible(model, window, decimals)
     short, first = expansion(model, window), _first_step(model, window)
-    found = each_group(
+    (mean, *values), (vague, normals) = each_group(
         work, _leaving(model, short), rows, executor, "drawing", _STAGES + 4, own_seeds
-    )
-    (mean, *values), (vague, normals) = found[:2]
+    )[:2]
     decode = _decoder(model, rows)
     count = _counter(model, window, decode(mean))
     vague = (xp.where(short.short, short.vague, vague) if short else vague)[: len(window.y)]
     if model.space:
         vague = xp.where(inferred_series(model, window), model.space.reach()[:, 0] == np.inf, vague)
     tables = []
-    for x, normal, seed in zip(values, normals, seeds, strict=True):
-        x = decode(x)
+    for seed in seeds:
+        x, normal = decode(values.pop(0)), normals.pop(0)  # each is freed as its table is made
         x = count(x, normal[:, first : first + x.shape[1]]) if count else x
         x = short.draw(x, seed) if short else x
         if window.lag is not None:
