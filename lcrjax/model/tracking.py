@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from lcrjax.backends.blocks import by_blocks
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
 from lcrjax.model.calendar import reshrink
@@ -14,6 +15,7 @@ from lcrjax.model.health import Reason
 from lcrjax.model.inference import encode
 from lcrjax.model.level import DAYS, Level
 from lcrjax.model.parts import of_group
+from lcrjax.model.scale import Units, Warp
 
 # A weekday is known well enough to judge a day by, once the calendar has seen it about twice.
 _KNOWN = 1.5
@@ -28,20 +30,24 @@ def tracked(model: Model) -> Array:
 
 def day_sums(model: Model, rows: Window) -> tuple[Array, Array]:
     """Return ``Level.observed`` and ``expected`` for the days of encoded rows."""
-    calendar, (units, warp) = model.calendar, model.scale
+    calendar = model.calendar
     assert calendar
-    period = calendar.profile.shape[2]
-    week = warp.restore(warp.undo(calendar.profile.reshape(len(rows.y), -1))) + units.offset
-    week = xp.maximum(week, 0).reshape(calendar.profile.shape)
-    whole = week.sum(2, keepdims=True)
+    period, dtype = calendar.profile.shape[2], calendar.profile.dtype
     known = tracked(model)[:, None] & (calendar.counts.max(0).mean(1) > _KNOWN)[None]
-    share = xp.where(known[..., None] & (whole > 0), 1 / xp.where(whole > 0, whole, 1), 0)
-    y = units.apply(rows.y) + units.offset
-    seen = xp.isfinite(y) if rows.holidays is None else xp.isfinite(y) & ~rows.holidays[None]
-    sums = xp.where(seen[None], xp.stack([y, look_up(week, rows.clock)]), 0)
-    days = Days.of(rows.clock, np.ones(len(rows.clock), y.dtype), period)
-    sums = days.fold(sums).sum(3) * xp.matmul(share[..., 0], days.weekdays)[None]
-    return sums[0], sums[1]
+    days = Days.of(rows.clock, np.ones(len(rows.clock), dtype), period)
+
+    def of_rows(y: Array, profile: Array, known: Array, units: Units, warp: Warp) -> tuple:
+        week = warp.restore(warp.undo(profile.reshape(len(y), -1))) + units.offset
+        week = xp.maximum(week, 0).reshape(profile.shape)
+        whole = week.sum(2)
+        share = xp.where(known & (whole > 0), 1 / xp.where(whole > 0, whole, 1), 0)
+        y = units.apply(y) + units.offset
+        seen = xp.isfinite(y) if rows.holidays is None else xp.isfinite(y) & ~rows.holidays[None]
+        sums = xp.where(seen[None], xp.stack([y, look_up(week, rows.clock)]), 0)
+        sums = days.fold(sums).sum(3) * xp.matmul(share, days.weekdays)[None]
+        return sums[0], sums[1]
+
+    return by_blocks(of_rows, rows.y, calendar.profile, known, *model.scale)
 
 
 def first_days(model: Model, rows: Window) -> Level:
