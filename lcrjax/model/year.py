@@ -103,9 +103,11 @@ def fit_year(window: Window, period: int, still: Array, dtype: np.dtype) -> Year
     slow = _pooled(smooth, _SLOW, False)
     repeats, noise = _repetition(smooth - slow)
     shared = shared * _stands_out(shared, noise, years) * xp.clip(repeats / _REPEATS, 0, 1)
-    own = _repetition(smooth - xp.take(shared, _date(day), 1))[0]
-    own = years * own / xp.maximum(1 + (years - 1) * own, 1e-3)
-    dates = shared + own * (dates - shared)
+    # A season that repeats well says nothing for the weather on top of it, so each has its share.
+    rest, own = smooth - xp.take(shared, _date(day), 1), dates - shared
+    season = _pooled(xp.where(years > 0, own, np.nan), _SLOW, True)
+    slow = _pooled(rest, _SLOW, False) + 0 * rest
+    dates = shared + _kept(slow, years) * season + _kept(rest - slow, years) * (own - season)
     dates = interpolate(dates, (years > 0) | covered)
 
     left = found - trend - xp.take(dates, _date(day), 1)
@@ -209,6 +211,12 @@ def _repetition(a: Array) -> tuple[Array, Array]:
     )
     usual = (share * count).sum() / (count.sum() + _OVERLAP)
     return xp.clip((share * count + usual * _PRIOR_DAYS) / (count + _PRIOR_DAYS), 0, 1), noise
+
+
+def _kept(a: Array, years: Array) -> Array:
+    """Return the weight that a mean over so many years of these departures has earned."""
+    share = _repetition(a)[0]
+    return years * share / xp.maximum(1 + (years - 1) * share, 1e-3)
 
 
 def _stands_out(dates: Array, noise: Array, years: Array) -> Array:

@@ -150,6 +150,18 @@ def test_a_month_that_all_lost_follows_last_year_or_gets_a_warning(tmp_path):
     assert path.stat().st_size < 1.3 * size
 
 
+def test_a_season_is_kept_whole_and_the_weather_on_top_of_it_is_shrunk():
+    rng, days = np.random.default_rng(0), np.arange(3 * 365)
+    weather = np.apply_along_axis(np.convolve, 1, rng.normal(size=(1, len(days))), [1] * 4, "same")
+    daily = 15 * np.cos(2 * np.pi * days / 365.25) + weather
+    y = daily.repeat(24, 1) + rng.normal(size=(1, 24 * len(days)))
+    year = lcrjax.fit(y, period=24, calibrate=False).calendar.year
+    cycle = np.asarray(year.dates * year.unit)
+    assert np.ptp(cycle, axis=1) == pytest.approx(30, rel=0.15)
+    quick = cycle[:, 7:-7] - (cycle[:, :-14] + cycle[:, 14:]) / 2
+    assert quick.std() < 0.8  # 1.1 in the plain mean of the years
+
+
 def test_low_counts_keep_their_sum_and_their_zeros():
     truth = np.random.default_rng(0).poisson(0.3, (8, 60 * 24)).astype(float)
     lost = (np.random.default_rng(1).random((8, 60)) < 0.3).repeat(24, 1)
