@@ -132,6 +132,7 @@ if __name__ == "__main__":
             f"{own['held'].mean():.0%}",
         ]
         for name, own in ((name, daily[daily["kind"].isin(k)]) for name, k in parts.items())
+        if len(own)
     ]
     print(
         table(

@@ -196,18 +196,20 @@ class Level(NamedTuple):
                 xp.minimum(abs(alone), abs(alone - was_alone)) > _OWN
             )
             told = xp.where(back, self.told[:, -1:], large & sudden & (abs(factor) > _LARGE))
+            # The calendar follows a creep by itself, until the days are too odd to teach it.
+            steps = changes & (back | sudden | (abs(factor) > _LARGE))
             factor = factor * xp.where(back | sudden | large, 1, xp.full_like(factor, _CREEPING))
             new = xp.maximum(first + (DAYS - days) * period, self.starts[:, -1:]), factor, told
             starts, factors, told = (
-                xp.where(changes, xp.hstack([old[:, 1:], a.astype(old.dtype)]), old)
+                xp.where(steps, xp.hstack([old[:, 1:], a.astype(old.dtype)]), old)
                 for old, a in zip(self[1:4], new, strict=True)
             )
             return self._replace(
-                base=self.base + xp.where(changes[:, 0], self.factors[:, 0], 0),
+                base=self.base + xp.where(steps[:, 0], self.factors[:, 0], 0),
                 starts=starts,
                 factors=factors,
                 told=told,
-                observed=xp.where(changes & since, self.observed * xp.exp(-factor), self.observed),
+                observed=xp.where(steps & since, self.observed * xp.exp(-factor), self.observed),
             )
 
         return xp.cond(xp.anywhere(changes.any()), change, lambda: self)

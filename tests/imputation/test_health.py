@@ -8,6 +8,8 @@ import pytest
 
 import lcrjax
 from lcrjax import Flag
+from lcrjax.model.level import Level
+from lcrjax.model.parts import blank
 
 PAST = 28
 
@@ -86,6 +88,13 @@ def test_an_interval_reaches_to_a_level_that_is_in_doubt(story, first):
     model, today = replay(first, y, 4)[0], day(real, 4)
     totals = lcrjax.impute(today.assign(c=np.nan), model=model).totals("1D").set_index("series")
     assert totals["lower"]["c"] < 1.1 * today["c"].sum() < 0.7 * totals["upper"]["c"]
+
+
+def test_a_small_step_is_a_change_and_a_creep_of_that_size_is_not():
+    days, level = np.arange(56), blank(Level, np.float32, row=2)
+    departures = np.array([0.12 * (days >= 30), 0.12 * np.clip((days - 20) / 16, 0, 1)], np.float32)
+    after, _ = level.follow(np.exp(departures), 1 + 0 * departures, np.int32(0), 24, len(days))
+    assert after.factors.sum(1) == pytest.approx([0.12, 0], abs=0.01)
 
 
 def test_a_change_in_all_series_is_followed_under_jit(truth, first):
