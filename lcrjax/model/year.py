@@ -106,8 +106,8 @@ def fit_year(window: Window, period: int, still: Array, dtype: np.dtype) -> Year
     # A season that repeats well says nothing for the weather on top of it, so each has its share.
     rest, own = smooth - xp.take(shared, _date(day), 1), dates - shared
     season = _pooled(xp.where(years > 0, own, np.nan), _SLOW, True)
-    slow = _pooled(rest, _SLOW, False) + 0 * rest
-    dates = shared + _kept(slow, years) * season + _kept(rest - slow, years) * (own - season)
+    seasons = xp.where(xp.isnan(rest), np.nan, _pooled(rest, _SLOW, False))
+    dates = shared + _kept(seasons, years) * season + _kept(rest - seasons, years) * (own - season)
     dates = interpolate(dates, (years > 0) | covered)
 
     left = found - trend - xp.take(dates, _date(day), 1)
