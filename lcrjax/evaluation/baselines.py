@@ -9,6 +9,8 @@ import numpy as np
 from lcrjax.backends.blocks import by_blocks
 from lcrjax.model.days import WEEK, look_up, profile
 
+Baselines = dict[str, Callable[[np.ndarray], np.ndarray]]
+
 
 def linear(y: np.ndarray) -> np.ndarray:
     """Join each series' observations by straight lines, level at the ends."""
@@ -39,9 +41,16 @@ def _means(y: np.ndarray, period: int) -> np.ndarray:
     return by_blocks(lambda a: profile(a, a == a, np.arange(y.shape[1]), period), y)
 
 
-def among_neighbours(
-    neighbours: Callable[[np.ndarray], Any],
-) -> dict[str, Callable[..., np.ndarray]]:
+def in_time(period: int | None) -> Baselines:
+    """Return the baselines that fill each series from its own readings."""
+    return {
+        "linear": linear,
+        "seasonal": functools.partial(seasonal, period=period),
+        "weekly": functools.partial(weekly, period=period),
+    }
+
+
+def among_neighbours(neighbours: Callable[[np.ndarray], Any]) -> Baselines:
     """Return the baselines for empty series: the mean of the nearest others, or of all."""
 
     def fill(count: int | None, y: np.ndarray) -> np.ndarray:

@@ -16,7 +16,8 @@ from lcrjax.backends.groups import Executor
 from lcrjax.backends.mesh import check_mesh
 from lcrjax.data.bank import Bank
 from lcrjax.evaluation import baselines
-from lcrjax.evaluation.scoring import Evaluation, errors_at, tabulate
+from lcrjax.evaluation.comparison import compare, trial_indices
+from lcrjax.evaluation.scoring import Evaluation, tabulate
 from lcrjax.evaluation.trials import Fit
 from lcrjax.evaluation.weights import tune_weights
 from lcrjax.imputation.acceptance import Acceptance
@@ -46,8 +47,6 @@ from lcrjax.screening import diagnosis, rejections
 from lcrjax.screening.sums import about_sums
 from lcrjax.solvers import arguments as check
 
-# The cells of all trials of an evaluation together, and the most trials. One runs in any case.
-_EVALUATED, _TRIALS = 3 * 2**19, 8
 # The cells of the draws that are in memory at once.
 _DRAWN = 5 * 2**24
 
@@ -302,45 +301,28 @@ class Job:
 
     def evaluate(self, pattern: str = "gaps", seed: int = 0) -> Evaluation:
         """Hide known cells, and compare the fills with their truth."""
-        first, order, period = (
-            _TRIALS * check.count("seed", seed, 0),
-            self._order,
-            self._task.plan.period,
-        )
-        count = (
-            1 if pattern == "latest" else min(max(_EVALUATED // self._window.y.size, 1), _TRIALS)
-        )
+        window, task, order = self._window, self._task, self._order
+        indices = trial_indices(pattern, seed, window.y.size)
         if self._request.tune:  # on what stays in view, or the test would have been seen
-            count, gap = min(count, 2), np.isnan(self._window.y)
-            hidden = np.any(
-                [self._task.plan.hide(gap, pattern, first + i).hidden for i in range(count)], 0
-            )
-            method = self._method_for(self._window, self._tuned(self._window.without(hidden)))
+            indices, gap = indices[:2], np.isnan(window.y)
+            hidden = np.any([task.plan.hide(gap, pattern, i).hidden for i in indices], 0)
+            method = self._method_for(window, self._tuned(window.without(hidden)))
         else:
             method = self._method
-        simple: dict[str, Callable[..., np.ndarray]] = {
-            "linear": baselines.linear,
-            "seasonal": functools.partial(baselines.seasonal, period=period),
-            "weekly": functools.partial(baselines.weekly, period=period),
-        }
-        if pattern == "sensors":
-            if not (isinstance(method, Fit) and method.places) or self._task.model:
-                raise ValueError(
-                    "pattern='sensors' needs positions or a graph, and no other model."
-                )
+        if pattern != "sensors":
+            simple = baselines.in_time(task.plan.period)
+        elif isinstance(method, Fit) and method.places and not task.model:
             simple = baselines.among_neighbours(
                 lambda y: self._places(method.known(y)).neighbours.rows
             )
-
-        y, errors = order.to_bank(method.window.y), []
-        turns = order.to_bank(self._task.constraints.turn_of_each(order.size))
-        for index in range(first, first + count):
-            hold, x = jax.tree.map(
-                order.to_bank, method.fill_trial(pattern, index, self._task.decimals)
-            )
-            train = np.where(hold.hidden, np.nan, y)
-            fills = (x, *(fill(train) for fill in simple.values() if hold.like.any()))
-            errors.append(errors_at(y, hold, fills, pattern, turns))
+        else:
+            raise ValueError("pattern='sensors' needs positions or a graph, and no other model.")
+        tried = (
+            jax.tree.map(order.to_bank, method.fill_trial(pattern, i, task.decimals))
+            for i in indices
+        )
+        turns = order.to_bank(task.constraints.turn_of_each(order.size))
+        errors = compare(order.to_bank(method.window.y), tried, simple, pattern, turns)
         return tabulate(errors, ["lcrjax", *simple], self._bank.names, pattern, self.doubts())
 
     def _warnings(self, cells: Cells) -> list[str]:
