@@ -13,12 +13,12 @@ from lcrjax.core.xp import Array
 from lcrjax.model.calibration import Calibration
 from lcrjax.model.context import Context, Window, context_steps
 from lcrjax.model.effects import Effects, fit_covariates, record_holidays
+from lcrjax.model.encoding import as_rows, encode
 from lcrjax.model.estimation import estimate, extend
 from lcrjax.model.execution import Case, Found, each_group, stacked, with_nights
 from lcrjax.model.fitted import Model
 from lcrjax.model.group import Stretch, padded_length
 from lcrjax.model.health import Status
-from lcrjax.model.inference import as_rows, encode
 from lcrjax.model.kinds import Constraints, Kinds
 from lcrjax.model.labels import Labels
 from lcrjax.model.learning import ROUNDS, learn

@@ -20,11 +20,11 @@ from lcrjax.model.constraints import Feasible
 from lcrjax.model.context import Window
 from lcrjax.model.counts import as_counts, dispersion
 from lcrjax.model.days import look_up, profile
+from lcrjax.model.encoding import decoder, encode, plain
 from lcrjax.model.estimation import Solved, estimate
 from lcrjax.model.execution import Case, Found, each_group
 from lcrjax.model.expansion import Expansion
 from lcrjax.model.fitted import Model, low_counts, plain_rows
-from lcrjax.model.kinds import Constraints
 from lcrjax.model.parts import take_rows
 from lcrjax.model.settings import Settings
 from lcrjax.model.space import refine
@@ -34,61 +34,6 @@ Decimals = np.ndarray | None
 _STAGES = 3
 # A level that is in doubt lies between the old one and this many times its departure.
 _DOUBT = 1.2
-
-
-def as_rows(constraints: Constraints, window: Window) -> Window:
-    """Return a window of series as one of rows."""
-    if not constraints.angles:
-        return window
-    source = constraints.sources(len(window.y))
-    covariates, weights = window.covariates, window.weights
-    if covariates is not None and covariates.shape[1] > 1:
-        covariates = covariates[:, source]
-    weights = None if weights is None else weights[source]
-    return window._replace(y=constraints.encode(window.y), covariates=covariates, weights=weights)
-
-
-def encode(model: Model, window: Window) -> Window:
-    """Return the rows that the groups see: angles in two parts, with no gain and no covariate."""
-    rows = as_rows(model.kinds.constraints, window)
-    return rows._replace(y=_plain(model, rows, rows.y))
-
-
-def _plain(model: Model, rows: Window, y: Array) -> Array:
-    gain, shift = gain_and_shift(model, rows, y.dtype)
-    y = y if gain is None else y / gain
-    y = y if shift is None else y - shift
-    if model.effects.covariates is None or rows.covariates is None:
-        return y
-    return model.effects.covariates.remove(y, rows.covariates)
-
-
-def _decoder(model: Model, rows: Window) -> Callable[[Array], Array]:
-    """Return what undoes ``_plain``."""
-    gain, shift = gain_and_shift(model, rows, rows.y.dtype)
-
-    def decode(x: Array) -> Array:
-        if model.effects.covariates is not None and rows.covariates is not None:
-            x = model.effects.covariates.add(x, rows.covariates)
-        x = x if shift is None else x + shift
-        return x if gain is None else x * gain
-
-    return decode
-
-
-def gain_and_shift(model: Model, window: Window, dtype: np.dtype) -> list[Array | None]:
-    """Return what the level and the annual cycle do to each cell, or None where that is nothing."""
-    if not (level := model.health.level):
-        return [None, None]
-    first = 0 if window.lag is None else model.steps + window.lag
-    gain, shift = level.gain(first + np.arange(len(window.clock), dtype=np.int32)), None
-    if model.calendar and model.calendar.year and model.period:
-        factor, shift = model.calendar.year.terms(first, window, model.period)
-        gain, shift = (
-            gain * factor,
-            shift.astype(dtype) if xp.is_jax(shift) or shift.any() else None,
-        )
-    return [gain.astype(dtype) if xp.is_jax(gain) or (gain != 1).any() else None, shift]
 
 
 def expansion(model: Model, window: Window) -> Expansion | None:
@@ -181,7 +126,7 @@ def mean_rows(model: Model, window: Window, executor: Executor | None) -> Array:
 
     rows, short = encode(model, window), expansion(model, window)
     x = each_group(work, _leaving(model, short), rows, executor, "filling", _STAGES).values
-    x = _decoder(model, rows)(x)
+    x = decoder(model, rows)(x)
     return _in_space(model, window, short.fill(x) if short else x)
 
 
@@ -217,7 +162,7 @@ def interval(
     found = each_group(
         work, _leaving(model, short), rows, executor, "intervals", _STAGES + 4, lambda *_: normal
     )
-    x, *ends = map(_decoder(model, rows), found.values)
+    x, *ends = map(decoder(model, rows), found.values)
     if count := _counter(model, window, x):
         ends = [count(end, side * normal) for side, end in zip((-1, 1), ends, strict=True)]
     reaches = [xp.where(found.rows[:, None], np.nan, end - x) for end in ends]
@@ -267,7 +212,7 @@ def draws(
     (mean, *values), (vague, normals) = each_group(
         work, _leaving(model, short), rows, executor, "drawing", _STAGES + 4, own_seeds
     )[:2]
-    decode = _decoder(model, rows)
+    decode = decoder(model, rows)
     count = _counter(model, window, decode(mean))
     vague = (xp.where(short.short, short.vague, vague) if short else vague)[: len(window.y)]
     if model.space:
@@ -331,7 +276,7 @@ def held_out_errors(
         work, model, rows, executor, "calibrating", _STAGES + 4, more
     )
     if model.space and model.space.road:
-        x = _plain(model, rows, _in_space(model, train, _decoder(model, rows)(x)))
+        x = plain(model, rows, _in_space(model, train, decoder(model, rows)(x)))
     truth, fills = (model.scale.apply(xp.pick(a, step)) for a in (encode(model, window).y, x))
     own = own & ~low_counts(model)[:, None]  # they have a law of their own
     usable = own & (stride > 0) & xp.isfinite(truth - fills) & xp.isfinite(spread.std)

@@ -10,9 +10,9 @@ from lcrjax.core.xp import Array
 from lcrjax.model.calendar import reshrink
 from lcrjax.model.context import Window
 from lcrjax.model.days import WEEK, Days, look_up
+from lcrjax.model.encoding import encode
 from lcrjax.model.fitted import Model, plain_rows
 from lcrjax.model.health import Reason
-from lcrjax.model.inference import encode
 from lcrjax.model.level import DAYS, Level
 from lcrjax.model.parts import of_group
 from lcrjax.model.scale import Units, Warp

@@ -9,9 +9,9 @@ import numpy as np
 
 from lcrjax.model.context import Window
 from lcrjax.model.days import WEEK, day_or_like
+from lcrjax.model.encoding import encode
 from lcrjax.model.fitted import Model
 from lcrjax.model.health import Reason
-from lcrjax.model.inference import encode
 from lcrjax.model.robust import median
 from lcrjax.model.tracking import day_sums
 
