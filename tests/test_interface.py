@@ -89,7 +89,7 @@ SHARED_OPTIONS = """time series wide values transpose missing freq timezone date
     settings no-screen keep rename table query kind good"""
 FILLING_OPTIONS = "model flip report plot overwrite"
 IMPUTE_OPTIONS = """max-gap coverage flags save-params extrapolate no-extrapolate rejected totals
-    every how update no-update strict no-strict evaluate changes annual into"""
+    every how update no-update strict no-strict evaluate changes annual into date"""
 
 
 def arguments(thing):

@@ -10,12 +10,11 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
-from threadpoolctl import threadpool_limits
 
 from lcrjax.backends import programs
 from lcrjax.backends.batch import Tick
 from lcrjax.backends.mesh import gather
-from lcrjax.backends.threads import map_on_cores
+from lcrjax.backends.threads import map_on_cores, one_blas_thread
 
 #: Takes a pure function, its arrays, and its static keywords, and runs it as one stage.
 Run = Callable[..., Any]
@@ -53,7 +52,7 @@ class Groups(NamedTuple):
                 yield from self._in_batches(width, np.stack, _vectorised, tick)
             else:
                 # The threads of BLAS would spin, waiting for cores that the groups keep busy.
-                with threadpool_limits(1, "blas"):
+                with one_blas_thread:
                     yield from map_on_cores(
                         functools.partial(self._one, size), range(self.groups), tick
                     )

@@ -1,6 +1,7 @@
 """Run pieces of work on host threads, with a prompt end on Ctrl-C."""
 
 import collections
+import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -9,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from lcrjax.backends.batch import Tick
 
@@ -19,6 +21,30 @@ Result = TypeVar("Result")
 def cores() -> int:
     """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _OneBlasThread:
+    """Limits BLAS to one thread. The limit is the process's, so the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limits = contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            libraries = ThreadpoolController().select(user_api="blas")  # more may have been loaded
+            if any(library["num_threads"] > 1 for library in libraries.info()):
+                self._limits.enter_context(libraries.limit(limits=1))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limits.close()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 def map_on_cores(

@@ -36,6 +36,8 @@ def one_by_one(settings: Settings) -> list[Settings]:
         raise ValueError(
             "--annual needs the year as one table. Name one output file, not a folder."
         )
+    if settings.date and len(settings.sources) > 1:
+        raise ValueError("--date names one file's day. In a folder of several, their names can.")
     if settings.totals and settings.every.isdigit():
         raise ValueError("Across files, --every must be a duration, such as 1D.")
     runs: dict[str, Settings] = {}
@@ -57,8 +59,6 @@ def one_by_one(settings: Settings) -> list[Settings]:
             plot=_after(stem, settings.plot),
             save_params=_after(stem, settings.save_params),
         )
-    with paths.about(settings.output):
-        Path(settings.output).mkdir(exist_ok=True)
     return list(runs.values())
 
 

@@ -6,6 +6,9 @@ from typing import Any
 
 import click
 
+#: The key under which a context keeps all texts that the user gave, which may hold passwords.
+GIVEN = "lcrjax.given"
+
 
 def load_settings(
     context: click.Context, parameter: click.Parameter, path: str | None
@@ -20,6 +23,7 @@ def load_settings(
         raise click.ClickException(
             f"{path}: {getattr(error, 'strerror', None) or error}."
         ) from None
+    context.meta[GIVEN] += _texts(given)
     commands = context.find_root().command.commands  # type: ignore[attr-defined]
     options = {name: _options(command) for name, command in commands.items()}
     tables = {name: given.pop(name) for name in commands if isinstance(given.get(name), dict)}
@@ -36,6 +40,12 @@ def load_settings(
                 defaults[own[name].name] = _value(own[name], name, value, f"{path}: {key}")
     context.default_map = defaults
     return path
+
+
+def _texts(value: Any) -> list[str]:
+    if isinstance(value, dict):
+        return _texts([*value, *value.values()])
+    return [t for item in value for t in _texts(item)] if isinstance(value, list) else [str(value)]
 
 
 def _options(command: click.Command) -> dict[str, click.Option]:

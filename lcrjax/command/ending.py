@@ -9,6 +9,14 @@ from typing import NoReturn
 import click
 
 
+class Unfinished(OSError):
+    """A database has committed, and the rest of the commit has failed."""
+
+
+class _UnfinishedError(click.ClickException):
+    exit_code = 4
+
+
 def printable(text: str) -> str:
     """Return text that cannot steer a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
@@ -31,15 +39,32 @@ def plain_ending() -> Iterator[None]:
         on_device = isinstance(error.__cause__, RuntimeError)
         advice = "Out of memory. Split the table by sensors or by time."
         raise click.ClickException(str(error) if on_device else advice) from None
+    except Unfinished as error:
+        raise _UnfinishedError(printable(str(error))) from None
     except (ValueError, TypeError, OSError, ImportError) as error:
         raise click.ClickException(printable(str(error))) from None
 
 
 @contextlib.contextmanager
-def unwinding() -> Iterator[Callable[[], None]]:
-    """Let Ctrl-C raise, so that half-written files are removed.
+def cleaning_up(clean_up: Callable[[], None]) -> Iterator[None]:
+    """Call a function at the block's end, also if Ctrl-C ends the process at once."""
 
-    Yield a function to call once all are whole. From then on, no signal can part them.
+    def leave() -> None:
+        clean_up()
+        _leave()
+
+    with _on_interrupt(leave):
+        try:
+            yield
+        finally:
+            clean_up()
+
+
+@contextlib.contextmanager
+def unwinding() -> Iterator[Callable[[], None]]:
+    """Let Ctrl-C raise, so that a transaction is rolled back.
+
+    Yield a function to call before outputs appear. From then on, no signal can part them.
     """
     interrupted = committed = False
 

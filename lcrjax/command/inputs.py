@@ -79,7 +79,7 @@ def read_input(settings: Settings, model: Model | None) -> Input:
     contents, digest = {}, hashlib.sha256()
     for source in settings.sources:
         with paths.about(source):
-            contents[source] = content = paths.content(source)
+            contents[source] = content = paths.content(source, settings.outputs.values())
             if isinstance(content, Path):
                 for part in sorted(filter(Path.is_file, content.rglob("*"))):
                     digest.update(part.read_bytes())

@@ -11,17 +11,15 @@ import click
 from click import option
 
 from lcrjax import __version__
-from lcrjax.command.defaults import load_settings
+from lcrjax.command.defaults import GIVEN, load_settings
 from lcrjax.command.ending import plain_ending
 from lcrjax.command.settings import MODELS, Settings
-from lcrjax.command.urls import redacted
+from lcrjax.command.urls import without_secrets
 
 
 def _model(context: click.Context, parameter: click.Parameter, value: str) -> str:
     if value not in MODELS and not os.path.isfile(value):
-        raise click.BadParameter(
-            f"{redacted(value)!r} is no file, and none of {', '.join(MODELS)}."
-        )
+        raise click.BadParameter(f"{value!r} is no file, and none of {', '.join(MODELS)}.")
     return value
 
 
@@ -160,7 +158,25 @@ def _all(options: list[Any]) -> Callable[[Any], Any]:
     return lambda function: functools.reduce(lambda f, o: o(f), reversed(options), function)
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+class _Discreet(click.Group):
+    """Takes passwords out of every error, wherever on the line or in the settings they stood."""
+
+    def parse_args(self, context: click.Context, args: list[str]) -> list[str]:
+        context.meta[GIVEN] = list(args)
+        return super().parse_args(context, args)
+
+    def invoke(self, context: click.Context) -> Any:
+        try:
+            return super().invoke(context)
+        except click.ClickException as error:
+            error.message = without_secrets(error.message, context.meta[GIVEN])  # type: ignore[misc]
+            raise
+
+
+@click.group(
+    cls=_Discreet,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(__version__, prog_name="lcrjax")
 def main() -> None:
     """Fill the gaps in sensor time series."""
@@ -203,6 +219,9 @@ def main() -> None:
 )
 @option(
     "--strict/--no-strict", help="If the night is doubtful, write nothing and exit with status 3."
+)
+@option(
+    "--date", metavar="DAY", help="The day that this run is for, such as 2024-01-31, if it is one."
 )
 @option("--evaluate", is_flag=True, help="Also measure the error to expect, for the report.")
 @option("--save-params", metavar="FILE", help="Write the model's parameters as JSON.")

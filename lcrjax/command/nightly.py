@@ -1,60 +1,24 @@
 """Carry a model from one night's file to the next."""
 
-import contextlib
-import datetime
 import io
-import json
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import click
-import filelock
 import jax
 import numpy as np
-import pandas as pd
 
-from lcrjax.atomic import is_stream
 from lcrjax.backends.groups import Executor
-from lcrjax.command import paths
 from lcrjax.data.bank import Bank
-from lcrjax.data.frames import to_bank
-from lcrjax.data.options import Options
-from lcrjax.data.stamps import DAY, date_in
-from lcrjax.data.steps import duration
 from lcrjax.evaluation.trials import take_in
 from lcrjax.imputation.alignment import names_of, start_of
+from lcrjax.imputation.completion import expected_series
+from lcrjax.imputation.renaming import rename_model
 from lcrjax.model.context import AROUND, Window, context_steps
 from lcrjax.model.fitted import Model
 from lcrjax.model.parts import take_rows
 from lcrjax.model.storage import read_model, write_model
 from lcrjax.reporting.tables import label
-
-
-@contextlib.contextmanager
-def locked(path: str) -> Iterator[None]:
-    """Let one run at a time change a model's file. The system frees the lock of one that dies."""
-    if is_stream(path) or path == "-":
-        yield
-        return
-    target = Path(os.path.realpath(path))
-    lock = filelock.FileLock(target.with_name(f".{target.name}.lock"))
-    with paths.about(path):
-        try:
-            lock.acquire(blocking=False)
-        except filelock.Timeout:
-            click.echo("Waiting for another run that is updating the model.", err=True)
-            lock.acquire()
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-def previous(path: str) -> str:
-    """Return where an update keeps the model from before it."""
-    return f"{path}.previous"
 
 
 class Store:
@@ -64,6 +28,7 @@ class Store:
         self.content = content
         self._before, self._latest = jax.device_get(before), latest
         self._after: Model | None = None
+        self._changed = False
 
     @classmethod
     def open(cls, path: str) -> "Store":
@@ -102,6 +67,7 @@ class Store:
         if latest or changed:
             latest = _merged(old, latest) if old and latest else latest or old
             self._before, self._latest, self._after = ready, latest, None
+            self._changed = True
         ahead = (start_of(ready, bank) or 0) > self.model.steps
         why = "they lie too far ahead" if ahead else "it is past them"
         return [f"The model did not take in {passed:,} of these {steps:,} steps, as {why}."] * bool(
@@ -110,6 +76,8 @@ class Store:
 
     def encode(self) -> bytes:
         """Return the model's file. More than a week is not kept apart, so the file stays small."""
+        if not self._changed:
+            return self.content
         file = io.BytesIO()
         if self._latest and self._latest.y.shape[1] > context_steps(self._before.period):
             write_model(self.model, None, file)
@@ -117,74 +85,23 @@ class Store:
             write_model(self._before, self._latest, file)
         return file.getvalue()
 
-    @staticmethod
-    def about(model: Model, bank: Bank) -> Iterator[str]:
-        """Yield sentences about series that are new, or that have gone."""
+    def about(self, bank: Bank, rename: Any) -> Iterator[str]:
+        """Yield sentences about series that are new or absent."""
+        model = rename_model(self.model, rename) if rename else self.model
         if not model.labels or "roles" not in bank.layout:
             return
-        names, known = set(names_of(bank)), set(model.labels.names)
+        names, known = set(names_of(bank)), model.labels.names
+        absent = {known[i] for i in expected_series(model)} - names
         for found, words in (
-            (names - known, "are new to the model, and lean on similar ones until the next fit"),
             (
-                set(_active(model)) - names,
-                "that had readings last week are absent, and get no fill",
+                names - set(known),
+                "are new to the model, and lean on similar ones until the next fit",
             ),
+            (absent, "that had readings last week are absent. They get totals, but no rows"),
         ):
             if found:
                 some = ", ".join(map(label, sorted(found)[:6])) + ", …" * (len(found) > 6)
                 yield f"{len(found):,} series {words}: {some}."
-
-
-def empty_day(model: Model, source: str) -> Bank:
-    """Return a day without readings: that of the file's name, or else the model's next."""
-    labels = model.labels
-    if not labels or labels.wall is None or not labels.step or labels.step == "B":
-        raise ValueError(f"{source}: It has no rows of data, and the model has no dates.")
-    step, months = duration(labels.step, "The model's step")
-    if months or step > DAY:
-        raise ValueError(f"{source}: It has no rows of data.")
-    since, zone = int(model.steps) * step, None
-    first = pd.Timestamp(labels.wall + since, unit="us")
-    if labels.utc is not None:
-        zone = labels.zone or datetime.timezone(
-            datetime.timedelta(microseconds=labels.wall - labels.utc)
-        )
-        first = pd.Timestamp(labels.utc + since, unit="us", tz="UTC").tz_convert(zone)
-    day = (first.tz_localize(None) + pd.Timedelta(hours=12 * (step < DAY))).normalize()
-    if len(named := date_in(Path(source).name)) == 1:
-        day = pd.Timestamp(named.pop() * DAY, unit="us")
-    day += pd.Timedelta(labels.wall % step, "us")
-    ends = (t.tz_localize(zone, True, "shift_forward") for t in (day, day + pd.Timedelta(days=1)))
-    times = pd.date_range(*ends, freq=pd.Timedelta(step, "us"), inclusive="left")
-
-    roles, names = (
-        json.loads(labels.layout or "{}").get("roles", {}),
-        _active(model) or labels.names,
-    )
-    of = {role: [n for n in roles if roles[n] == role] for role in ("time", "series", "value")}
-    time = of["time"][0] if len(of["time"]) == 1 else "time"
-    if keys := of["series"]:
-        frame = pd.DataFrame(list(dict.fromkeys(name[: len(keys)] for name in names)), columns=keys)
-        frame, values = pd.DataFrame({time: times}).merge(frame, how="cross"), of["value"]
-    else:
-        frame, values = pd.DataFrame({time: times}), [label(name) for name in names]
-    blank = pd.DataFrame(np.nan, frame.index, [*values, *labels.covariates])
-    options = Options(
-        [time], keys, values, freq=labels.step, covariates=list(labels.covariates) or None
-    )
-    bank = to_bank(pd.concat([frame, blank], axis=1), frame.index, options, export=True)
-    bank.layout["rows_read"] = 0
-    bank.warnings = [
-        f"{source} has no rows, so {day:%Y-%m-%d} is a forecast. The model stays as it is."
-    ]
-    return bank
-
-
-def _active(model: Model) -> list[tuple[str, ...]]:
-    """Return the series that have a reading in the model's last week."""
-    assert model.labels
-    rows = np.flatnonzero(model.context.seen[: len(model.labels.names)].any(1))
-    return [model.labels.names[row] for row in rows]
 
 
 def _merged(old: Window, new: Window) -> Window:

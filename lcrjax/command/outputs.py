@@ -10,13 +10,14 @@ import pandas as pd
 
 from lcrjax.atomic import is_stream
 from lcrjax.command import paths, reports
+from lcrjax.command.commit import Commit, Output
 from lcrjax.command.inputs import Input
-from lcrjax.command.nightly import previous
 from lcrjax.command.settings import MODELS, TABLES, Settings
 from lcrjax.command.urls import Url
-from lcrjax.data import writing
+from lcrjax.data import stamps, writing
 from lcrjax.data.bank import Bank
-from lcrjax.data.writing import check_cells, check_fits, write_table
+from lcrjax.data.replacement import Rows, Span
+from lcrjax.data.writing import check_cells, check_fits, distinct, write_table
 from lcrjax.evaluation.scoring import Evaluation
 from lcrjax.extras import require
 from lcrjax.imputation.results import Flag, Imputation
@@ -24,8 +25,6 @@ from lcrjax.model.storage import holds_other
 from lcrjax.plots.pictures import plot
 from lcrjax.reporting.tables import label
 from lcrjax.solvers.storage import encode_params
-
-Writers = list[tuple[str, paths.Writer]]
 
 _PICTURES = ("png", "svg", "pdf", "jpg", "jpeg")
 
@@ -35,7 +34,7 @@ def format_of(path: str) -> str:
     return "sql" if isinstance(path, Url) else writing.format_of(path)
 
 
-def check_paths(settings: Settings, runs: list[Settings]) -> None:
+def check_paths(settings: Settings, runs: list[Settings], commit: Commit) -> None:
     """Fail now if one of the files of these runs could not be written."""
     inputs = [("the input", source) for source in settings.sources]
     lists = {
@@ -57,11 +56,13 @@ def check_paths(settings: Settings, runs: list[Settings]) -> None:
                     raise ValueError(f"{option} writes a table. Use .csv, .xlsx or .parquet.")
                 if option == "--flags" or (option == "--output" and run.command != "fit"):
                     format_of(path)
+            commit.reserve(path)
     if settings.update:
-        kept = {"--model": settings.model, "--update": previous(settings.model)}
+        kept = {"--model": settings.model, "--update": paths.previous(settings.model)}
         paths.check_outputs(
             [*inputs[: len(settings.sources)], *settings.outputs.items()], kept, False
         )
+        commit.reserve(settings.model)
     if settings.command == "fit" and not is_stream(path := settings.output) and holds_other(path):
         raise ValueError(
             f"{path} is no model, and --output would replace it. Name a file such as city.lcr."
@@ -86,75 +87,82 @@ def check_room(settings: Settings, bank: Bank) -> None:
     for path in filter(None, (output, settings.flags)):
         with paths.about(path):
             if isinstance(path, Url):
-                if not bank.timeline or bank.timeline.wall is None:
-                    raise ValueError(
-                        "Rows in a database are replaced by their dates. These have none."
-                    )
-                continue
-            check_fits(path, rows, columns * (3 if settings.coverage else 1) + 1)
+                rehearse(path, _as_rows(_sample(settings, bank, path), bank))
+            else:
+                check_fits(path, rows, columns * (3 if settings.coverage else 1) + 1)
     if format_of(output) in ("xlsx", "parquet") and "roles" in bank.layout:
         with paths.about(output):
             check_cells(output, bank.restore(bank.values))
 
 
-def of_fill(settings: Settings, given: Input, found: reports.Findings) -> Writers:
+def span_of(bank: Bank) -> Span:
+    """Return the time that a bank's rows replace in a stored table."""
+    if not (span := Span.of(bank)):
+        raise ValueError("Stored rows are replaced by their dates. These have none.")
+    return span
+
+
+def rehearse(url: Url, rows: Rows) -> None:
+    """Fail now if a database would refuse rows like these."""
+    with paths.databases().connected(url.address, "trial") as connection:
+        paths.databases().rehearse(connection, url.table, rows)
+
+
+def _sample(settings: Settings, bank: Bank, path: str) -> pd.DataFrame:
+    """Return rows like those of the fill or its flags, with every series and as wide as can be."""
+    if path == settings.flags:
+        table = _in_words(
+            bank.restore_flags(np.full(bank.values.shape, Flag.EXTRAPOLATED, np.uint8))
+        )
+    else:
+        table = bank.restore(np.nan_to_num(bank.values))
+        table = _with_ends(table, [table, table] if settings.coverage else [], bank.layout)
+    time = table.iloc[:, 0]
+    return table[time.isin(time.iloc[[0, len(time) // 2, -1]])]
+
+
+def of_fill(settings: Settings, given: Input, found: reports.Findings) -> list[Output]:
     """Return the writers of the filled table and of all that describes it."""
     result = found.result
     assert result
-    roles = result.layout.get("roles", {})
-    writers = [_table(settings.output, _filled(result, settings.output), roles)]
+    writers = [_table(settings.output, _filled(result, settings.output), given.bank)]
     if path := settings.flags:
-        writers.append(_table(path, _flags(result, path), roles))
+        writers.append(_table(path, _flags(result, path), given.bank))
     if path := settings.save_params:
         name = MODELS[0] if settings.stored else settings.model
         writers.append((path, lambda file: file.write(encode_params(result.params, name))))
     return writers + _extras(settings, given, found)
 
 
-def of_evaluation(settings: Settings, given: Input, errors: Evaluation) -> Writers:
+def of_evaluation(settings: Settings, given: Input, errors: Evaluation) -> list[Output]:
     """Return the writers of an evaluation."""
     path = settings.output
-    writers = [_table(path, reports.flat(errors.by_series))] if path else []
+    writers = [_table(path, reports.flat(errors.by_series), given.bank)] if path else []
     return writers + _extras(settings, given, reports.Findings(None, errors))
 
 
-def tables(settings: Settings, parts: dict[str, Any]) -> Writers:
-    """Return the writers of the tables beside the fill, as far as they were asked for."""
-    writers = []
-    for key in TABLES:
-        if not (path := getattr(settings, key)):
-            continue
-        table = parts[key].assign(series=reports.as_text(parts[key]["series"]))
-        if key == "rejected" and format_of(path) != "parquet":
-            table["values"] = [" ".join(f"{v:.15g}" for v in own) for own in table["values"]]
-        if key == "rejected" and format_of(path) == "xlsx":
-            table = _in_short_rows(table)
-        if format_of(path) == "xlsx":
-            with paths.about(path):
-                check_fits(path, *table.shape)
-        writers.append(_table(path, table, {"series": "series"}, time=1))
-    return writers
+def _table(path: str, table: Any, bank: Bank) -> Output:
+    if isinstance(path, Url):
+        return path, _as_rows(table, bank)
+    return path, functools.partial(write_table, table, path)
 
 
-def _in_short_rows(table: pd.DataFrame) -> pd.DataFrame:
-    """A workbook's cell holds 32,767 characters, so a long run's values go on in more columns."""
-    parts = table["values"].astype(object).str.findall(r"\S.{0,32000}(?= |$)")
-    wide = pd.DataFrame(parts.tolist(), table.index).rename(
-        columns=lambda i: "values" + f" {i + 1}" * (i > 0)
-    )
-    return table.drop(columns="values").join(wide) if len(table) else table
+def _as_rows(table: pd.DataFrame, bank: Bank) -> Rows:
+    """Return a table in the layout of the input, whose first column is the time."""
+    span = span_of(bank)
+    titles = [title or "unnamed" for title in distinct(table.columns)]
+    roles = dict(zip(titles, map(bank.layout["roles"].get, table.columns), strict=True))
+    frame = table.set_axis(titles, axis=1).reset_index(drop=True)
+    series = [title for title in titles[1:] if roles[title] == "series"]
+    labels = [title for title in titles[1:] if roles[title] in ("id", "text")]
+    labels = [title for title in labels if _is_one_name(frame[title])]
+    return Rows(frame, series, titles[0], span, labels=labels)
 
 
-def _table(
-    path: str, table: Any, roles: dict[Any, str] | None = None, time: int = 0
-) -> tuple[str, paths.Writer]:
-    """A database needs the columns' ``roles``, and the position of the ``time``."""
-    if not isinstance(path, Url):
-        return path, functools.partial(write_table, table, path)
-    kept = {"series": "series", "id": "id", "text": "id"}
-    keys = {name: kept[role] for name, role in (roles or {}).items() if role in kept}
-    keys[table.columns[time]] = "time"
-    return path, functools.partial(paths.databases().write_rows, table, path.table, keys)
+def _is_one_name(cells: pd.Series) -> bool:
+    """An export's date is the same in all its rows too, but it names no series."""
+    constant = cells.nunique(dropna=False) == 1 and cells.notna().all()
+    return constant and not stamps.parse(str(cells[0]))
 
 
 def _as_table(result: Imputation, converted: Any, cells: Any, path: str) -> Any:
@@ -171,29 +179,34 @@ def _filled(result: Imputation, path: str) -> Any:
     table = _as_table(result, result.filled, cells.filled, path)
     if cells.lower is None:
         return table
-    roles, parts = result.layout.get("roles"), [table]
-    for end in ("lower", "upper"):
-        own = _as_table(result, getattr(result, end), getattr(cells, end), path)
-        parts.append(
-            own.loc[:, [not roles or roles.get(n) == "value" for n in own.columns]].add_suffix(
-                f"_{end}"
-            )
-        )
-    return pd.concat(parts, axis=1)
+    ends = [
+        _as_table(result, result.lower, cells.lower, path),
+        _as_table(result, result.upper, cells.upper, path),
+    ]
+    return _with_ends(table, ends, result.layout)
+
+
+def _with_ends(table: pd.DataFrame, ends: list[pd.DataFrame], layout: dict[str, Any]) -> Any:
+    roles = layout.get("roles")
+    measured = [not roles or roles.get(name) == "value" for name in table.columns]
+    named = zip(ends, ("_lower", "_upper"), strict=False)
+    return pd.concat([table, *(end.loc[:, measured].add_suffix(s) for end, s in named)], axis=1)
 
 
 def _flags(result: Imputation, path: str) -> Any:
     table = _as_table(result, result.flags, result._cells.flags, path)
-    if isinstance(table, np.ndarray):
-        return table
+    return table if isinstance(table, np.ndarray) else _in_words(table)
+
+
+def _in_words(flags: pd.DataFrame) -> pd.DataFrame:
     words = [flag.name.lower() for flag in Flag]
     columns = [
-        pd.Categorical.from_codes(c, words) if c.dtype == np.uint8 else c for _, c in table.items()
+        pd.Categorical.from_codes(c, words) if c.dtype == np.uint8 else c for _, c in flags.items()
     ]
-    return pd.DataFrame(dict(enumerate(columns))).set_axis(table.columns, axis=1)
+    return pd.DataFrame(dict(enumerate(columns))).set_axis(flags.columns, axis=1)
 
 
-def _extras(settings: Settings, given: Input, found: reports.Findings) -> Writers:
+def _extras(settings: Settings, given: Input, found: reports.Findings) -> list[Output]:
     def draw(file: IO[bytes]) -> None:
         # A font may lack some of a name's letters.
         with warnings.catch_warnings(action="ignore", category=UserWarning):

@@ -1,25 +1,26 @@
-"""Check the command's files and tables before the work, and write them all or none after it."""
+"""Read the command's files, and check before the work that its outputs can be written."""
 
 import contextlib
-import functools
 import importlib
 import os
 import shlex
 import sys
-from collections.abc import Callable, Iterator, Mapping
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
-from lcrjax.atomic import beside, is_stream, replacing, restoring
-from lcrjax.command.ending import unwinding
+import click
+import filelock
+
+from lcrjax.atomic import is_stream
 from lcrjax.command.urls import Url
 from lcrjax.data.options import Blank
 from lcrjax.data.reading import Content
 from lcrjax.extras import require
 
-#: It takes an open file, or for a ``Url`` a connection.
-Writer = Callable[[Any], object]
+# The bytes in a file's name.
+_LONGEST = 255
 
 
 class _Named(OSError):
@@ -51,16 +52,50 @@ def databases() -> ModuleType:
     return importlib.import_module("lcrjax.data.databases")
 
 
-def content(source: str) -> Content:
-    """Return what an input holds."""
+def content(source: str, outputs: Iterable[str] = ()) -> Content:
+    """Return what an input holds. Refuse one whose rows come from a table among the ``outputs``."""
     if isinstance(source, Url):
-        return databases().read_database(source.address, source.table, source.query)
+        written = [(url.address, url.table) for url in outputs if isinstance(url, Url)]
+        return databases().read_database(source.address, source.table, source.query, written)
     if source != "-" and os.path.isdir(source):
         return Path(source)
     if (data := read(source)).startswith(b"SQLite format 3\0"):
         url = shlex.quote(f"sqlite:///{source}")
         raise ValueError(f"It is a SQLite database. Give it as {url}, with --table or --query.")
     return data
+
+
+def previous(path: str) -> str:
+    """Return where an update keeps the model from before it."""
+    return str(_sibling(Path(path), "", ".previous"))
+
+
+@contextlib.contextmanager
+def locked(path: str) -> Iterator[None]:
+    """Let one run at a time change a file. The system frees the lock of one that dies."""
+    if is_stream(path) or path == "-":
+        yield
+        return
+    # The lock is empty, and whoever may replace the file must be able to take it.
+    lock = filelock.FileLock(_sibling(Path(os.path.realpath(path)), ".", ".lock"), mode=0o666)
+    with about(path):
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            click.echo("Waiting for another run that is updating the same files.", err=True)
+            lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _sibling(path: Path, prefix: str, suffix: str) -> Path:
+    """Return a name that is made from this one. If it would be too long, its end is a checksum."""
+    name = os.fsencode(path.name)
+    if len(name) > (room := _LONGEST - len(prefix + suffix)):
+        name = name[: room - 8].decode(errors="ignore").encode() + b"%08x" % zlib.crc32(name)
+    return path.with_name(prefix + os.fsdecode(name) + suffix)
 
 
 def check_outputs(
@@ -88,9 +123,15 @@ def check_outputs(
                 _check_writable(path)
             elif file := databases().file_of(path.address):
                 _check_writable(file)
-            else:
-                with databases().connected(path.address, write=False):
-                    pass
+    if len({_database(path) for path in outputs.values() if isinstance(path, Url)}) > 1:
+        raise ValueError(
+            "The outputs name two databases, and one could fail after the other has committed. "
+            "Give them all the same URL."
+        )
+
+
+def _database(url: Url) -> str:
+    return os.path.realpath(file) if (file := databases().file_of(url.address)) else url.address
 
 
 def _check_writable(path: str) -> None:
@@ -107,8 +148,6 @@ def _check_writable(path: str) -> None:
         return
     if not target.parent.is_dir():
         raise OSError(f"The folder {target.parent} does not exist")
-    (probe := beside(target)).touch(exist_ok=False)  # on Windows, tempfile would try for hours
-    probe.unlink()
     if target.exists():
         try:
             open(target, "r+b").close()
@@ -124,12 +163,8 @@ def _check_apart(option: str, path: str, other: str, used: str) -> None:
                 databases().file_of(a.address) if isinstance(a, Url) else a for a in (path, used)
             ]
             clash = all(files) and _same(*files)
-        elif other == "the input":
-            clash = databases().feeds(
-                path.address, path.table, used.address, used.table, used.query
-            )
-        else:
-            clash = path.lower() == used.lower()
+        else:  # the tables behind an input show only when it is read
+            clash = other != "the input" and path.table.lower() == used.table.lower()  # type: ignore[union-attr]
         if clash:
             raise ValueError(f"{option} would write to {other}. Choose another name.")
 
@@ -140,43 +175,3 @@ def _same(a: str, b: str) -> bool:
     if Path(a).exists() and Path(b).exists():
         return Path(a).is_file() and Path(a).samefile(b)
     return os.path.realpath(a) == os.path.realpath(b)
-
-
-def write_all(writers: list[tuple[str, Writer]]) -> None:
-    """Write every file beside its place, and every table in its database's one transaction.
-
-    If all succeed, the files are moved and the transactions end. If that fails, files move back.
-    """
-    stack, connections = contextlib.ExitStack, {}
-    with unwinding() as commit, stack() as undone, stack() as committed, stack() as moved:
-        for path, write in sorted(writers, key=lambda pair: pair[0] == "-"):
-            with about(path):
-                if isinstance(path, Url):
-                    if (key := _database(path)) not in connections:
-                        committed.push(functools.partial(_name_failure, path))
-                        opened = databases().connected(path.address, write=True)
-                        connections[key] = committed.enter_context(opened)
-                    with databases().plain_errors(path.address):
-                        write(connections[key])
-                elif path == "-":
-                    write(sys.stdout.buffer)
-                    sys.stdout.buffer.flush()
-                else:
-                    moved.push(functools.partial(_name_failure, path))
-                    write(file := moved.enter_context(replacing(path)))
-                    file.flush()
-                    if not is_stream(path):
-                        os.fsync(file.fileno())  # a full disk may show only now
-                        undone.enter_context(restoring(path))
-        commit()
-
-
-def _database(url: Url) -> str:
-    return os.path.realpath(file) if (file := databases().file_of(url.address)) else url.address
-
-
-def _name_failure(path: str, kind: object, error: BaseException | None, trace: object) -> None:
-    """Closing a file or a transaction may fail after ``about`` has ended."""
-    if isinstance(error, OSError):
-        with about(path):
-            raise error

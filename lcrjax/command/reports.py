@@ -1,7 +1,7 @@
 """Record what was read and done, as JSON or as a page."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,7 +116,7 @@ def flat(table: pd.DataFrame) -> pd.DataFrame:
     return result
 
 
-def as_text(names: pd.Series) -> list[str]:
+def as_text(names: Iterable[Any]) -> list[str]:
     """Return the series' names as a file has them."""
     return [label(name) if isinstance(name, tuple) else str(name) for name in names]
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import datetime
 from pathlib import PurePath
 from typing import Any
 
@@ -68,6 +69,7 @@ class Settings:
     max_gap: str | None = None
     coverage: float | None = None
     extrapolate: bool = True
+    date: str | None = None
     every: str = "1D"
     how: str = "sum"
     update: bool = False
@@ -100,6 +102,13 @@ class Settings:
             raise ValueError(
                 "--update needs a model's file. Write one with fit, and name it with --model."
             )
+        if self.date:
+            try:
+                datetime.date.fromisoformat(self.date)
+            except ValueError:
+                raise ValueError(
+                    f"--date takes a day such as 2024-01-31, got {self.date!r}."
+                ) from None
         if self.strict and not self.stored:
             raise ValueError("--strict judges a night by a model's file. Name one with --model.")
         if (self.totals or self.annual) and self.model in MODELS[1:]:

@@ -1,17 +1,20 @@
 """Say what was read and done, in plain lines."""
 
 import collections
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
+import click
 import numpy as np
 import pandas as pd
 
+from lcrjax.command.ending import printable
+from lcrjax.command.settings import Settings
 from lcrjax.data.bank import Bank
 from lcrjax.imputation.results import Imputation
 from lcrjax.model.fitted import Model
 from lcrjax.reporting.tables import label, percent
-from lcrjax.reporting.totals import period_starts
+from lcrjax.reporting.totals import period_starts, rest_of_days
 
 _ROW_COUNTS = {
     "rows_added": "absent added",
@@ -20,6 +23,12 @@ _ROW_COUNTS = {
     "rows_unsorted": "out of order",
     "rows_never_existed": "empty ones dropped, at times that summer time skips",
 }
+
+
+def say(settings: Settings, lines: Iterable[str], doubts: list[str]) -> None:
+    """Print a summary and its warnings."""
+    for line in [*(() if settings.quiet else lines), *(f"Warning: {doubt}" for doubt in doubts)]:
+        click.echo(printable(line), err=True)
 
 
 def _some(names: list[Any], most: int = 6) -> str:
@@ -136,8 +145,19 @@ def what_was_learned(model: Model, bank: Bank) -> Iterator[str]:
         yield f"Waves travel {speed:.3g} units of position a step{hourly}."
 
 
-def about_periods(bank: Bank, every: Any) -> Iterator[str]:
+def about_periods(bank: Bank, every: Any, completed: bool) -> Iterator[str]:
     """Yield a sentence if the data begins or ends within a period of the totals."""
     starts, steps = period_starts(bank, every, margin=1), bank.values.shape[1]
     if cut := [word for word, step in (("first", 0), ("last", steps)) if step not in starts]:
-        yield f"The data covers only a part of the {' and the '.join(cut)} period of the totals."
+        rest = " The rest of its days is filled." * (completed and any(rest_of_days(bank, every)))
+        ends = " and the ".join(cut)
+        yield f"The data covers only a part of the {ends} period of the totals.{rest}"
+
+
+def about_volumes(annual: pd.DataFrame) -> Iterator[str]:
+    """Yield a sentence about the series that have no annual figures at all."""
+    if len(names := annual["series"][annual.filter(like="madt").isna().all(axis=1)].unique()):
+        yield (
+            f"The annual table is empty for {_some(list(map(label, names)))}. It is for volumes: "
+            "series that ebb at night, or are named volume, count or flow."
+        )

@@ -300,7 +300,7 @@ def _dates_from_parts(of: dict[str, Column], numbers: NumberReader) -> np.ndarra
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]")
     if "day" in of:
-        days = days + (_whole(of["day"], numbers, "day", 1, 31) - 1)
+        days = days + (_whole(of["day"], numbers, "day", 1, 31) - 1).astype("timedelta64[D]")
         if (bad := days.astype("datetime64[M]") != months).any():
             raise of["day"].fault(bad, "is not a day of that month.")
     return days.astype(np.int64) * DAY

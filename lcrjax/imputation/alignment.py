@@ -165,7 +165,7 @@ def start_of(model: Model, bank: Bank) -> int | None:
     if labels.zone and line.zone and labels.zone != line.zone:
         raise ValueError(
             f"The table's times are in {line.zone}, but the model learned its calendar in "
-            f"{labels.zone}. Convert them with tz_convert({labels.zone!r})."
+            f"{labels.zone}. Convert them with tz_convert, or pass --timezone {labels.zone}."
         )
     if labels.utc is not None and line.utc is not None and line.length < _DAY:
         return round((line.utc - labels.utc) / line.length)

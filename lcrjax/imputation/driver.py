@@ -5,7 +5,6 @@ Every call and the command make a ``Job``, and ask it for the stages that they n
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -22,7 +21,9 @@ from lcrjax.evaluation.trials import Fit
 from lcrjax.evaluation.weights import tune_weights
 from lcrjax.imputation.acceptance import Acceptance
 from lcrjax.imputation.alignment import labels_of
-from lcrjax.imputation.flags import FlagRules
+from lcrjax.imputation.completion import Extent
+from lcrjax.imputation.figures import Figures
+from lcrjax.imputation.flags import FlagRules, running_series
 from lcrjax.imputation.grouping import canonical_order, similar_groups
 from lcrjax.imputation.holidays import as_entries, day_of
 from lcrjax.imputation.renaming import rename_history
@@ -35,20 +36,15 @@ from lcrjax.model.context import Window
 from lcrjax.model.fitted import Model
 from lcrjax.model.functions import (
     check_coverage,
-    key_words,
-    seed_of,
 )
 from lcrjax.model.growth import complete
 from lcrjax.model.meters import find_meters
 from lcrjax.model.solver import adaptive
 from lcrjax.progress import progress_bar
-from lcrjax.reporting import annual, health, totals
+from lcrjax.reporting import health
 from lcrjax.screening import diagnosis, rejections
 from lcrjax.screening.sums import about_sums
 from lcrjax.solvers import arguments as check
-
-# The cells of the draws that are in memory at once.
-_DRAWN = 5 * 2**24
 
 
 class Job:
@@ -199,15 +195,14 @@ class Job:
                 raise ValueError("The model gave fills that are not finite. Check its weights.")
             if fit and fit.model.space:
                 inferred = order.to_bank(inference.inferred_series(fit.model, window))
-            if fit and window.lag is not None:
-                before = max(len(fit.model.context.clock) + int(window.lag), 0)
-                running = order.to_bank(fit.model.context.seen[: order.size, :before].any(1))
+            if fit:
+                running = running_series(fit.model, window, order)
 
         rejected = np.isnan(y) & ~np.isnan(bank.values) if self.accepted.rejections else None
         filled, (lower, upper) = tables[0], tables[1:] or (None, None)
-        flags, counts = FlagRules(
-            bank.merged, rejected, max_gap, extrapolate, running, inferred
-        ).apply(y, filled)
+        rules = FlagRules(bank.merged, rejected, max_gap, extrapolate, running, inferred)
+        flags, counts = rules.apply(y, filled)
+        extent = Extent(dataclasses.replace(bank, values=y), window, order, np.ones((1, 1), bool))
         for end in tables[1:]:
             end[np.isnan(filled)] = np.nan
         used = keywords_of(fit.source) if fit else method.reported  # type: ignore[union-attr]
@@ -226,78 +221,9 @@ class Job:
             layout=bank.layout,
             _plain=cells,
             _model=functools.partial(_finished, fit, True) if fit else None,
-            _job=self,
+            _figures=Figures(method, self._task, extent, filled, rules, self.kinds),
             _health=self.health,
         )
-
-    def draw(self, filled: np.ndarray, count: int, seed: Any) -> Any:
-        """Return ``Imputation.draw``. Cells that are empty in ``filled`` stay so."""
-        count = check.count("n", count, 1)
-        if isinstance(seed, int | np.integer):
-            words = np.array(divmod(check.count("seed", seed, 0) % 2**64, 2**32), np.uint32)
-        else:
-            words = jax.device_get(key_words(seed, "seed, unless it is a whole number,"))
-        tables = [self._bank.restore(x) for x, _ in self._draws(filled, words, count)]
-        if self._bank.layout:
-            return tables
-        module = jax.numpy if isinstance(tables[0], jax.Array) else np
-        return (np.ma if np.ma.isMaskedArray(tables[0]) else module).stack(tables)
-
-    def totals(self, filled: np.ndarray, every: Any, how: str, coverage: float) -> Any:
-        """Return ``Imputation.totals``."""
-        if how not in ("sum", "mean"):
-            raise ValueError(f"how must be 'sum' or 'mean', got {how!r}.")
-        coverage = check_coverage(coverage)
-        return totals.tabulate(self.sums(filled, every), how, coverage)
-
-    def annual(self, filled: np.ndarray, coverage: float) -> Any:
-        """Return ``Imputation.annual``."""
-        coverage, y = check_coverage(coverage), self._y
-        counted = ~np.isin(self.kinds(), ("meter", "angle"))
-        accepted = dataclasses.replace(self._bank, values=y)
-        return annual.tabulate(accepted, filled, self._own_draws(filled), counted, coverage)
-
-    def _own_draws(self, filled: np.ndarray) -> Callable[[int], Iterator[tuple[Any, Any]]]:
-        words = np.array([0, self._task.start % 2**32], np.uint32)  # each night has its own
-        return functools.partial(self._draws, filled, words)
-
-    def sums(self, filled: np.ndarray, every: Any, *part: Any) -> Any:
-        """Return ``totals.add_up``, which takes the other arguments."""
-        bank, order = self._bank, self._order
-        limits = None
-        if np.isnan(self._y).any() and isinstance(method := self._method, Fit):
-            limits = inference.feasible(method.model, self._window, self._task.decimals).limits()
-        low, high = map(order.to_bank, limits) if limits else (0, 0)
-        accepted = dataclasses.replace(
-            bank, values=self._y, decimals=order.to_bank(self._task.decimals)
-        )
-        return totals.add_up(accepted, filled, self._own_draws(filled), (low, high), every, *part)
-
-    def _draws(
-        self, filled: np.ndarray, words: np.ndarray, count: int
-    ) -> Iterator[tuple[Any, Any]]:
-        """Yield each draw, and which series may lie anywhere beside it."""
-        if not np.isnan(self._y).any():
-            yield from ((filled.copy(), np.zeros(len(filled), bool)) for _ in range(count))
-            return
-        if not isinstance(method := self._method, Fit):
-            raise ValueError("Draws and totals need the default model, and no named solver.")
-        seeds, size = (
-            [seed_of(words, i) for i in range(count)],
-            max(_DRAWN // self._window.y.size, 1),
-        )
-        for first in range(0, count, size):
-            arguments = (
-                self._window,
-                seeds[first : first + size],
-                self._executor,
-                self._task.decimals,
-            )
-            tables, vague = inference.draws(method.calibrated, *arguments)
-            while tables:  # or they would all stay beside the next batch
-                x = self._order.to_bank(tables.pop(0))
-                np.copyto(x, np.nan, where=np.isnan(filled))
-                yield x, self._order.to_bank(vague)
 
     def evaluate(self, pattern: str = "gaps", seed: int = 0) -> Evaluation:
         """Hide known cells, and compare the fills with their truth."""

@@ -6,7 +6,10 @@ import numpy as np
 
 from lcrjax.backends.blocks import each_block
 from lcrjax.core.runs import runs
+from lcrjax.imputation.alignment import Order
 from lcrjax.imputation.results import Flag
+from lcrjax.model.context import Window
+from lcrjax.model.fitted import Model
 
 
 class FlagRules(NamedTuple):
@@ -56,3 +59,9 @@ class FlagRules(NamedTuple):
         totals = np.vstack(each_block(mark, y.shape))
         counts = {flag.name.lower(): totals[:, flag.value] for flag in Flag}
         return flags, counts | {"longest_gap": longest}
+
+
+def running_series(model: Model, window: Window, order: Order) -> np.ndarray:
+    """Return ``FlagRules.running`` for a window."""
+    before = 0 if window.lag is None else max(len(model.context.clock) + int(window.lag), 0)
+    return order.to_bank(model.context.seen[: order.size, :before].any(1))

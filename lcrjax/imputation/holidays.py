@@ -74,7 +74,8 @@ def _around(entries: Sequence[str], bank: Bank, period: int | None) -> np.ndarra
     days = _days(bank)
     if bank.timeline and period not in (None, cycle := bank.timeline.cycle):
         raise ValueError(f"Holidays need the table's own period of {cycle} steps.")
-    span = np.arange(days.min() - AROUND, days.max() + AROUND + 1)
+    day = np.timedelta64(1, "D")
+    span = np.arange(days.min() - AROUND * day, days.max() + (AROUND + 1) * day, day)
     dates: list = [entry for entry in entries if not entry[0].isalpha()]
     for code in (entry for entry in entries if entry[0].isalpha()):
         country, _, region = code.partition("-")

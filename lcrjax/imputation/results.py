@@ -68,14 +68,14 @@ class Cells:
         }
 
 
-class _Job(Protocol):
+class _Figures(Protocol):
     """What a result asks of the job that made it."""
 
-    def draw(self, filled: np.ndarray, count: int, seed: Any) -> Any: ...
+    def draw(self, count: int, seed: Any) -> Any: ...
 
-    def totals(self, filled: np.ndarray, every: Any, how: str, coverage: float) -> Any: ...
+    def totals(self, every: Any, how: str, coverage: float) -> Any: ...
 
-    def annual(self, filled: np.ndarray, coverage: float) -> Any: ...
+    def annual(self, coverage: float) -> Any: ...
 
 
 class _OnFirstUse:
@@ -119,7 +119,7 @@ class Imputation:
     layout: dict[str, Any]  # type: ignore[misc]
     _plain: Cells | None  # type: ignore[misc]
     _model: "Callable[[], Model] | None" = None
-    _job: _Job | None = None
+    _figures: _Figures | None = None
     _health: Any = None
 
     @property
@@ -176,15 +176,18 @@ class Imputation:
         statistic's spread over them is what the gaps leave uncertain. ``seed`` is a whole number,
         or a key from ``jax.random.key``.
         """
-        return self._source.draw(self._cells.filled, n, seed)
+        return self._source.draw(n, seed)
 
     def totals(self, every: Any, how: str = "sum", coverage: float = 0.9) -> "pd.DataFrame":
         """Return each series' total in each period, with an interval.
 
         The columns are ``series``, ``start``, ``value``, ``lower``, ``upper``, the ``imputed``
         share of the cells, and the share of the period that the data has ``covered``.
-        A period with a cell that stays empty has no value. The first and the
-        last period hold only the steps that the data has.
+        A period with a cell that stays empty has no value.
+
+        With a fitted model, a day in which the table begins or ends is completed, and a detector
+        that it lacks has totals if it reported in the model's last week. Otherwise, the first and
+        the last period hold only the steps that the data has.
 
         Args:
             every: A number of steps, or for a table with times a duration such as ``"1D"``,
@@ -193,7 +196,7 @@ class Imputation:
             how: ``"sum"`` or ``"mean"``.
             coverage: The share of the true totals that the intervals should hold.
         """
-        return self._source.totals(self._cells.filled, every, how, coverage)
+        return self._source.totals(every, how, coverage)
 
     def annual(self, coverage: float = 0.9) -> "pd.DataFrame":
         """Return the annual figures of counts, with a row for each series and calendar year.
@@ -203,25 +206,25 @@ class Imputation:
         ``hour_30`` with its ends, ``k30``, the ``imputed`` and ``covered`` shares, each month's
         average from ``madt_jan`` on, and the factors ``factor_jan`` and ``factor_mon`` on.
         It needs dates and steps of an hour or less. A year is left out unless the table spans 95%
-        of its days.
+        of its days, and the others are filled. A series that is no volume has an empty row.
 
         Args:
             coverage: The share of the true values that the intervals should hold.
         """
-        return self._source.annual(self._cells.filled, coverage)
+        return self._source.annual(coverage)
 
     @property
-    def _source(self) -> _Job:
-        if self._job is None:
+    def _source(self) -> _Figures:
+        if self._figures is None:
             raise ValueError(
                 "A lazy or unpickled result cannot draw. Call impute on the data itself."
             )
-        return self._job
+        return self._figures
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {
             "warnings": self.warnings,
-            "_job": None,
+            "_figures": None,
             "_health": self._plain and self._tables,
         }
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from threadpoolctl import threadpool_limits
 
+from lcrjax.backends.threads import one_blas_thread
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
 from lcrjax.model.parts import Axes, part
@@ -99,7 +99,7 @@ def fit_waves(patches: Patches) -> Waves:
     import scipy.linalg  # noqa: F401  # XLA uses this BLAS, and only a loaded one can be limited
 
     # On so small matrices its threads only wait for each other, 30 times as long on a busy machine.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread:
         return jax.device_get(_fit(patches))
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from lcrjax.data.bank import Bank
+from lcrjax.data.options import words
 from lcrjax.reporting.tables import labels_at
 from lcrjax.reporting.totals import DRAWS, ends
 
@@ -22,8 +23,13 @@ _EXPANDED = 0.8
 # Gaps hide events that no other station saw. They may raise a design hour by this share of it,
 # times the share of the year that is filled.
 _EVENTS = 0.1
-# A year needs this share of its days in the table. The others may differ from them by the second.
+# A year needs this share of its days in the table. The others are filled, and since they lie around
+# Christmas and New Year, they may differ from their fills by the second share.
 _COVERED, _OUTSIDE = 0.95, 0.3
+# In its quietest hour of the day, a volume falls below this share of its mean. A speed does not.
+_QUIET = 0.5
+_VOLUMES = {"volume", "count", "counts", "flow", "vehicles"}
+_OTHERS = {"speed", "occupancy", "occ", "density", "headway", "temperature", "temp"}
 
 
 class Years(NamedTuple):
@@ -34,6 +40,7 @@ class Years(NamedTuple):
         firsts: The same for the days, in hours.
         dates: Each day's date.
         covered: For each year that is reported, the share of its days that the table has.
+        margins: The steps that those years lack before the table, and after it.
         notes: Sentences about the other years.
     """
 
@@ -41,6 +48,7 @@ class Years(NamedTuple):
     firsts: np.ndarray
     dates: np.ndarray
     covered: dict[int, float]
+    margins: tuple[int, int]
     notes: list[str]
 
     @classmethod
@@ -65,7 +73,8 @@ class Years(NamedTuple):
             firsts = firsts[int(hour[0] % 24 > 0) : len(firsts) - int(hour[-1] % 24 < 23)]
         dates = day[firsts[:-1]].astype("M8[D]")
         years, counts = np.unique(dates.astype("M8[Y]"), return_counts=True)
-        shares = counts / ((years + 1).astype("M8[D]") - years.astype("M8[D]")).astype(int)
+        begin, end = (a.astype("M8[D]") for a in (years, years + np.timedelta64(1, "Y")))
+        shares = counts / (end - begin).astype(int)
         notes = [
             f"The table has only {count} whole days of {year}, too few for an annual figure."
             for year, count in zip(years[shares < _COVERED], counts[shares < _COVERED], strict=True)
@@ -76,7 +85,13 @@ class Years(NamedTuple):
                 "with the permanent stations beside any short count."
             )
         covered = zip((years.astype(int) + 1970).tolist(), shares.tolist(), strict=True)
-        return cls(edges, firsts, dates, {y: s for y, s in covered if s >= _COVERED}, notes)
+        first, last = (
+            a[shares >= _COVERED].astype("M8[us]").astype(np.int64) for a in (begin, end)
+        )
+        lacking = wall[0] - wall[0] % step - first[0], last[-1] - wall[-1] // step * step - step
+        before, after = (max(-(-int(length) // step), 0) for length in lacking)
+        reported = {year: share for year, share in covered if share >= _COVERED}
+        return cls(edges, firsts, dates, reported, (before, after), notes)
 
     def hours(self, x: np.ndarray) -> np.ndarray:
         """Add up ``(series, step)`` by hour."""
@@ -100,21 +115,23 @@ class Years(NamedTuple):
 @np.errstate(invalid="ignore", divide="ignore")
 def tabulate(
     bank: Bank,
+    shares: dict[int, float],
     filled: np.ndarray,
     draws: Callable[[int], Iterable[tuple[np.ndarray, np.ndarray]]],
-    counted: np.ndarray,
+    summable: np.ndarray,
     coverage: float,
 ) -> "pd.DataFrame":
-    """Return ``Imputation.annual``. Only the series that are ``counted`` add up to a volume."""
+    """Return ``Imputation.annual``. Of the bank's whole years, these ``shares`` were read."""
     import pandas as pd
 
     years, y = Years.of(bank), bank.values
+    volumes = summable & _are_volumes(bank, filled)
     drawn, unbounded = [], np.zeros(len(y), bool)
     for x, vague in draws(DRAWS if np.isnan(y).any() else 1):
         drawn.append([(days.mean(1), _design_hour(hours)) for hours, days, _ in years.split(x)])
         unbounded = vague
     parts = zip(
-        years.covered.items(),
+        shares.items(),
         *map(years.split, (filled, y, np.nan_to_num(y), np.isnan(y) & ~np.isnan(filled))),
         np.moveaxis(np.array(drawn), 0, -1),
         strict=True,
@@ -138,19 +155,32 @@ def tabulate(
                 upper = value + np.hypot(upper - value, _EVENTS * imputed * value)
             columns |= {name: value, f"{name}_lower": lower - more, f"{name}_upper": upper + more}
             if name == "aadt":
-                columns["aadt_aashto"] = _aashto(seen[1], dates)
+                columns["aadt_aashto"] = _by_month_and_weekday(seen[1], dates).mean((1, 2))
         columns |= {"k30": peak / aadt, "imputed": imputed, "covered": covered}
         month, weekday = _classes(dates)
-        madt = _means(days, month, 12)
+        madt = _monthly(days, dates)
         columns |= {f"madt_{name}": a for name, a in zip(MONTHS, madt.T, strict=True)}
         factors = aadt[:, None] / np.hstack([madt, _means(days, weekday, 7)])
         columns |= {f"factor_{n}": a for n, a in zip(MONTHS + WEEKDAYS, factors.T, strict=True)}
         table = pd.DataFrame(columns)
-        table.loc[~counted, table.columns.drop(["imputed", "covered"])] = np.nan
+        table.loc[~volumes, table.columns.drop(["imputed", "covered"])] = np.nan
         table.insert(0, "year", year)
         table.insert(0, "series", labels_at(bank.names, np.arange(len(y))))
         tables.append(table)
     return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+
+
+def _are_volumes(bank: Bank, filled: np.ndarray) -> np.ndarray:
+    """Say which series count what passes: by their names, and else by their quiet nights."""
+    hour, known = bank.times.hour.to_numpy(), filled == filled
+    totals, counts = (_means(a, hour, 24) for a in (np.nan_to_num(filled), known))
+    usual = np.ma.masked_invalid(totals / counts)
+    ebbs = (usual.min(1) <= _QUIET * usual.mean(1)).filled(False) & ~(filled < 0).any(1)
+    titles = [set(words(name[-1] if isinstance(name, tuple) else name)) for name in bank.names]
+    if len(measured := [c for c, r in bank.layout["roles"].items() if r == "value"]) == 1:
+        titles = [set(words(measured[0]))] * len(titles)  # a long table's series do not carry it
+    other, volume = (np.array([bool(t & kind) for t in titles]) for kind in (_OTHERS, _VOLUMES))
+    return ~other & (volume | ebbs)
 
 
 def _design_hour(hours: np.ndarray) -> np.ndarray:
@@ -164,14 +194,18 @@ def _classes(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _means(days: np.ndarray, label: np.ndarray, count: int) -> np.ndarray:
-    members = label[:, None] == np.arange(count)[None]
-    return days @ members / members.sum(0)
+    sums = np.stack([days[:, label == i].sum(1) for i in range(count)], 1)
+    return sums / np.bincount(label, minlength=count)
 
 
-def _aashto(days: np.ndarray, dates: np.ndarray) -> np.ndarray:
-    """Return the mean over weekdays and months of the days that are not NaN."""
+def _by_month_and_weekday(days: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    """Return the means of the days that are not NaN, as ``(series, month, weekday)``."""
     month, weekday = _classes(dates)
-    total, count = (
-        _means(a, 7 * month + weekday, 84) for a in (np.nan_to_num(days), 1.0 * (days == days))
-    )
-    return (total / count).mean(1)
+    total, count = (_means(a, 7 * month + weekday, 84) for a in (np.nan_to_num(days), days == days))
+    return (total / count).reshape(-1, 12, 7)
+
+
+def _monthly(days: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    """Return each month's mean day. One that is empty counts as the month's like weekdays."""
+    month, weekday = _classes(dates)
+    return _means(_by_month_and_weekday(days, dates)[:, month, weekday], month, 12)

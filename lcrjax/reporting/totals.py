@@ -1,7 +1,7 @@
 """Sums and means over periods, with intervals from draws of the whole table."""
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,23 @@ def period_starts(bank: Bank, every: Any, margin: int = 0, origin: int | None = 
     """Return the first step of each period, looking so many steps beyond both ends."""
     period = np.maximum.accumulate(periods(bank, every, margin, origin))
     return np.flatnonzero(np.diff(period, prepend=period[0] - 1)) - margin
+
+
+def rest_of_days(bank: Bank, every: Any) -> tuple[int, int]:
+    """Return the steps that a bank's first and last day lack, as far as they share its periods."""
+    line, steps = bank.timeline, bank.values.shape[1]
+    if not line or line.wall is None or line.length >= _DAY or isinstance(every, int | np.integer):
+        return 0, 0
+    margin = 25 * _HOUR // line.length + 1
+    starts = np.union1d(period_starts(bank, every, margin), _day_starts(bank, margin))
+    return -int(starts[starts <= 0][-1]), int(starts[starts >= steps][0]) - steps
+
+
+def _day_starts(bank: Bank, margin: int) -> np.ndarray:
+    from lcrjax.data.margins import clock_beyond
+
+    days = np.maximum.accumulate(clock_beyond(bank, margin, margin)[0] // _DAY)
+    return np.flatnonzero(np.diff(days)) + 1 - margin
 
 
 def full_sizes(bank: Bank, every: Any, origin: int | None = None) -> np.ndarray:
@@ -50,24 +67,15 @@ def periods(bank: Bank, every: Any, margin: int = 0, origin: int | None = None) 
         raise TypeError(
             f"every must be a whole number of steps for data without times, got {every!r}."
         )
+    from lcrjax.data.margins import clock_beyond
     from lcrjax.data.steps import duration, month_of
 
     (length, months), step = duration(every, "every"), bank.timeline.length
     if length < step or (not months and length % step and length % _DAY):
         raise ValueError(f"every={every!r} is no whole number of steps of {bank.timeline.step}.")
-    wall = bank.times.as_unit("us").asi8
-    if length <= _HOUR and bank.offset is not None:  # the hour that autumn repeats is two
-        wall = wall - bank.offset + bank.offset[0] % _HOUR
-    beyond = step * np.arange(1, margin + 1) + (step > 27 * _DAY) * step // 2  # months are uneven
-    before = wall[0] - beyond[::-1] + (step > 27 * _DAY) * step
-    after = wall[-1] + beyond
-    if margin and bank.timeline.zone and bank.offset is not None and length > _HOUR and step < _DAY:
-        import pandas as pd  # summer time may begin or end out there
-
-        utc = np.concatenate([before - bank.offset[0], after - bank.offset[-1]]).astype("M8[us]")
-        local = pd.DatetimeIndex(utc, tz="UTC").tz_convert(bank.timeline.zone).tz_localize(None)
-        before, after = np.split(local.asi8, 2)
-    wall = np.concatenate([before, wall, after])
+    wall, offset = clock_beyond(bank, margin, margin)
+    if length <= _HOUR and offset is not None:  # the hour that autumn repeats is two
+        wall = wall - offset + offset[margin] % _HOUR
     if months:
         return month_of(wall) // months
     regular = not (_DAY % length and length % (7 * _DAY))
@@ -76,22 +84,36 @@ def periods(bank: Bank, every: Any, margin: int = 0, origin: int | None = None) 
     ) // length
 
 
+class Filled(NamedTuple):
+    """A filled table, and how sure it is.
+
+    Attributes:
+        bank: Its accepted readings.
+        values: The same with the fills.
+        covered: Which cells were there to be read. It broadcasts to them.
+        draws: Yields so many plausible tables, each with its unbounded series.
+        low: The least that a fill of each series can be.
+        high: The most.
+    """
+
+    bank: Bank
+    values: np.ndarray
+    covered: np.ndarray
+    draws: Callable[[int], Iterable[tuple[np.ndarray, np.ndarray]]]
+    low: Any
+    high: Any
+
+
 def add_up(
-    bank: Bank,
-    filled: np.ndarray,
-    draws: Callable[[int], Iterable[tuple[np.ndarray, np.ndarray]]],
-    limits: tuple[Any, Any],
-    every: Any,
-    skip: np.ndarray | None = None,
-    origin: int | None = None,
+    table: Filled, every: Any, skip: np.ndarray | None = None, origin: int | None = None
 ) -> "pd.DataFrame":
     """Return a row of sums for each series and period, which ``join`` can add to others.
 
-    ``draws`` yields so many tables, each with its unbounded series. ``skip`` is how many of each
-    series' first steps to leave out.
+    ``skip`` is how many of each series' first steps to leave out.
     """
     import pandas as pd
 
+    bank, filled, covered, draws, *limits = table
     y, starts = bank.values, period_starts(bank, every, origin=origin)
 
     def added(cells: Callable[[slice], np.ndarray]) -> np.ndarray:
@@ -114,6 +136,7 @@ def add_up(
     sums["fractional"] = np.broadcast_to((bank.decimals != 0)[:, None], value.shape)
     sums["imputed"] = added(lambda r: np.isnan(y[r]) & ~np.isnan(filled[r]))
     sums["steps"] = added(lambda rows: np.ones(y[rows].shape, bool))
+    sums["covered"] = added(np.broadcast_to(covered, y.shape).__getitem__)
     row, period = np.indices(value.shape).reshape(2, -1)
     labels = {"series": labels_at(bank.names, row), "start": times_at(bank.stamps, starts[period])}
     labels["period"] = periods(bank, every, origin=origin)[starts][period]
@@ -163,5 +186,5 @@ def tabulate(sums: "pd.DataFrame", how: str, coverage: float) -> "pd.DataFrame":
         lower=np.where(whole, np.floor(lower), lower) / scale,
         upper=np.where(whole, np.ceil(upper), upper) / scale,
         imputed=sums["imputed"] / steps,
-        covered=np.minimum(steps / sums["size"], 1),
+        covered=np.minimum(sums["covered"] / sums["size"], 1),
     )

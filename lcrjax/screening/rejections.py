@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from lcrjax.backends.groups import Executor
-from lcrjax.backends.threads import map_on_cores
+from lcrjax.backends.threads import map_on_cores, one_blas_thread
 from lcrjax.data.bank import Bank
 from lcrjax.model.context import AROUND, Window
 from lcrjax.model.days import look_up
@@ -144,7 +143,7 @@ def _each(y: np.ndarray, groups: Sequence[np.ndarray], work: Any) -> np.ndarray:
             return work(rows)
 
     reasons = np.zeros(y.shape, np.uint8)
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread:
         for rows, found in zip(groups, map_on_cores(quietly, groups, lambda _: None), strict=True):
             reasons[rows] = found
     return reasons

@@ -1,5 +1,6 @@
 """The default model's groups give one result in NumPy, compiled, and in batches."""
 
+import contextlib
 import signal
 import threading
 import weakref
@@ -8,10 +9,12 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import lcrjax
 from lcrjax import progress
 from lcrjax.backends import groups, programs
+from lcrjax.backends.threads import one_blas_thread
 from lcrjax.model import group
 
 
@@ -95,3 +98,17 @@ def test_impute_reports_each_stage(bank, monkeypatch):
     lcrjax.impute(bank[1], progress=True)
     assert len(shares["learning"]) > 5
     assert [sum(each) for each in shares.values()] == pytest.approx([1, 1])
+
+
+def test_calls_that_overlap_give_blas_its_threads_back():
+    def threads():
+        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        first, second = contextlib.ExitStack(), contextlib.ExitStack()
+        first.enter_context(one_blas_thread)
+        second.enter_context(one_blas_thread)
+        first.close()
+        assert threads() == {1}
+        second.close()
+        assert threads() == {2}

@@ -290,14 +290,14 @@ def test_an_output_that_cannot_be_replaced_leaves_all_as_they_were(
     flow.drop(LOST).to_csv("in.csv")
     for name in ("out.csv", "flags.csv"):
         Path(name).write_text("old")
-    replace = Path.replace
+    replace = os.replace
 
-    def refuse(self, target):
+    def refuse(source, target):
         if Path(target).name == locked:
             raise PermissionError(13, "Access is denied")
-        return replace(self, target)
+        return replace(source, target)
 
-    monkeypatch.setattr(Path, "replace", refuse)
+    monkeypatch.setattr(os, "replace", refuse)
     line = ["in.csv", "-o", "out.csv", "--flags", "flags.csv", "--totals", "totals.csv"]
     assert f"{locked}: Access is denied" in command("impute", *line, status=1)
     assert sorted(os.listdir()) == ["flags.csv", "in.csv", "out.csv"]

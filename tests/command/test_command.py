@@ -151,7 +151,7 @@ def test_ctrl_c_while_writing_leaves_nothing(frame):
     command = [sys.executable, "-m", "lcrjax", "impute", "in.csv", "-o", "o.csv", "--flags", "pipe"]
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment) as process:
-        while process.poll() is None and not list(Path().glob(".*o.csv")):
+        while process.poll() is None and not list(Path().glob(".lcrjax-*/*.new")):
             time.sleep(0.05)
         process.send_signal(signal.SIGINT)
         assert "Traceback" not in process.communicate(timeout=60)[1]

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import signal
 import threading
 import time
 from pathlib import Path
@@ -13,7 +12,7 @@ import pytest
 from click.testing import CliRunner
 
 import lcrjax
-from lcrjax.command import batches, nightly, outputs
+from lcrjax.command import batches, outputs, paths
 from lcrjax.command.interface import main
 
 NIGHT = "impute {} --model city.lcr --update --screen -o out.csv"
@@ -76,7 +75,7 @@ def test_new_and_retired_sensors_and_a_skipped_night(city):
     Path("retired.csv").write_text("series,start,end\nb,2024-02-01,\n")
     said = run(NIGHT.format("2.csv") + " --reject retired.csv")
     assert "new to the model" in said
-    assert "get no fill: b" in said
+    assert "but no rows: b" in said
     assert load("out.csv").notna().all().all()
     assert "did not take in 24 of these 24" in run(NIGHT.format("1.csv"))
     assert steps() == 33 * 24
@@ -84,10 +83,10 @@ def test_new_and_retired_sensors_and_a_skipped_night(city):
 
 @pytest.mark.parametrize("content", ["", "Zeit;a;b;c;d;e;f\n"])
 @pytest.mark.parametrize(
-    ("name", "day"), [("today.csv", "2024-02-01"), ("20240203.csv", "2024-02-03")]
+    ("name", "day"), [("today.csv --date 2024-02-01", "2024-02-01"), ("20240203.csv", "2024-02-03")]
 )
 def test_a_day_with_no_rows_is_a_forecast(city, table, content, name, day):
-    Path(name).write_text(content)
+    Path(name.split()[0]).write_text(content)
     assert f"{day} is a forecast" in run(NIGHT.format(name))
     assert load("out.csv").index.equals(table.loc[day].index)
     np.testing.assert_allclose(load("out.csv").sum(), table.loc[day].sum(), 0.25)
@@ -101,7 +100,8 @@ def test_a_long_table_in_local_time_keeps_its_layout(table, tmp_path, monkeypatc
     long.to_csv("history.csv", index=False)
     long[:0].to_csv("empty.csv", index=False)
     run("fit history.csv --timezone Europe/Berlin -o city.lcr")
-    run(NIGHT.format("empty.csv"))
+    assert "Give --date" in run(NIGHT.format("empty.csv"), 1)
+    run(NIGHT.format("empty.csv --date 2024-03-31"))
     out = pd.read_csv("out.csv")
     assert (list(out), len(out)) == (["when", "place", "n"], 23 * 6)
     assert out["when"].iloc[-1] == "2024-03-31T23:00:00+02:00"
@@ -133,7 +133,7 @@ def test_a_second_run_waits_for_the_first(city):
     held = threading.Event()
 
     def first():
-        with nightly.locked("city.lcr"):
+        with paths.locked("city.lcr"):
             model = lcrjax.update(lcrjax.load_model("city.lcr"), city.loc["2024-02-01"])
             held.set()
             time.sleep(1)
@@ -251,6 +251,8 @@ def test_holidays_sums_and_the_inventory(table, tmp_path, monkeypatch):
         ("impute 1.csv 2.csv --model city.lcr -o .", "would replace the input"),
         ("impute 1.csv --model city.lcr --sum a+b -o out.csv", "TOTAL=PART+PART"),
         ("impute 1.csv --model city.lcr --holidays nowhere.csv -o out.csv", "nowhere.csv"),
+        ("impute 1.csv --model city.lcr --date 2024-02-02 -o out.csv", "runs from 2024-02-01"),
+        ("impute 1.csv --model city.lcr --date today -o out.csv", "such as 2024-01-31"),
         ("evaluate h1.csv --pattern sensors", "needs positions"),
     ],
 )
@@ -276,13 +278,14 @@ def test_a_doubtful_night_stops_a_strict_run_and_spoils_no_other(city, spoil, me
 
     export(spoil(city.loc["2024-02-01"]), "bad.csv")
     before = Path("city.lcr").read_bytes()
-    assert message in run(NIGHT.format("bad.csv") + " --strict", 3)
+    bad = "bad.csv --date 2024-02-01" if "rows" in message else "bad.csv"
+    assert message in run(NIGHT.format(bad) + " --strict", 3)
     assert Path("city.lcr").read_bytes() == before
     assert not Path("out.csv").exists()
     run(NIGHT.format("1.csv") + " --strict")
     expected = forecast()
     Path("city.lcr.previous").replace("city.lcr")
-    assert message in run(NIGHT.format("bad.csv"))
+    assert message in run(NIGHT.format(bad))
     assert "did not take in" not in run(NIGHT.format("1.csv") + " --strict")
     np.testing.assert_allclose(forecast(), expected, rtol=1e-3)
 
@@ -343,17 +346,3 @@ def test_fit_replaces_no_table_and_a_new_name_is_kept(city):
     export(city.loc["2024-02-01"].rename(columns={"a": "z"}), "1.csv")
     assert "new to the model" not in run(NIGHT.format("1.csv") + " --rename a=z")
     assert lcrjax.load_model("city.lcr").labels.names[0] == ("z",)
-
-
-def test_a_signal_cannot_part_the_outputs_and_leftovers_are_removed(city, monkeypatch):
-    replace, leftover = Path.replace, Path(".0123abcd.out.csv")
-
-    def signalled(self, target):
-        signal.raise_signal(signal.SIGTERM)
-        return replace(self, target)
-
-    leftover.write_text("half a table")
-    monkeypatch.setattr(Path, "replace", signalled)
-    run(NIGHT.format("1.csv") + " --totals totals.csv")
-    assert (len(load("out.csv")), len(pd.read_csv("totals.csv")), steps()) == (24, 6, 32 * 24)
-    assert not leftover.exists()

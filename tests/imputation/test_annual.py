@@ -107,6 +107,31 @@ def test_a_short_count_gets_the_year_of_its_like(year, short):
     assert any("Short counts (s0, s1)" in warning for warning in result.warnings)
 
 
+def test_short_counts_are_expanded_whichever_cells_are_published(short):
+    y, result = short
+    table = lcrjax.impute(y, extrapolate=False).annual()
+    pd.testing.assert_frame_equal(table, result.annual())
+
+
+@pytest.mark.parametrize("part", [np.s_[:"2023-12-14"], np.s_["2023-01-17":]])
+def test_the_days_that_a_year_lacks_are_filled(year, part):
+    table = lcrjax.impute(year[part]).annual()
+    true, own = year.mean().to_numpy() * 24, year[part].mean().to_numpy() * 24
+    assert abs(table["aadt"] / true - 1)[1::2].mean() < 0.5 * abs(own / true - 1)[1::2].mean()
+    assert ((table["aadt_lower"] < true) & (true < table["aadt_upper"])).all()
+    np.testing.assert_allclose(table["imputed"] + table["covered"], 1)
+
+
+def test_only_volumes_have_figures_and_empty_days_bear_only_on_their_month(year):
+    noise = np.random.default_rng(0).normal(size=len(year))
+    y = year[["s0", "s1"]].assign(v85=(90 + noise).round(), occupancy=year["s2"] / 50)
+    y.loc["2023-06-05":"2023-06-26", "s0"] = y.loc["2023-03-05", "s0"] = np.nan
+    table = lcrjax.impute(y, max_gap=3).annual().set_index("series")
+    assert table["aadt"].notna().tolist() == [False, True, False, False]
+    assert table.filter(like="madt").loc["s0"].isna().tolist() == [m == 5 for m in range(12)]
+    assert table.loc["s0", "madt_mar"] == pytest.approx(24 * year.loc["2023-03", "s0"].mean(), 2e-3)
+
+
 def test_too_few_permanent_stations_give_no_bound(short):
     table = lcrjax.impute(short[0][["s0", "s2"]]).annual()
     assert table["aadt_upper"][0] == np.inf

@@ -49,7 +49,9 @@ def curves(run: Run, cells: Cells, reasons: list[str]) -> dict[str, Any]:
     if run.totals is not None:
         found["periods"] = {"starts": run.periods.tolist(), "names": run.when(run.periods)}
         for key in ("value", "lower", "upper", "imputed", "covered"):
-            columns = run.totals[key].to_numpy(float).reshape(len(detectors), -1)
+            columns = (
+                run.totals[key].to_numpy(float).reshape(-1, len(run.periods))[: len(detectors)]
+            )
             for detector, own in zip(detectors, columns, strict=True):
                 detector[f"total_{key}"] = packed(own)
     return found
