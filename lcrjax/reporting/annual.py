@@ -157,10 +157,9 @@ def tabulate(
             if name == "aadt":
                 columns["aadt_aashto"] = _by_month_and_weekday(seen[1], dates).mean((1, 2))
         columns |= {"k30": peak / aadt, "imputed": imputed, "covered": covered}
-        month, weekday = _classes(dates)
         madt = _monthly(days, dates)
         columns |= {f"madt_{name}": a for name, a in zip(MONTHS, madt.T, strict=True)}
-        factors = aadt[:, None] / np.hstack([madt, _means(days, weekday, 7)])
+        factors = aadt[:, None] / np.hstack([madt, _means(days, _classes(dates)[1], 7)])
         columns |= {f"factor_{n}": a for n, a in zip(MONTHS + WEEKDAYS, factors.T, strict=True)}
         table = pd.DataFrame(columns)
         table.loc[~volumes, table.columns.drop(["imputed", "covered"])] = np.nan
