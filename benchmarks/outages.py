@@ -17,7 +17,7 @@ import pandas as pd
 import lcrjax
 from benchmarks import accuracy, common
 from lcrjax.evaluation.baselines import seasonal, weekly
-from lcrjax.model.stuck import run_lengths
+from lcrjax.model.terms.stuck import run_lengths
 
 PATTERNS = ("lost days", "early end", "long outages", "new sensors")
 

@@ -20,7 +20,7 @@ from lcrjax.command.tables import Tables, gathered_files
 from lcrjax.data.writing import format_of
 from lcrjax.imputation.driver import Job, fitting_job
 from lcrjax.model.fitted import Model
-from lcrjax.model.storage import write_model
+from lcrjax.model.storage.files import write_model
 
 
 def run_impute(settings: Settings) -> None:

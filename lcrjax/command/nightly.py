@@ -14,10 +14,10 @@ from lcrjax.evaluation.trials import take_in
 from lcrjax.imputation.alignment import names_of, start_of
 from lcrjax.imputation.completion import expected_series
 from lcrjax.imputation.renaming import rename_model
-from lcrjax.model.context import AROUND, Window, context_steps
 from lcrjax.model.fitted import Model
-from lcrjax.model.parts import take_rows
-from lcrjax.model.storage import read_model, write_model
+from lcrjax.model.state.context import AROUND, Window, context_steps
+from lcrjax.model.state.parts import take_rows
+from lcrjax.model.storage.files import read_model, write_model
 from lcrjax.reporting.tables import label
 
 

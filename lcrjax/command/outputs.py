@@ -21,7 +21,7 @@ from lcrjax.data.writing import check_cells, check_fits, distinct, write_table
 from lcrjax.evaluation.scoring import Evaluation
 from lcrjax.extras import require
 from lcrjax.imputation.results import Flag, Imputation
-from lcrjax.model.storage import holds_other
+from lcrjax.model.storage.files import holds_other
 from lcrjax.plots.pictures import plot
 from lcrjax.reporting.tables import label
 from lcrjax.solvers.storage import encode_params

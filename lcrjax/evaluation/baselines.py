@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lcrjax.backends.blocks import by_blocks
-from lcrjax.model.days import WEEK, look_up, profile
+from lcrjax.model.state.days import WEEK, look_up, profile
 
 Baselines = dict[str, Callable[[np.ndarray], np.ndarray]]
 

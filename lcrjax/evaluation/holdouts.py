@@ -7,8 +7,8 @@ import numpy as np
 from lcrjax.backends.blocks import by_blocks
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
-from lcrjax.model.days import day_or_like
-from lcrjax.model.stuck import pack
+from lcrjax.model.state.days import day_or_like
+from lcrjax.model.terms.stuck import pack
 from lcrjax.tuning.holdout import check_pattern, draw
 
 # A model will meet other gaps than its history has. So these shares of the series' days, of single

@@ -13,14 +13,14 @@ from lcrjax.core import xp
 from lcrjax.core.xp import Array
 from lcrjax.evaluation.holdouts import HoldOut, Plan, hide_new, pick
 from lcrjax.model import inference
-from lcrjax.model.calibration import Calibration, Sample
-from lcrjax.model.context import Window
-from lcrjax.model.days import day_or_like
+from lcrjax.model.donors.space import Geometry, fit_space
 from lcrjax.model.fitted import Model
 from lcrjax.model.fitting import Spec, fit_model, update_model
-from lcrjax.model.level import WILD
-from lcrjax.model.scale import Units
-from lcrjax.model.space import Geometry, fit_space
+from lcrjax.model.predictive.calibration import Calibration, Sample
+from lcrjax.model.state.context import Window
+from lcrjax.model.state.days import day_or_like
+from lcrjax.model.terms.level import WILD
+from lcrjax.model.terms.scale import Units
 from lcrjax.model.tracking import follow
 
 # A small bank is tried several times, until the trials have this many cells together.

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from lcrjax.core.robust import standardise
 from lcrjax.evaluation.holdouts import Plan
 from lcrjax.evaluation.importance import importance
 from lcrjax.evaluation.trials import Fit
-from lcrjax.model.context import Window
 from lcrjax.model.fitting import Spec
-from lcrjax.model.group import padded_length
 from lcrjax.model.inference import mean_rows
-from lcrjax.model.kinds import Constraints
-from lcrjax.model.robust import standardise
-from lcrjax.model.settings import read_weights
+from lcrjax.model.process.group import padded_length
 from lcrjax.model.solver import adaptive
+from lcrjax.model.state.context import Window
+from lcrjax.model.state.kinds import Constraints
+from lcrjax.model.state.settings import read_weights
 from lcrjax.tuning.search import tune
 
 # The default weights are close, so few steps will do.

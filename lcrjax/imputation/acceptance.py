@@ -13,12 +13,12 @@ from lcrjax.imputation.grouping import canonical_order, similar_groups
 from lcrjax.imputation.request import Request
 from lcrjax.imputation.task import Task
 from lcrjax.model import tracking
-from lcrjax.model.context import Window
 from lcrjax.model.fitted import Model
-from lcrjax.model.health import Reason, Status
-from lcrjax.model.level import Level
-from lcrjax.model.parts import blank, take_rows
-from lcrjax.model.scale import Units
+from lcrjax.model.state.context import Window
+from lcrjax.model.state.health import Reason, Status
+from lcrjax.model.state.parts import blank, take_rows
+from lcrjax.model.terms.level import Level
+from lcrjax.model.terms.scale import Units
 from lcrjax.reporting.health import Change, Standing
 from lcrjax.screening import nights, rejections
 from lcrjax.screening.changes import find_changes

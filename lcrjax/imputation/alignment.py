@@ -13,15 +13,15 @@ from lcrjax.imputation.grouping import closest_rows
 from lcrjax.imputation.holidays import as_entries, day_of, with_holidays
 from lcrjax.imputation.renaming import rename_model
 from lcrjax.imputation.request import Request, keywords_of
-from lcrjax.model.context import Window
 from lcrjax.model.fitted import Model, check_model, check_series, place
 from lcrjax.model.functions import check_covariates
-from lcrjax.model.group import padded_length
 from lcrjax.model.growth import with_angles, with_series
-from lcrjax.model.labels import Labels
-from lcrjax.model.meters import find_meters
-from lcrjax.model.parts import take_rows
-from lcrjax.model.settings import check_keywords, read_settings, read_weights
+from lcrjax.model.process.group import padded_length
+from lcrjax.model.state.context import Window
+from lcrjax.model.state.labels import Labels
+from lcrjax.model.state.meters import find_meters
+from lcrjax.model.state.parts import take_rows
+from lcrjax.model.state.settings import check_keywords, read_settings, read_weights
 from lcrjax.reporting.tables import label
 from lcrjax.solvers import arguments as check
 

@@ -8,10 +8,10 @@ import numpy as np
 from lcrjax.data.bank import Bank
 from lcrjax.imputation.alignment import Order
 from lcrjax.imputation.holidays import with_holidays
-from lcrjax.model.context import Window
-from lcrjax.model.days import WEEK
 from lcrjax.model.encoding import as_rows, decoder
 from lcrjax.model.fitted import Model
+from lcrjax.model.state.context import Window
+from lcrjax.model.state.days import WEEK
 
 
 class Extent(NamedTuple):

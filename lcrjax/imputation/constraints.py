@@ -7,7 +7,7 @@ import numpy as np
 
 from lcrjax.data.bank import Bank, rows_of
 from lcrjax.imputation.request import Request
-from lcrjax.model.kinds import Constraints, full_turn
+from lcrjax.model.state.kinds import Constraints, full_turn
 
 
 def read_constraints(

@@ -32,14 +32,14 @@ from lcrjax.imputation.results import Cells, Imputation
 from lcrjax.imputation.solver import Named
 from lcrjax.imputation.task import read_task
 from lcrjax.model import inference
-from lcrjax.model.context import Window
 from lcrjax.model.fitted import Model
 from lcrjax.model.functions import (
     check_coverage,
 )
 from lcrjax.model.growth import complete
-from lcrjax.model.meters import find_meters
 from lcrjax.model.solver import adaptive
+from lcrjax.model.state.context import Window
+from lcrjax.model.state.meters import find_meters
 from lcrjax.progress import progress_bar
 from lcrjax.reporting import health
 from lcrjax.screening import diagnosis, rejections

@@ -8,7 +8,7 @@ from lcrjax.atomic import replacing
 from lcrjax.backends.groups import Executor
 from lcrjax.evaluation.trials import take_in
 from lcrjax.model.fitted import Model, check_model
-from lcrjax.model.storage import read_model, write_model
+from lcrjax.model.storage.files import read_model, write_model
 
 
 def save_model(model: Model, path: str | os.PathLike[str]) -> None:

@@ -8,8 +8,8 @@ from lcrjax.backends.blocks import each_block
 from lcrjax.core.runs import runs
 from lcrjax.imputation.alignment import Order
 from lcrjax.imputation.results import Flag
-from lcrjax.model.context import Window
 from lcrjax.model.fitted import Model
+from lcrjax.model.state.context import Window
 
 
 class FlagRules(NamedTuple):

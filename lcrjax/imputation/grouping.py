@@ -6,9 +6,9 @@ import itertools
 import numpy as np
 
 from lcrjax.backends.blocks import each_block
-from lcrjax.model.group import group_shape
-from lcrjax.model.partners import closest
-from lcrjax.model.robust import standardise
+from lcrjax.core.robust import standardise
+from lcrjax.model.donors.partners import closest
+from lcrjax.model.process.group import group_shape
 
 _SKETCH, _NEIGHBOURS = 2048, 4
 # Sensors are compared pair by pair within pools of this size, so that the cost stays linear.

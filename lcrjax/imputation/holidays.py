@@ -9,8 +9,8 @@ import numpy as np
 
 from lcrjax.data.bank import Bank
 from lcrjax.extras import require
-from lcrjax.model.context import AROUND, Window, days_around
 from lcrjax.model.functions import read_holidays
+from lcrjax.model.state.context import AROUND, Window, days_around
 
 _DAY = 86_400_000_000
 # A model keeps the dates of a calendar object for this many years after its data.

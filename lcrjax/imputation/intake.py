@@ -17,7 +17,7 @@ from lcrjax.data.bank import Bank
 from lcrjax.data.memory import recall, remember
 from lcrjax.data.options import Options
 from lcrjax.model.fitted import Model
-from lcrjax.model.labels import Labels
+from lcrjax.model.state.labels import Labels
 
 
 class TableOptions(TypedDict, total=False):

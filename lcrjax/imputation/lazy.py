@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from lcrjax.imputation.results import Imputation
-from lcrjax.model.context import context_steps
 from lcrjax.model.fitted import Model
+from lcrjax.model.state.context import context_steps
 
 # A chunk also sees this share of the model's context on each side: two days.
 _OVERLAP = 2 / 7

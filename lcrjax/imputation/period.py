@@ -3,8 +3,8 @@
 import numpy as np
 
 from lcrjax.backends.planning import fast_length
+from lcrjax.core.robust import standardise
 from lcrjax.data.bank import Bank
-from lcrjax.model.robust import standardise
 
 _MULTIPLES = np.arange(1, 9)[:, None]
 # A cycle must explain this share of the variance, and stand this many standard errors high.

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse, spatial
 
-from lcrjax.model.group import round_up
-from lcrjax.model.kriging import Neighbours
-from lcrjax.model.space import Geometry
+from lcrjax.model.donors.kriging import Neighbours
+from lcrjax.model.donors.space import Geometry
+from lcrjax.model.process.group import round_up
 from lcrjax.reporting.tables import label
 
 # A series' neighbours, and how many of them in a graph stand for the network as a whole.

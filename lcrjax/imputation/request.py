@@ -12,12 +12,12 @@ from lcrjax.backends.programs import compiles
 from lcrjax.core import xp
 from lcrjax.model.fitted import Model
 from lcrjax.model.fitting import Spec
-from lcrjax.model.group import group_shape, padded_length
-from lcrjax.model.kinds import Constraints
-from lcrjax.model.labels import Labels
-from lcrjax.model.nights import WHOLE_DAYS, lacks_nights, night_steps
-from lcrjax.model.settings import check_keywords, read_settings, read_weights
+from lcrjax.model.process.group import group_shape, padded_length
 from lcrjax.model.solver import adaptive
+from lcrjax.model.state.kinds import Constraints
+from lcrjax.model.state.labels import Labels
+from lcrjax.model.state.settings import check_keywords, read_settings, read_weights
+from lcrjax.model.terms.nights import WHOLE_DAYS, lacks_nights, night_steps
 from lcrjax.tuning.search import compact
 
 

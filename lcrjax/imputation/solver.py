@@ -14,17 +14,17 @@ from lcrjax.core import xp
 from lcrjax.core.runs import octave
 from lcrjax.evaluation.holdouts import HoldOut, Plan, pick
 from lcrjax.evaluation.trials import calibrate
-from lcrjax.model import uncertainty
-from lcrjax.model.calibration import Calibration, Sample, Spread
-from lcrjax.model.constraints import Feasible
-from lcrjax.model.context import Window
-from lcrjax.model.days import day_or_like
-from lcrjax.model.estimation import Estimate
-from lcrjax.model.kinds import Constraints, Kinds
-from lcrjax.model.partners import LEAST_READINGS
-from lcrjax.model.scale import Scale, Units, fit_warp
-from lcrjax.model.stuck import stuck_length
-from lcrjax.model.variance import distances
+from lcrjax.model.donors.partners import LEAST_READINGS
+from lcrjax.model.predictive import uncertainty
+from lcrjax.model.predictive.calibration import Calibration, Sample, Spread
+from lcrjax.model.predictive.constraints import Feasible
+from lcrjax.model.process.estimation import Estimate
+from lcrjax.model.process.variance import distances
+from lcrjax.model.state.context import Window
+from lcrjax.model.state.days import day_or_like
+from lcrjax.model.state.kinds import Constraints, Kinds
+from lcrjax.model.terms.scale import Scale, Units, fit_warp
+from lcrjax.model.terms.stuck import stuck_length
 from lcrjax.solvers.solution import Solution
 from lcrjax.solvers.trees import flatten, nest
 from lcrjax.spreading import parallel

@@ -15,10 +15,10 @@ from lcrjax.evaluation.trials import Fit, take_in
 from lcrjax.imputation.constraints import read_constraints
 from lcrjax.imputation.request import Request, given_groups, specify
 from lcrjax.model import functions
-from lcrjax.model.context import Window
 from lcrjax.model.fitted import Model, place
 from lcrjax.model.fitting import Spec
-from lcrjax.model.kinds import Constraints
+from lcrjax.model.state.context import Window
+from lcrjax.model.state.kinds import Constraints
 
 
 def is_traced(*trees: Any) -> bool:

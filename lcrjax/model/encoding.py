@@ -6,9 +6,9 @@ import numpy as np
 
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
-from lcrjax.model.context import Window
 from lcrjax.model.fitted import Model
-from lcrjax.model.kinds import Constraints
+from lcrjax.model.state.context import Window
+from lcrjax.model.state.kinds import Constraints
 
 
 def as_rows(constraints: Constraints, window: Window) -> Window:

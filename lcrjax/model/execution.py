@@ -14,13 +14,13 @@ import numpy as np
 from lcrjax.backends.groups import Executor, Groups, map_groups
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
-from lcrjax.model.calibration import Calibration
-from lcrjax.model.context import Window
-from lcrjax.model.effects import holiday_profile
 from lcrjax.model.fitted import Model
-from lcrjax.model.group import Group, Stretch, padded_length
-from lcrjax.model.parts import of_group, take_rows, to_rows
-from lcrjax.model.settings import Settings, Weights
+from lcrjax.model.predictive.calibration import Calibration
+from lcrjax.model.process.group import Group, Stretch, padded_length
+from lcrjax.model.state.context import Window
+from lcrjax.model.state.parts import of_group, take_rows, to_rows
+from lcrjax.model.state.settings import Settings, Weights
+from lcrjax.model.terms.effects import holiday_profile
 
 
 class Case(NamedTuple):

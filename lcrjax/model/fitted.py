@@ -9,19 +9,19 @@ import numpy as np
 
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
-from lcrjax.model.calendar import Calendar
-from lcrjax.model.calibration import Calibration
-from lcrjax.model.context import Context, Window
-from lcrjax.model.counts import LOW
-from lcrjax.model.effects import Effects
-from lcrjax.model.health import Health
-from lcrjax.model.kinds import Kinds
-from lcrjax.model.labels import Labels
-from lcrjax.model.parts import Axes
-from lcrjax.model.scale import Scale
-from lcrjax.model.settings import Settings, Weights
-from lcrjax.model.space import Space
-from lcrjax.model.spectrum import Spectrum
+from lcrjax.model.donors.space import Space
+from lcrjax.model.predictive.calibration import Calibration
+from lcrjax.model.predictive.counts import LOW
+from lcrjax.model.process.spectrum import Spectrum
+from lcrjax.model.state.context import Context, Window
+from lcrjax.model.state.health import Health
+from lcrjax.model.state.kinds import Kinds
+from lcrjax.model.state.labels import Labels
+from lcrjax.model.state.parts import Axes
+from lcrjax.model.state.settings import Settings, Weights
+from lcrjax.model.terms.calendar import Calendar
+from lcrjax.model.terms.effects import Effects
+from lcrjax.model.terms.scale import Scale
 from lcrjax.solvers import arguments as check
 
 

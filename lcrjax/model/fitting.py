@@ -10,24 +10,24 @@ from lcrjax.backends.blocks import by_blocks
 from lcrjax.backends.groups import Executor, Groups, Run
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
-from lcrjax.model.calibration import Calibration
-from lcrjax.model.context import Context, Window, context_steps
-from lcrjax.model.effects import Effects, fit_covariates, record_holidays
 from lcrjax.model.encoding import as_rows, encode
-from lcrjax.model.estimation import estimate, extend
 from lcrjax.model.execution import Case, Found, each_group, stacked, with_nights
 from lcrjax.model.fitted import Model
-from lcrjax.model.group import Stretch, padded_length
-from lcrjax.model.health import Status
-from lcrjax.model.kinds import Constraints, Kinds
-from lcrjax.model.labels import Labels
-from lcrjax.model.learning import ROUNDS, learn
-from lcrjax.model.level import Level
-from lcrjax.model.parts import blank, of_group, of_groups, take_rows
-from lcrjax.model.scale import Scale, Units
-from lcrjax.model.settings import Settings, Weights
+from lcrjax.model.predictive.calibration import Calibration
+from lcrjax.model.process.estimation import estimate, extend
+from lcrjax.model.process.group import Stretch, padded_length
+from lcrjax.model.process.learning import ROUNDS, learn
+from lcrjax.model.state.context import Context, Window, context_steps
+from lcrjax.model.state.health import Status
+from lcrjax.model.state.kinds import Constraints, Kinds
+from lcrjax.model.state.labels import Labels
+from lcrjax.model.state.parts import blank, of_group, of_groups, take_rows
+from lcrjax.model.state.settings import Settings, Weights
+from lcrjax.model.terms.effects import Effects, fit_covariates, record_holidays
+from lcrjax.model.terms.level import Level
+from lcrjax.model.terms.scale import Scale, Units
+from lcrjax.model.terms.year import fit_year, spans_a_year
 from lcrjax.model.tracking import first_days
-from lcrjax.model.year import fit_year, spans_a_year
 
 
 class Spec(NamedTuple):

@@ -16,9 +16,9 @@ from jax.typing import ArrayLike
 from lcrjax.backends.batch import Cells
 from lcrjax.core import xp
 from lcrjax.model import inference
-from lcrjax.model.context import Window
 from lcrjax.model.fitted import Model, check_model, check_series, place
-from lcrjax.model.parts import map_axes
+from lcrjax.model.state.context import Window
+from lcrjax.model.state.parts import map_axes
 from lcrjax.solvers import arguments as check
 from lcrjax.solvers.scaling import mark_gaps
 

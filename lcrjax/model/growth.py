@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from lcrjax.model.fitted import Model
-from lcrjax.model.kinds import Constraints
-from lcrjax.model.parts import Axes, map_axes, take_rows
+from lcrjax.model.state.kinds import Constraints
+from lcrjax.model.state.parts import Axes, map_axes, take_rows
 
 
 def with_series(model: Model, like: np.ndarray, peers: list[int]) -> Model:

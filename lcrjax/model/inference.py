@@ -14,20 +14,20 @@ from lcrjax.backends.blocks import on_rows
 from lcrjax.backends.groups import Executor, Run
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
-from lcrjax.model import uncertainty
-from lcrjax.model.calibration import Sample, Spread
-from lcrjax.model.constraints import Feasible
-from lcrjax.model.context import Window
-from lcrjax.model.counts import as_counts, dispersion
-from lcrjax.model.days import look_up, profile
+from lcrjax.model.donors.expansion import Expansion
+from lcrjax.model.donors.space import refine
 from lcrjax.model.encoding import decoder, encode, plain
-from lcrjax.model.estimation import Solved, estimate
 from lcrjax.model.execution import Case, Found, each_group
-from lcrjax.model.expansion import Expansion
 from lcrjax.model.fitted import Model, low_counts, plain_rows
-from lcrjax.model.parts import take_rows
-from lcrjax.model.settings import Settings
-from lcrjax.model.space import refine
+from lcrjax.model.predictive import uncertainty
+from lcrjax.model.predictive.calibration import Sample, Spread
+from lcrjax.model.predictive.constraints import Feasible
+from lcrjax.model.predictive.counts import as_counts, dispersion
+from lcrjax.model.process.estimation import Solved, estimate
+from lcrjax.model.state.context import Window
+from lcrjax.model.state.days import look_up, profile
+from lcrjax.model.state.parts import take_rows
+from lcrjax.model.state.settings import Settings
 
 Decimals = np.ndarray | None
 # The stages of ``estimate``.

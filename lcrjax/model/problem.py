@@ -15,11 +15,11 @@ from lcrjax.backends.groups import map_groups
 from lcrjax.core import State
 from lcrjax.core.loop import static
 from lcrjax.core.transforms import Transform
-from lcrjax.model.estimation import pose, restore, solve_tested
-from lcrjax.model.group import Group, Stretch, padded_length
-from lcrjax.model.learning import learn
-from lcrjax.model.scale import Units
-from lcrjax.model.settings import RULES, Settings, Weights
+from lcrjax.model.process.estimation import pose, restore, solve_tested
+from lcrjax.model.process.group import Group, Stretch, padded_length
+from lcrjax.model.process.learning import learn
+from lcrjax.model.state.settings import RULES, Settings, Weights
+from lcrjax.model.terms.scale import Units
 from lcrjax.solvers.scaling import mark_gaps, sanitise
 from lcrjax.solvers.solution import TOLERANCE, Solution
 

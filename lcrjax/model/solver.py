@@ -12,9 +12,9 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from lcrjax.backends.batch import Cells, Tick
-from lcrjax.model.group import group_shape, padded_length
 from lcrjax.model.problem import Adaptive, Learned, memory_like
-from lcrjax.model.settings import read_settings, read_weights
+from lcrjax.model.process.group import group_shape, padded_length
+from lcrjax.model.state.settings import read_settings, read_weights
 from lcrjax.solvers import arguments as check
 from lcrjax.solvers.solution import Solution
 from lcrjax.solvers.solver import P, Solver

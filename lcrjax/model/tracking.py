@@ -7,15 +7,15 @@ import numpy as np
 from lcrjax.backends.blocks import by_blocks
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
-from lcrjax.model.calendar import reshrink
-from lcrjax.model.context import Window
-from lcrjax.model.days import WEEK, Days, look_up
 from lcrjax.model.encoding import encode
 from lcrjax.model.fitted import Model, plain_rows
-from lcrjax.model.health import Reason
-from lcrjax.model.level import DAYS, Level
-from lcrjax.model.parts import of_group
-from lcrjax.model.scale import Units, Warp
+from lcrjax.model.state.context import Window
+from lcrjax.model.state.days import WEEK, Days, look_up
+from lcrjax.model.state.health import Reason
+from lcrjax.model.state.parts import of_group
+from lcrjax.model.terms.calendar import reshrink
+from lcrjax.model.terms.level import DAYS, Level
+from lcrjax.model.terms.scale import Units, Warp
 
 # A weekday is known well enough to judge a day by, once the calendar has seen it about twice.
 _KNOWN = 1.5

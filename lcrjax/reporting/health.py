@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from lcrjax.model.health import Reason
+from lcrjax.model.state.health import Reason
 from lcrjax.reporting.tables import by_series, labels_at
 
 if TYPE_CHECKING:

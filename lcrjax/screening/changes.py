@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from lcrjax.model.context import Window
-from lcrjax.model.days import WEEK, Days, look_up, profile
-from lcrjax.model.level import Level
-from lcrjax.model.parts import blank
-from lcrjax.model.robust import median, quantiles
+from lcrjax.core.robust import median, quantiles
+from lcrjax.model.state.context import Window
+from lcrjax.model.state.days import WEEK, Days, look_up, profile
+from lcrjax.model.state.parts import blank
+from lcrjax.model.terms.level import Level
 
 # With fewer weeks, a change cannot be told from the usual.
 _WEEKS = 3

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from lcrjax.core.runs import runs
-from lcrjax.model.days import WEEK
-from lcrjax.model.stuck import run_lengths, stuck_length
+from lcrjax.model.state.days import WEEK
+from lcrjax.model.terms.stuck import run_lengths, stuck_length
 from lcrjax.reporting.tables import label
 from lcrjax.screening.sentinels import sentinels_in
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcrjax.model.days import WEEK
-from lcrjax.model.partners import closest
-from lcrjax.model.robust import median, quantiles
+from lcrjax.core.robust import median, quantiles
+from lcrjax.model.donors.partners import closest
+from lcrjax.model.state.days import WEEK
 
 PARTNERS = 7
 # Readings are compared as log(value + this share of a high value), so that a quiet night's few

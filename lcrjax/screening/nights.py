@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lcrjax.model.context import Window
-from lcrjax.model.days import WEEK, day_or_like
+from lcrjax.core.robust import median
 from lcrjax.model.encoding import encode
 from lcrjax.model.fitted import Model
-from lcrjax.model.health import Reason
-from lcrjax.model.robust import median
+from lcrjax.model.state.context import Window
+from lcrjax.model.state.days import WEEK, day_or_like
+from lcrjax.model.state.health import Reason
 from lcrjax.model.tracking import day_sums
 
 # Data that begins more days than this after the model's end is taken in only when the next follows.

@@ -9,13 +9,13 @@ import numpy as np
 from lcrjax.backends.groups import Executor
 from lcrjax.backends.threads import map_on_cores, one_blas_thread
 from lcrjax.data.bank import Bank
-from lcrjax.model.context import AROUND, Window
-from lcrjax.model.days import look_up
 from lcrjax.model.encoding import encode, gain_and_shift
 from lcrjax.model.fitted import Model, low_counts
-from lcrjax.model.health import Reason
 from lcrjax.model.inference import surprise
-from lcrjax.model.level import Level
+from lcrjax.model.state.context import AROUND, Window
+from lcrjax.model.state.days import look_up
+from lcrjax.model.state.health import Reason
+from lcrjax.model.terms.level import Level
 from lcrjax.model.tracking import day_sums
 from lcrjax.reporting.tables import label, labels_at, times_at
 from lcrjax.screening.verdicts import screen

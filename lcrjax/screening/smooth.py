@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from lcrjax.model.health import Reason
-from lcrjax.model.robust import central
-from lcrjax.model.stuck import run_lengths, stuck_length
+from lcrjax.core.robust import central
+from lcrjax.model.state.health import Reason
+from lcrjax.model.terms.stuck import run_lengths, stuck_length
 
 # A series is smooth if nine readings in ten lie within this share of its range from the line
 # between their neighbours. Counts, and speeds with their jams, stray several times as far.

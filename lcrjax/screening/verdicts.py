@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from lcrjax.core.robust import central, median, quantiles
 from lcrjax.core.runs import paint, runs
-from lcrjax.model.days import WEEK
-from lcrjax.model.health import Reason
-from lcrjax.model.meters import dropouts, find_meters
-from lcrjax.model.robust import central, median, quantiles
-from lcrjax.model.stuck import stuck_length
+from lcrjax.model.state.days import WEEK
+from lcrjax.model.state.health import Reason
+from lcrjax.model.state.meters import dropouts, find_meters
+from lcrjax.model.terms.stuck import stuck_length
 from lcrjax.screening.expectation import (
     Expectation,
     Scale,

@@ -15,7 +15,7 @@ import lcrjax
 from lcrjax import progress
 from lcrjax.backends import groups, programs
 from lcrjax.backends.threads import one_blas_thread
-from lcrjax.model import group
+from lcrjax.model.process import group
 
 
 @pytest.mark.parametrize("width", [None, 2])

@@ -11,7 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import lcrjax
-from lcrjax.model import group
+from lcrjax.model.process import group
 
 FIELD = partial(lcrjax.lcr_2d, flip=True, iterations=6)
 BANK = partial(lcrjax.lcr, iterations=6)

@@ -8,8 +8,8 @@ import pytest
 
 import lcrjax
 from lcrjax import Flag
-from lcrjax.model.level import Level
-from lcrjax.model.parts import blank
+from lcrjax.model.state.parts import blank
+from lcrjax.model.terms.level import Level
 
 PAST = 28
 

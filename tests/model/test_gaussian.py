@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import lcrjax
-from lcrjax.model import basis, group, parts, scale, spectrum, stuck
-from lcrjax.model.posterior import Prior
+from lcrjax.model.process import basis, group, spectrum
+from lcrjax.model.process.posterior import Prior
+from lcrjax.model.state import parts
+from lcrjax.model.terms import scale, stuck
 
 
 def dense_covariance(bases, power, length):

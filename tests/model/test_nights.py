@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import lcrjax
-from lcrjax.model.nights import lacks_nights
+from lcrjax.model.terms.nights import lacks_nights
 
 DAY = 14
 

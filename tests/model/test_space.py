@@ -10,8 +10,8 @@ import pytest
 
 import lcrjax
 from lcrjax import Flag
-from lcrjax.model.posterior import condition
-from lcrjax.model.road import _Prior
+from lcrjax.model.donors.road import _Prior
+from lcrjax.model.process.posterior import condition
 
 EMPTY = [3, 11, 20]
 

@@ -8,9 +8,10 @@ import pytest
 
 import lcrjax
 from lcrjax.core import xp
-from lcrjax.model import basis, fitting, variance
-from lcrjax.model.calibration import Calibration, Spread, slow_series
-from lcrjax.model.posterior import Prior
+from lcrjax.model import fitting
+from lcrjax.model.predictive.calibration import Calibration, Spread, slow_series
+from lcrjax.model.process import basis, variance
+from lcrjax.model.process.posterior import Prior
 
 PAST, KEY = 840, jax.random.key(0)
 

@@ -1,0 +1,189 @@
+"""Learn a group's calendar and spectrum by alternating with the solve.
+
+A fill is smoother than the truth, so a model that learns from its own fills shrinks. Each round
+therefore also draws series from the model, hides the same cells in them, and solves. What these
+probes lose is what the real fill is taken to have lost.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from lcrjax.backends.groups import Run
+from lcrjax.backends.mesh import gather
+from lcrjax.core import xp
+from lcrjax.core.interpolation import fade
+from lcrjax.core.xp import Array, matmul
+from lcrjax.model.process.basis import BANDS, dft
+from lcrjax.model.process.group import Group
+from lcrjax.model.process.posterior import Prior, condition
+from lcrjax.model.process.spectrum import Evidence, fit_spectrum
+from lcrjax.model.state.days import Days, lit_steps, look_up, profile
+from lcrjax.model.state.health import Health
+from lcrjax.model.state.settings import effort
+from lcrjax.model.terms.calendar import fit_calendar, weekday_means
+from lcrjax.model.terms.nights import Nights
+from lcrjax.model.terms.scale import fit_warp
+from lcrjax.model.terms.stuck import find_stuck
+
+#: Each round refits, and all but the last then solve. This many are the most.
+ROUNDS = 7
+# Long gaps need more rounds, in which the fill and the covariance teach each other. Short ones gain
+# nothing from them. So the rounds grow with the share of the cells that lie deep in a gap.
+_LEAST_ROUNDS, _ROUNDS_PER_SHARE, _DEEP = 3, 30, 4.0
+# In a larger group, cells next to a reading do not count: there are enough to learn from at once.
+_AMPLE = 2**19
+# A cell that is a day, and at least this many steps, from any reading counts several times.
+_VAST, _VAST_WEIGHT = 48, 3.0
+_STEPS = 5
+# Small problems can afford several probes, and need them most.
+_PROBE_CELLS, _MOST_PROBES = 2**18, 8
+# 1 would give what the daily profile leaves the same variance in all sensors.
+_EVENNESS = 0.7
+
+
+class _Data(NamedTuple):
+    """The readings on the model's scale, the steps at which the network was not dark, and the
+    rounds that they need.
+    """
+
+    z: Array
+    seen: Array
+    lit: Array
+    clock: Array
+    dated: Array
+    rounds: Array
+
+
+class _Progress(NamedTuple):
+    """The group after some rounds, with the last fill less ``mean`` and the probes' two parts."""
+
+    rounds: Array
+    group: Group
+    mean: Array
+    fill: Array
+    recovered: Array
+    lost: Array
+
+
+def learn(run: Run | None, *arrays: Array, period: int | None, night: int = 0) -> Group:
+    """Fit a group, given the arrays of ``_begin``. A host has each round ``run`` as a stage."""
+    if run is None:
+        data, progress = _begin(*xp.stop_gradient(arrays), period=period, night=night)
+        advance = functools.partial(_round, data, period=period, night=night)
+        return _finish(xp.while_loop(lambda old: old.rounds < data.rounds, advance, progress))
+    data, progress = run(_begin, *arrays, period=period, night=night)
+    for _ in range(gather(data.rounds).max()):
+        progress = run(_next_round, data, progress, period=period, night=night)
+    return run(_finish, progress)
+
+
+def _begin(
+    y: Array, clock: Array, steps: Array | int, dated: Array, *, period: int | None, night: int
+) -> tuple[_Data, _Progress]:
+    """Scale padded data of so many steps, and fill it by lines that fade into the daily profile."""
+    (sensors, length), dtype = y.shape, y.dtype
+    group, given, seen = Group.none(sensors, period, dtype), y, xp.isfinite(y)
+    y = xp.where(seen, y, 0)
+    seen = seen & ~find_stuck(y, seen, period).hidden
+    warp = fit_warp(y, seen)
+    seen = seen & ~warp.absurd(y)
+    health = Health.of(given, seen, warp.span[:, 0] > 0, period or max(length // 40, 1))
+    learned = health.learned
+    seen = seen & learned[:, None]
+    z = xp.where(seen, warp.apply(warp.normalise(y)), 0)
+
+    mean, lit = xp.zeros_like(z), (xp.arange(length, dtype=np.int32) < steps).astype(dtype)
+    if period:
+        lit = lit * lit_steps(seen, period).astype(dtype)
+        # A slot with few readings leans on its neighbours.
+        near = profile(z, seen, clock, period, width=2, weight=0.05)
+        mean = look_up(profile(z, seen, clock, period, weight=0.5, prior=near), clock)
+        count = xp.maximum(seen.sum(1, dtype, keepdims=True), 1)
+        left = (xp.where(seen, z - mean, 0) ** 2).sum(1, keepdims=True) / count
+        scale = (xp.sqrt(left) + 0.1) ** -_EVENNESS
+        warp = warp._replace(slopes=warp.slopes * scale, first=warp.first * scale)
+        nights = Nights.of(clock, period, night)
+        z, seen, lit = map(nights.insert, (z * scale, seen, lit))
+        mean, clock = (nights.insert(a, "edge") for a in (mean * scale, clock))
+        length = len(clock)
+
+    probes = min(max(round(_PROBE_CELLS / y.size), 1), _MOST_PROBES)
+    nothing = xp.zeros_like(z, shape=(sensors, probes, length))
+    spectrum = group.spectrum._replace(
+        bases=xp.tile(np.eye(sensors, dtype=dtype), (BANDS, 1, 1)),
+        common=np.zeros(length // 2 + 1, dtype),
+    )
+    group = group._replace(warp=warp, health=health, spectrum=spectrum)
+    fill, depth = fade(z, seen, mean)
+    fill = fill - mean
+    inner = xp.maximum(depth - int(sensors * length > _AMPLE), 0)
+    unknown = xp.where(learned[:, None], 1 - xp.exp(-inner / _DEEP), 0)
+    unknown = unknown * xp.where(depth > max(period or 0, _VAST), _VAST_WEIGHT, xp.ones_like(depth))
+    share = matmul(unknown, lit).sum() / (learned.sum(dtype=dtype) * lit.sum() + 1)
+    rounds = xp.clip(xp.round(_LEAST_ROUNDS - 1 + _ROUNDS_PER_SHARE * share), _LEAST_ROUNDS, ROUNDS)
+    return _Data(z, seen, lit, clock, dated, rounds.astype(np.int32)), _Progress(
+        np.int32(0), group, mean, fill, nothing, nothing
+    )
+
+
+def _next_round(data: _Data, old: _Progress, period: int | None, night: int) -> _Progress:
+    """Take a round, if the data needs another."""
+    return xp.cond(old.rounds < data.rounds, lambda: _round(data, old, period, night), lambda: old)
+
+
+def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Progress:
+    """Refit the calendar and the spectrum, and solve again with probes."""
+    index, group, mean, fill, recovered, lost = old
+    sensors, probes, length = lost.shape
+    lost = lost * data.lit[None, None]
+    if period:
+        days = Days.of(data.clock, data.lit, period)
+        residual = days.fold(fill)
+        x = days.fold(mean) + residual
+        # Before any probe has told, the first fill is taken to lack the noise of all its gaps.
+        cells = group.health.learned.sum(dtype=x.dtype) * data.lit.sum()
+        doubt = xp.where(index == 0, (cells + 1) / (data.seen.sum(dtype=x.dtype) + 1), 1)
+        calendar, shrink, weight = fit_calendar(x, residual, days, data.dated, doubt)
+        group, mean = group._replace(calendar=calendar), calendar.at(data.clock)
+        fill = fill + (old.mean - mean) * data.lit[None]
+
+    rank = group.health.learned.sum(dtype=fill.dtype)
+    evidence = Evidence(
+        *map(dft, (fill[:, None], (mean * data.lit[None])[:, None], recovered, lost))
+    )
+    day = period and period + night
+    spectrum = fit_spectrum(
+        group.spectrum, evidence, index > 0, xp.maximum(rank, 1), data.lit.sum(), length, day
+    )
+    new = _Progress(index + 1, group._replace(spectrum=spectrum), mean, fill, recovered, lost)
+
+    def solve() -> _Progress:
+        prior = Prior(spectrum.bases, spectrum.power(length), rank)
+        # A probe has no mean. That one large term would lend the slow basis its chance signs.
+        waves = xp.where(np.arange(length // 2 + 1)[None] > 0, prior.power, 0)
+        draws = prior._replace(power=waves).draw(index, probes, length)
+        draws = xp.where(group.health.learned[:, None, None], draws, 0)
+        given = draws
+        if period:  # a calendar takes up part of any series, and the probes must lose that too
+
+            def taken(draw: Array) -> Array:
+                return look_up(shrink(weekday_means(days.fold(draw), weight, days)), data.clock)
+
+            given = draws - xp.together(taken, draws.swapaxes(0, 1)).swapaxes(0, 1)
+        seen = data.seen[:, None]
+        y = xp.where(seen, xp.hstack([(data.z - mean)[:, None], given]), 0)
+        count = int(_STEPS * effort(sensors * length))
+        start = xp.scatter(y, np.s_[:, 0], xp.where(seen[:, 0], y[:, 0], fill))
+        x = condition(prior, y, seen, start, count)
+        x = xp.where(group.health.learned[:, None, None], x, 0)
+        return new._replace(fill=x[:, 0], recovered=x[:, 1:], lost=draws - x[:, 1:])
+
+    return xp.cond(index + 1 < data.rounds, solve, lambda: new)
+
+
+def _finish(progress: _Progress) -> Group:
+    """Return the group in the form that serves any length."""
+    group = progress.group
+    return group._replace(spectrum=group.spectrum.stored(progress.fill.shape[1]))

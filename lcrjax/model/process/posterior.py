@@ -1,0 +1,152 @@
+"""The mean of a Gaussian process given the observed cells, by ADMM, and draws from its prior."""
+
+import dataclasses
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lcrjax.core import Splitting, State, iterate, step, xp
+from lcrjax.core.admm import RELAXATION
+from lcrjax.core.loop import Method
+from lcrjax.core.transforms import Layout
+from lcrjax.core.xp import Array
+from lcrjax.model.process.basis import dft, filtered, inverse_dft, rotate
+from lcrjax.model.process.sweep import sweep
+
+# A step settles the coefficients whose power is near 1/λ. So λ rises from _FIRST over the largest
+# power to _LAST over the typical one. It rises fastest at first, by the exponent _CURVE.
+_FIRST, _LAST, _CURVE = 20.0, 1.5, 0.8
+
+
+class Prior(NamedTuple):
+    """Independent coefficients in these bases, with ``power``, ``(components, bins)``.
+
+    Only the first ``rank`` components hold data.
+    """
+
+    bases: Array
+    power: Array
+    rank: Array
+
+    def draw(self, seed: Array, count: int, length: int) -> Array:
+        """Return ``(sensors, count, length)`` with this covariance.
+
+        Signs are cheaper than Gaussians. They are drawn per sensor, so that an eigenvector's
+        arbitrary sign cannot change them.
+        """
+        c = signs(seed, (len(self.power), count, 2, length // 2 + 1), self.power.dtype)
+        # The first and the last bin are real. A GPU would let an imaginary part leak into the rest.
+        real = 2 * np.arange(c.shape[-1]) % length == 0
+        shares = np.sqrt([np.where(real, 1, 0.5), np.where(real, 0, 0.5)]).astype(c.dtype)
+        c = rotate(self.bases, c) * xp.sqrt(self.power)[:, None, None] * shares[None, None]
+        return inverse_dft(rotate(self.bases.mT, c), length)
+
+    def filter(self, gain: Array, x: Array) -> Array:
+        """Scale the coefficients of ``(sensors, batch, time)``."""
+        return filtered(self.bases, gain, x)
+
+    def energy(self, x: Array) -> Array:
+        """Return ``½·Σ|c|²/p`` over the full DFT of ``(sensors, time)``."""
+        power = (rotate(self.bases, dft(x)) ** 2).sum(1) / self.power
+        k = xp.iota(power.shape)
+        return xp.where((k == 0) | (2 * k == x.shape[-1]), power / 2, power).sum()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Posterior(Method):
+    """ADMM for ``prior.energy(x) + ½·Σ (x - y)²/noise`` on ``(sensors, batch, time)``.
+
+    λ reaches its last value once the state has taken ``sweep`` steps.
+    """
+
+    prior: Prior
+    y: Array
+    seen: Array
+    noise: Array
+    # The logarithms of the first and the last λ.
+    first: Array
+    last: Array
+    sweep: Array
+
+    @classmethod
+    def of(cls, prior: Prior, y: Array, seen: Array, noise: Array, sweep: Array) -> "Posterior":
+        """Choose the penalties."""
+        logs = xp.log(prior.power)
+        used = np.arange(len(logs), dtype=y.dtype) < prior.rank
+        last = math.log(_LAST) - xp.where(used, logs.mean(1), 0).sum() / xp.maximum(prior.rank, 1)
+        first = xp.minimum(math.log(_FIRST) - logs.max(), last)
+        return cls(prior, y, seen, noise, first, last, xp.asarray(sweep, np.int32))
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.y.shape[::2], batch_axis=1)
+
+    def mean(self, start: Array, most: int, steps: Array | None = None) -> Array:
+        """Return the estimate after ``most`` steps, or after fewer traced ``steps``."""
+        state = State(start, xp.asarray(0, np.int32))
+
+        def advance(old: State) -> State:
+            if steps is None:
+                return self._advance(old)[0]
+            return xp.cond(old.steps < steps, lambda: self._advance(old)[0], lambda: old)
+
+        if xp.is_jax(start):
+            return self.estimate(iterate(lambda old: (advance(old), None), state, most)[0])
+        if not isinstance(self.prior, Prior):
+            return self.estimate(xp.fori_loop(most, lambda _, old: advance(old), state))
+        penalties = self._penalty(np.arange((most if steps is None else steps) + 1))
+        data = self.y, self.seen, self.noise
+        return sweep(*self.prior[:2], data, start, penalties, self.sweep - 1)
+
+    def estimate(self, state: State) -> Array:
+        share = self._slack(self._penalty(state.steps))
+        return xp.where(self.seen, self.y + (state.v - self.y) * share, state.v)
+
+    def step(self, state: State) -> tuple[State, Array, Array]:
+        new, x, z = self._advance(state)
+        return new, self.estimate(new), self.layout.rms(x - z)
+
+    def _advance(self, state: State) -> tuple[State, Array, Array]:
+        prior, y, done = self.prior, self.y, state.steps.reshape(())
+        lam, following = self._penalty(done), self._penalty(done + 1)
+        prox = partial(prior.filter, lam * prior.power / (1 + lam * prior.power))
+        # The sweep's last step is a plain one, since over-relaxation overshoots.
+        relaxation = xp.where(done == self.sweep - 1, 1, RELAXATION).astype(y.dtype)
+        new, x, z = step(Splitting(y, self.seen, prox, self._slack(lam), relaxation), state)
+        # v - y is the multiplier times (1/λ + noise), so it follows a change of λ.
+        ratio = (1 / following + self.noise) / (1 / lam + self.noise)
+        return new._replace(v=xp.where(self.seen, y + (new.v - y) * ratio, new.v)), x, z
+
+    def optimality(self, state: State, v: Array) -> tuple[Array, Array]:
+        return super().optimality(state._replace(steps=xp.maximum(state.steps, self.sweep)), v)
+
+    def _penalty(self, done: Array) -> Array:
+        progress = xp.minimum(
+            done.astype(self.y.dtype) / xp.maximum(self.sweep - 1, 1).astype(self.y.dtype), 1
+        )
+        return xp.exp(self.first + (self.last - self.first) * progress**_CURVE)
+
+    def _slack(self, lam: Array) -> Array:
+        return lam * self.noise / (lam * self.noise + 1)
+
+
+def condition(prior: Any, y: Array, seen: Array, start: Array, steps: int) -> Array:
+    """Return the mean, given exact readings. ``prior`` needs a power, a rank and a filter."""
+    return Posterior.of(prior, y, seen, xp.zeros_like(y, shape=()), steps).mean(start, steps)
+
+
+def signs(seed: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Return ±1 at random."""
+    places = (xp.iota(shape, axis, np.uint32) for axis in range(len(shape)))
+    return 2 * (xp.hashed(seed.astype(np.uint32) + np.uint32(1), *places) >> 31).astype(dtype) - 1
+
+
+def wander(seed: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Return series of variance 1 whose power falls as 1/f, as the errors of a regression do."""
+    power = 1 / (np.fft.rfftfreq(shape[1]) + 1 / 256)
+    gain = np.sqrt(power / power.mean()).astype(dtype)[None]
+    return xp.irfft(xp.rfft(signs(seed, shape, dtype)) * gain, shape[1])

@@ -1,0 +1,191 @@
+"""The covariance of what the calendar leaves: a power for each component and frequency."""
+
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from lcrjax.core import xp
+from lcrjax.core.xp import Array, matmul
+from lcrjax.model.process.basis import bands, fit_bases, rotate
+from lcrjax.model.state.parts import Axes, part
+from lcrjax.model.terms.windows import Windows, along_bins, growing
+
+#: The cells of the stored common spectrum. They narrow towards frequency zero.
+GRID = 4096
+# The relative width of a neighbourhood in frequency, and the frequency below which a component's
+# own shape is one number.
+_WIDTH, _LOWEST = 0.5, 1e-3
+#: The knots of a component's shape. Stored models depend on them, as on the grid.
+SHAPE_KNOTS = int(np.log1p(0.5 / _LOWEST) / _WIDTH) + 2
+# Each correction to the power is held back as if this many coefficients had shown none. More
+# guards against fitting the model's own fills; fewer follows the data more closely.
+_PRIOR_SHAPE, _PRIOR_DAILY, _PRIOR_PEAK, _PRIOR_COMPONENT = 6.0, 3.0, 0.7, 5.0
+# A single bin's excess counts from about this many standard errors, and its lack at this share.
+# Without a calendar, the peaks must carry the data's cycles, and so count sooner.
+_PEAK, _PEAK_ALONE, _DIP = 6.0, 2.8, 0.35
+# Real data has heavier tails than the model, which a flatter spectrum forgives.
+_SHARPNESS, _FLOOR = 0.95, 1e-4
+# How much of the common spectrum's slope is taken out before sensors are compared.
+_WHITENING = 0.6
+# Sensors with like profiles also stray from them alike. At a harmonic that stands this many times
+# above the rest, the profile counts as much as this many more samples.
+_PROFILE_POWER, _PROFILE_SAMPLES = 3.0, 2.0
+_FEW = 4
+
+
+@part
+class Spectrum(NamedTuple):
+    """The power of a component at a frequency is the product of three factors.
+
+    Attributes:
+        bases: The components of each band, as columns.
+        levels: Their variances.
+        shapes: Each component's smooth factor, at knots in frequency.
+        common: The factor that all share, peaks included. A stored one lies on ``GRID``, so that it
+            serves every length; one that is in use has an entry for each bin.
+        members: The rows that share these components. Spare places hold the number of rows.
+    """
+
+    bases: Annotated[Array, Axes("group 2 member member")]
+    levels: Annotated[Array, Axes("group 2 member")]
+    shapes: Annotated[Array, Axes(f"group member {SHAPE_KNOTS}")]
+    common: Annotated[Array, Axes(f"group {GRID}")]
+    members: Annotated[Array, Axes("group member", np.int32)]
+
+    def power(self, length: int) -> Array:
+        """Return ``(components, bins)`` for a DFT of this length."""
+        shapes = matmul(self.shapes, _knots(length, self.shapes.dtype).spread)
+        power = _by_bin(self.levels, length) * shapes * self.common[None]
+        return power**_SHARPNESS + _FLOOR
+
+    def stored(self, length: int) -> "Spectrum":
+        """Move the common factor from the bins of this length onto the grid."""
+        return self._replace(common=_rebin(self.common, _bin_edges(length), _grid_edges()))
+
+    def for_length(self, length: int) -> "Spectrum":
+        """Move the common factor from the grid onto the bins of this length."""
+        return self._replace(common=_rebin(self.common, _grid_edges(), _bin_edges(length)))
+
+
+class Evidence(NamedTuple):
+    """DFTs ``(sensors, batch, 2, bins)`` that a spectrum is fitted to.
+
+    Attributes:
+        fill: The data's fill, less the calendar.
+        profile: The calendar.
+        recovered: The fills of probes: series drawn from the model, with the data's gaps.
+        lost: What those fills lack.
+    """
+
+    fill: Array
+    profile: Array
+    recovered: Array
+    lost: Array
+
+
+def fit_spectrum(
+    old: Spectrum,
+    evidence: Evidence,
+    probed: Array,
+    sensors: Array,
+    steps: Array,
+    length: int,
+    period: int | None,
+) -> Spectrum:
+    """Refit to a fill of this many sensors and steps. If ``probed``, ``old`` gave the probes."""
+    fill, profile, recovered, lost = evidence
+    bins, dtype = fill.shape[-1], fill.dtype
+    completed = xp.concatenate([fill, lost * lost.shape[1] ** -0.5], 1)
+    pooled = (completed**2).sum((0, 1, 2)) / sensors + 1e-8
+    common = along_bins(bins, _WIDTH, dtype).smooth(pooled)
+    lit = xp.maximum(steps, 1) / length
+    bases, levels = old.bases, xp.ones_like(old.levels)
+    if len(fill) > 1:
+        usual = (profile**2).sum((0, 1, 2)) / sensors + _PROFILE_POWER * pooled
+        prior = profile * xp.sqrt(_PROFILE_SAMPLES * pooled / usual)[None, None, None]
+        slope = ((sensors * pooled + 2 * common) / (sensors + 2)) ** (-_WHITENING / 2)
+        whitened = xp.concatenate([completed, prior], 1) * slope[None, None, None]
+        bases, levels = fit_bases(whitened, sensors, steps / 2 + 1)
+
+    powers = (rotate(bases, xp.concatenate([fill, recovered], 1)) ** 2).sum(2)
+    overlaps, before = matmul(bases.mT, old.bases) ** 2, old.power(length)
+    drawn = [matmul(o, before[:, band]) for o, band in zip(overlaps, bands(bins), strict=True)]
+    has_data = (np.arange(len(fill), dtype=dtype) < sensors).astype(dtype)[:, None]
+    share = xp.where(probed, powers[:, 1:].mean(1) / (xp.hstack(drawn) + 1e-20), has_data * lit)
+    excess = powers[:, 0] / _by_bin(levels, length)
+
+    common = _refine_common(common / lit, excess.sum(0), share.sum(0), sensors, lit, length, period)
+    knots = _knots(length, dtype).gather
+    shapes = (matmul(excess / common[None], knots) + _PRIOR_COMPONENT) / (
+        matmul(share, knots) + _PRIOR_COMPONENT
+    )
+    shapes = shapes if len(fill) > 1 else xp.ones_like(shapes)
+    return Spectrum(bases, levels, shapes, common, old.members)
+
+
+def _refine_common(
+    common: Array,
+    found: Array,
+    share: Array,
+    sensors: Array,
+    lit: Array,
+    length: int,
+    period: int | None,
+) -> Array:
+    """Correct from coarse to fine by MacKay's update: found over expected power.
+
+    ``share`` is how much of each bin's power a fill recovers, summed over the components, and
+    ``lit`` the share of the DFT's length that holds data.
+    """
+
+    def ratio(total: Callable[[Array], Array], prior: Array | float) -> Array:
+        return (total(found / common) + prior) / (total(share) + prior)
+
+    wide = along_bins(len(common), _WIDTH, common.dtype)
+    common = common * matmul(ratio(lambda a: matmul(a, wide.gather), _PRIOR_SHAPE), wide.spread)
+    if period and length >= 3 * period:
+        # A profile that drifts puts power beside every harmonic of the day.
+        days = length // period
+        offset = np.arange(len(common), dtype=np.int32) % days
+        distance = xp.minimum(offset, days - offset).astype(common.dtype)
+        near = growing(distance, days // 2, 0.5, 2.0).spread
+        common = common * matmul(ratio(lambda a: matmul(near, a), _PRIOR_DAILY), near)
+    peak = ratio(lambda a: a, _PRIOR_PEAK * lit * sensors**0.6) - 1
+    chance = (_PEAK if period else _PEAK_ALONE) ** 2 / sensors
+    return common * (1 + peak * xp.where(peak > 0, peak**2 / (peak**2 + chance), _DIP))
+
+
+def _knots(length: int, dtype: np.dtype) -> Windows:
+    return growing(xp.arange(length // 2 + 1, dtype=dtype) / length, 0.5, _WIDTH, _LOWEST)
+
+
+def _by_bin(levels: Array, length: int) -> Array:
+    bins = length // 2 + 1
+    slow = np.arange(bins, dtype=np.int32) < next(bands(bins)).stop
+    return xp.where(slow[None], levels[0, :, None], levels[1, :, None])
+
+
+def _bin_edges(length: int) -> np.ndarray:
+    return np.concatenate([[0], (np.arange(length // 2) + 0.5) / length, [0.5]])
+
+
+def _grid_edges() -> np.ndarray:
+    return np.linspace(0, 1, GRID + 1) ** 2 / 2
+
+
+def _rebin(density: Array, edges: np.ndarray, wanted: np.ndarray) -> Array:
+    """Average over other intervals. Sampling would miss a peak, or blow it up to a bin's width."""
+    cuts = np.union1d(edges, wanted)
+    source, target = (np.searchsorted(e, cuts[:-1], "right") - 1 for e in (edges, wanted))
+    share = (np.diff(cuts) / np.diff(wanted)[target]).astype(density.dtype)
+    parts = xp.pad(density[source.astype(np.int32)] * share, (0, 1))
+    # Gathered, since a GPU adds scattered values in no fixed order. Few cells have many parts.
+    counts = np.bincount(target, minlength=len(wanted) - 1)
+    firsts, sums, order = counts.cumsum() - counts, [], []
+    for cells in (np.flatnonzero(counts <= _FEW), np.flatnonzero(counts > _FEW)):
+        k = np.arange(counts[cells].max(initial=0))[None]
+        index = np.where(k < counts[cells, None], firsts[cells, None] + k, len(source))
+        sums.append(parts[index.astype(np.int32)].sum(1))
+        order.append(cells)
+    return xp.concatenate(sums)[np.argsort(np.concatenate(order)).astype(np.int32)]

@@ -1,0 +1,58 @@
+"""``Posterior.mean`` for NumPy, in place. Written as for XLA, its temporary arrays would cost more
+than the transforms do.
+"""
+
+import itertools
+
+import numpy as np
+
+from lcrjax.core import xp
+from lcrjax.core.admm import RELAXATION
+from lcrjax.core.xp import Array
+from lcrjax.model.process.basis import bands
+
+# The cells that are rotated there and back at once, so that they stay in the cache.
+_BLOCK = 2**16
+
+
+def sweep(
+    bases: Array,
+    power: Array,
+    data: tuple[Array, Array, Array],
+    start: Array,
+    penalties: Array,
+    plain: int,
+) -> Array:
+    """Take a step for each penalty but the last, on ``(sensors, batch, time)``.
+
+    ``data`` holds the readings, their mask and their noise. The step ``plain`` is not relaxed.
+    """
+    y, seen, noise, v = (np.moveaxis(a, 1, 0) if a.ndim else a for a in (*data, start))
+    y, seen, v = np.ascontiguousarray(y), seen.astype(y.dtype), np.array(v, order="C")
+    roughness, width = (1 / power).repeat(2, 1), max(_BLOCK // len(power), 2)
+    stiffness, (misfit, u) = np.empty_like(roughness), np.empty((2, *v.shape), v.dtype)
+    np.multiply(np.subtract(y, v, out=misfit), seen, out=misfit)
+    ratio = 1
+    for i, (lam, following) in enumerate(itertools.pairwise(penalties)):
+        kept, relaxation = 1 / (lam * noise + 1) if i else 1, 1 if i == plain else RELAXATION
+        misfit *= kept * ratio  # now z - v
+        np.add(np.add(v, misfit, out=u), misfit, out=u)
+        c = xp.rfft(u)
+        parts = np.asarray(c).view(v.dtype)
+        np.add(roughness, lam, out=stiffness)
+        for basis, band in zip(bases, bands(c.shape[-1]), strict=True):
+            for first in range(2 * band.start, 2 * band.stop, width):
+                own = np.s_[..., first : min(first + width, 2 * band.stop)]
+                rotated = basis.T @ parts[own]
+                rotated /= stiffness[own]
+                np.matmul(lam * basis, rotated, out=parts[own])
+        x = xp.irfft(c, v.shape[-1])
+        x -= v
+        x -= misfit
+        x *= relaxation
+        v += x
+        np.multiply(np.subtract(y, v, out=misfit), seen, out=misfit)
+        ratio = (1 / following + noise) / (1 / lam + noise)
+        v += np.multiply(misfit, 1 - ratio, out=x)
+    misfit *= ratio / (penalties[-1] * noise + 1)
+    return np.moveaxis(v + misfit, 0, 1)

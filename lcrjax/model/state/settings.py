@@ -1,0 +1,118 @@
+"""The few choices that a user may make about the default model."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from lcrjax.core import xp
+from lcrjax.core.xp import Array
+from lcrjax.model.state.parts import Axes, part, static
+from lcrjax.solvers import arguments as check
+
+#: The ``blend`` at which the weekdays get the pattern that was learned for them.
+BLEND = 0.65
+_DEFAULTS = {"gamma": 0.003, "eta": 1000.0, "sharpness": 1.0, "blend": BLEND}
+_KEYWORDS = (*_DEFAULTS, "tau", "kernel", "period", "iterations", "tol")
+# Fewer leave long gaps unsettled where a few components hold most of the power.
+_STEPS = 20
+# Below this many cells, a problem can afford more steps, and its long gaps need them most.
+_SMALL, _MOST_EFFORT = 2**18, 3
+# The largest logarithm of each weight that training can reach. Beyond, float32 would overflow.
+_REACH = {"gamma": 25.0, "eta": 25.0, "sharpness": 15.0, "blend": 15.0}
+
+
+@part
+class Weights(NamedTuple):
+    """The traced choices. ``adaptive`` describes them."""
+
+    gamma: Annotated[Array, Axes("")]
+    eta: Annotated[Array, Axes("")]
+    sharpness: Annotated[Array, Axes("")]
+    blend: Annotated[Array, Axes("")]
+    kernel: Annotated[Array, Axes("tap")]
+
+    def unconstrained(self) -> dict[str, Array]:
+        """Return the same as numbers of any size and sign."""
+        ratios = self._replace(sharpness=self.sharpness / xp.maximum(4 - self.sharpness, 1e-9))
+        logs = {
+            name: xp.log(xp.clip(getattr(ratios, name), math.exp(-reach), math.exp(reach)))
+            for name, reach in _REACH.items()
+        }
+        return logs | {"kernel": self.kernel}
+
+    @classmethod
+    def constrained(cls, params: Mapping[str, Array]) -> "Weights":
+        """Undo ``unconstrained``."""
+        own = {name: xp.exp(xp.clip(params[name], -reach, reach)) for name, reach in _REACH.items()}
+        own["sharpness"] = 4 * own["sharpness"] / (1 + own["sharpness"])
+        return cls(**own, kernel=xp.clip(params["kernel"], -1e3, 1e3))
+
+
+#: What each must be, in the same order.
+RULES = {
+    "gamma": check.NOT_NEGATIVE,
+    "eta": check.HARD_OR_POSITIVE,
+    "sharpness": check.Rule("above 0 and at most 4", lambda a: (a > 0) & (a <= 4)),
+    "blend": check.NOT_NEGATIVE,
+    "kernel": check.FINITE,
+}
+
+
+@static
+class Settings(NamedTuple):
+    """The static choices, and the steps of the ``Nights`` that were found in the history."""
+
+    period: int | None = None
+    iterations: int | None = None
+    tol: float | None = None
+    night: int = 0
+
+    def keywords(self) -> dict[str, Any]:
+        """Return those that a user can choose."""
+        return {name: value for name, value in self._asdict().items() if name in _KEYWORDS}
+
+    def steps(self, cells: int) -> tuple[int, int]:
+        """Return the steps over which the penalty rises, and the steps to take in all."""
+        if self.period:  # the nights do not count
+            cells = cells * self.period // (self.period + self.night)
+        usual = int(_STEPS * min(effort(cells), 2))
+        steps = check.iterations(self.iterations, self.tol, usual)
+        return min(usual, steps), steps
+
+
+def effort(cells: int) -> float:
+    """Return the factor on the number of steps for a problem of this size."""
+    return float(np.clip(_SMALL / cells, 1, _MOST_EFFORT))
+
+
+def check_keywords(options: dict[str, Any]) -> None:
+    """Refuse a keyword that a model cannot keep."""
+    if unknown := sorted(options.keys() - set(_KEYWORDS)):
+        raise TypeError(
+            f"The default model has no keyword {unknown[0]!r}. It takes {', '.join(_KEYWORDS)}."
+        )
+
+
+def read_settings(steps: int, /, **options: Any) -> Settings:
+    """Check the static keywords. A history that covers less than half a period has none."""
+    period, iterations = options.get("period"), options.get("iterations")
+    period = None if period is None else check.count("period", period, 2)
+    return Settings(
+        period if period and period <= 2 * steps else None,
+        None if iterations is None else check.count("iterations", iterations, 1),
+        check.tolerance(options.get("tol")),
+    )
+
+
+def read_weights(
+    options: dict[str, Any], length: int, lead: tuple[int, ...], dtype: Any
+) -> Weights:
+    """Check the traced keywords for a DFT of this length, and add the defaults."""
+    given = _DEFAULTS | {"tau": 1} | {k: a for k, a in options.items() if a is not None}
+    numbers = {
+        name: check.weight(name, given[name], RULES[name], lead, dtype) for name in _DEFAULTS
+    }
+    taps = check.kernel("", given["tau"], given.get("kernel"), length, lead, dtype)
+    return Weights(**numbers, kernel=taps)

@@ -1,0 +1,82 @@
+"""Find the stretches in which a series stands still. A stuck detector must not teach the model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lcrjax.core import xp
+from lcrjax.core.interpolation import neighbours, running_max, running_sum
+from lcrjax.core.xp import Array
+from lcrjax.model.state.days import day_or_like
+
+# A gap of up to this share of ``stuck_length`` does not interrupt a flat stretch.
+_BRIEF = 1 / 6
+
+
+class Stuck(NamedTuple):
+    """For each cell: whether to hide it from the model, and whether to fill it with ``level``."""
+
+    hidden: Array
+    flat: Array
+    level: Array
+
+
+def stuck_length(period: int | None) -> int:
+    """Return how many equal readings in a row mean a fault: a quiet night must not count."""
+    return max(day_or_like(period), 24)
+
+
+def pack(a: Array, seen: Array) -> tuple[Array, Array]:
+    """Move each row's observed entries to its front. Also count them up to each step."""
+    rank = running_sum(seen.astype(np.int32))
+    place = xp.where(seen, rank - 1, a.shape[1])
+    room = xp.zeros_like(rank, a.dtype, shape=(len(rank), rank.shape[1] + 1))
+    return xp.scatter(room, (xp.iota(rank.shape, 0), place), a)[:, :-1], rank
+
+
+def run_lengths(same: Array) -> tuple[Array, Array]:
+    """Return the length of each reading's run, and whether it ends there.
+
+    ``same`` says whether a reading is like the one before it.
+    """
+    begins = ~same | (xp.iota(same.shape) == 0)
+    ends = xp.roll(begins, -1, -1)
+    return neighbours(ends)[1] - neighbours(begins)[0] + 1, ends
+
+
+def find_stuck(y: Array, seen: Array, period: int | None) -> Stuck:
+    """Look at ``(sensors, time)``."""
+    least = stuck_length(period)
+    # Half of a flat stretch lies in whole blocks, which are quick to test.
+    width = least // 4
+    values, present = (
+        a[:, : y.shape[1] // width * width].reshape(len(y), y.shape[1] // width, width)
+        for a in (y, seen)
+    )
+    low, high = (xp.where(present, sign * values, np.inf).min(2) for sign in (1, -1))
+    flat = xp.where(low == -high, present.sum(2, np.int32), 0).sum(1)
+    nowhere = xp.zeros_like(seen)
+    return xp.cond(
+        xp.anywhere((flat >= least - 2 * width).any()),
+        lambda: _search(y, seen, least),
+        lambda: Stuck(nowhere, nowhere, xp.zeros_like(y)),
+    )
+
+
+def _search(y: Array, seen: Array, least: int) -> Stuck:
+    before, after = neighbours(seen)
+    level, following = xp.pick(y, before), xp.pick(y, after)
+    rank = running_sum(seen.astype(np.int32))
+    count, begins = rank[:, -1:], seen & ((y != xp.roll(level, 1, 1)) | (rank == 1))
+    # The ranks of the first readings of this run and of the next.
+    first = running_max(xp.where(begins, rank, 0))
+    ending = xp.where(xp.roll(begins, -1, 1) & (xp.iota(y.shape) < y.shape[1] - 1), rank, count)
+    long = 1 - running_max(-ending, reverse=True) - first >= least
+    stuck, brief = long & seen, after - before - 1 <= int(_BRIEF * least)
+    bridged = long & ~seen & (before >= 0) & (after < y.shape[1]) & (level == following)
+    # If most of a series is flat, or most others are flat too, that is the nature of the data.
+    others = stuck.sum(0, np.int32, keepdims=True) - stuck.astype(np.int32)
+    together = (others > 0) & (2 * others >= (count > 0).sum(dtype=np.int32) - 1)
+    usual = together | (2 * stuck.sum(1, np.int32, keepdims=True) >= count)
+    flat = bridged & (brief | together)
+    return Stuck(stuck & ~usual, flat, level)
