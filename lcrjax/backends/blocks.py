@@ -1,7 +1,7 @@
 """Work through ``(series, time)`` a block of rows at a time, to keep temporary arrays small."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -63,3 +63,33 @@ def on_rows(wanted: Any, function: Callable[..., Any], default: Any, *arrays: An
         lambda: xp.where(chosen, function(*arrays), default),
         lambda: default,
     )
+
+
+class Selection(NamedTuple):
+    """Some cells of a table. NumPy works on those alone, as a column, and JAX on all."""
+
+    wanted: Any
+    cells: np.ndarray | None
+
+    @classmethod
+    def of(cls, wanted: Any, *arrays: Any) -> "Selection":
+        """Select the ``wanted`` cells of tables like these."""
+        return cls(wanted, None if xp.is_jax(wanted, arrays) else np.flatnonzero(wanted))
+
+    def take(self, a: Any) -> Any:
+        """Return a table's cells, or for a column or a number what each cell has of it."""
+        if self.cells is None or not np.ndim(a):
+            return a
+        return a.ravel()[self.cells, None] if a.shape == self.wanted.shape else self.by_row(a)
+
+    def by_row(self, a: Any) -> Any:
+        """Return each cell's row of ``a``."""
+        return a if self.cells is None else a.T[:, self.cells // self.wanted.shape[1]].T
+
+    def put(self, values: Any, default: Any) -> Any:
+        """Return a table with these values in its selected cells."""
+        if self.cells is None:
+            return xp.where(self.wanted, values, default)
+        table = np.array(default, order="C")
+        table.ravel()[self.cells] = values[:, 0]
+        return table

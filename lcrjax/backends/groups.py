@@ -1,4 +1,4 @@
-"""Run one function on each group of a bank: a group to a core, or several to an accelerator."""
+"""Run one function on each group of a bank: in a program, a group to a core, or several at once."""
 
 import contextlib
 import functools
@@ -15,87 +15,31 @@ from lcrjax.backends import programs
 from lcrjax.backends.batch import Tick
 from lcrjax.backends.mesh import gather
 from lcrjax.backends.threads import map_on_cores, one_blas_thread
-
-#: Takes a pure function, its arrays, and its static keywords, and runs it as one stage.
-Run = Callable[..., Any]
+from lcrjax.core import xp
 
 # The bytes that the model needs for each cell of a group in flight, with room to spare.
 _BYTES_PER_CELL = 320
 
 
-class Groups(NamedTuple):
-    """A job: ``work(run, *arguments(i))`` for each group.
+class Job(NamedTuple):
+    """``finish(stage(*arguments(i)), i)`` for each group.
 
     Attributes:
-        groups: How many there are.
-        cells: The size of each.
-        stages: How often ``work`` calls ``run`` at most. After each, Ctrl-C ends the work.
-        traced: Whether it needs JAX, however small it is.
-        finish: What the host does with a group's result and its index.
+        stage: A pure function, with its static keywords bound.
+        arguments: Returns a group's arrays.
+        members: The rows of each group. Spare places hold the number of ``rows``.
+        cells: The size of a group.
+        finish: Parts a result into arrays with the members first, and those of the whole group.
+        compiled: Whether it needs JAX, however small it is.
     """
 
-    work: Callable[..., Any]
+    stage: functools.partial
     arguments: Callable[[Any], tuple]
-    groups: int
+    members: Any
+    rows: int
     cells: int
-    stages: int = 1
-    traced: bool = False
-    finish: Callable[[Any, Any], Any] = lambda found, i: found
-
-    def run(self, mesh: Mesh | None, tick: Tick) -> Iterator[Any]:
-        """Yield each group's result, as NumPy arrays."""
-        size = np.inf if self.traced else self.groups * self.cells
-        with plain_memory_errors():
-            if mesh is not None:
-                yield from self._on_mesh(Mesh(mesh.devices.ravel(), ("groups",)), tick)
-            elif programs.compiles(size) and (width := at_once(self.groups, self.cells)):
-                yield from self._in_batches(width, np.stack, _vectorised, tick)
-            else:
-                # The threads of BLAS would spin, waiting for cores that the groups keep busy.
-                with one_blas_thread:
-                    yield from map_on_cores(
-                        functools.partial(self._one, size), range(self.groups), tick
-                    )
-
-    def _arguments(self, i: int) -> tuple:
-        with np.errstate(all="ignore"):
-            return self.arguments(i)
-
-    def _one(self, size: float, i: int, tick: Tick) -> Any:
-        left = self.stages
-
-        def run(function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
-            nonlocal left
-            result = jax.block_until_ready(programs.run(function, size, *arrays, **static))
-            left -= 1
-            tick(1 / self.stages)
-            return result
-
-        found = jax.device_get(self.work(run, *self._arguments(i)))
-        tick(left / self.stages)
-        with np.errstate(all="ignore"):
-            return self.finish(found, i)
-
-    def _on_mesh(self, mesh: Mesh, tick: Tick) -> Iterator[Any]:
-        def spread(parts: tuple) -> jax.Array:
-            a, sharding = np.stack(parts), NamedSharding(mesh, P("groups"))
-            return jax.make_array_from_callback(a.shape, sharding, a.__getitem__)
-
-        return self._in_batches(mesh.size, spread, functools.partial(_sharded, mesh), tick)
-
-    def _in_batches(self, width: int, stack: Any, apply: Any, tick: Tick) -> Iterator[Any]:
-        def run(function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
-            return apply(function, tuple(static.items()), arrays)
-
-        for first in range(0, self.groups, width):
-            # Spare places repeat the last group.
-            index = [min(first + i, self.groups - 1) for i in range(width)]
-            batch = map_on_cores(lambda i, _: self._arguments(i), index, tick)
-            found = self.work(run, *jax.tree.map(lambda *parts: stack(parts), *batch))
-            found, done = jax.tree.map(gather, found), min(width, self.groups - first)
-            tick(done / self.groups)
-            for i in range(done):
-                yield self.finish(jax.tree.map(lambda a, i=i: a[i], found), first + i)
+    finish: Callable[[Any, Any], tuple[Any, Any]]
+    compiled: bool = False
 
 
 @contextlib.contextmanager
@@ -104,15 +48,91 @@ def _no_bar(label: str) -> Iterator[Tick]:
 
 
 class Executor(NamedTuple):
-    """Where the host runs groups, and the bar that shows it under each label."""
+    """Where groups run.
+
+    Attributes:
+        mesh: The devices to spread them over.
+        bar: Shows the progress under a label.
+        traced: Whether they are a loop in a program. Otherwise the host holds NumPy's arrays.
+    """
 
     mesh: Mesh | None = None
     bar: Callable[[str], contextlib.AbstractContextManager[Tick]] = _no_bar
+    traced: bool = False
 
-    def map(self, groups: Groups, label: str) -> Iterator[Any]:
-        """Yield each group's result."""
-        with self.bar(label) as tick:
-            yield from groups.run(self.mesh, tick)
+    def map(self, job: Job, label: str) -> tuple[Any, Any]:
+        """Return the members' arrays by row, blank for a row in no group, and the groups' own."""
+        if self.traced:
+            index = lax.iota(np.int32, len(job.members))
+            found, groups = map_groups(
+                lambda i: job.finish(job.stage(*job.arguments(i)), i), index, job.cells
+            )
+            rows = functools.partial(xp.to_rows, members=job.members, rows=job.rows)
+            return jax.tree.map(lambda a: rows(a, fill=_blank(a)), found), groups
+        with self.bar(label) as tick, plain_memory_errors():
+            return _collected(job, self._results(job, tick))
+
+    def _results(self, job: Job, tick: Tick) -> Iterator[tuple[Any, Any]]:
+        count = len(job.members)
+        size = np.inf if job.compiled else count * job.cells
+        if self.mesh is not None:
+            mesh = Mesh(self.mesh.devices.ravel(), ("groups",))
+            spread, run = functools.partial(_spread, mesh), functools.partial(_sharded, mesh)
+            yield from _in_batches(job, mesh.size, spread, run, tick)
+        elif programs.compiles(size) and (width := at_once(count, job.cells)):
+            yield from _in_batches(job, width, np.stack, _vectorised, tick)
+        else:
+            with one_blas_thread:  # its threads would spin, waiting for cores that are busy
+                yield from map_on_cores(functools.partial(_one, job, size), range(count), tick)
+
+
+#: The executor inside ``jit``.
+TRACED = Executor(traced=True)
+
+
+def _blank(a: Any) -> Any:
+    return np.nan if a.dtype.kind == "f" else 0
+
+
+def _collected(job: Job, results: Iterator[tuple[Any, Any]]) -> tuple[Any, Any]:
+    """Write each group's rows into place as it comes, so that only those in flight are copies."""
+    tables, groups, homeless = None, [], np.setdiff1d(np.arange(job.rows), job.members)
+    for members, (found, own) in zip(job.members, results, strict=True):
+        present = members < job.rows
+        if tables is None:
+            tables = jax.tree.map(lambda a: np.empty((job.rows, *a.shape[1:]), a.dtype), found)
+        for table, a in zip(jax.tree.leaves(tables), jax.tree.leaves(found), strict=True):
+            table[members[present]] = a if present.all() else a[present]
+            table[homeless] = _blank(a)
+        groups.append(own)
+    return tables, jax.tree.map(lambda *parts: np.stack(parts), *groups)
+
+
+@np.errstate(all="ignore")
+def _one(job: Job, size: float, i: int, tick: Tick) -> tuple[Any, Any]:
+    with xp.interruptible(lambda: tick(0)):
+        found = programs.run(job.stage.func, size, *job.arguments(i), **job.stage.keywords)
+    tick(1)
+    return job.finish(jax.device_get(found), i)
+
+
+def _in_batches(job: Job, width: int, stack: Any, run: Any, tick: Tick) -> Iterator[Any]:
+    count, static = len(job.members), tuple(job.stage.keywords.items())
+    for first in range(0, count, width):
+        index = [min(first + i, count - 1) for i in range(width)]  # spare places repeat the last
+        batch = map_on_cores(lambda i, _: np.errstate(all="ignore")(job.arguments)(i), index, tick)
+        found = run(job.stage.func, static, jax.tree.map(lambda *parts: stack(parts), *batch))
+        found, done = jax.tree.map(gather, found), min(width, count - first)
+        tick(done / count)
+        for i in range(done):
+            with np.errstate(all="ignore"):
+                finished = job.finish(jax.tree.map(lambda a, i=i: a[i], found), first + i)
+            yield finished
+
+
+def _spread(mesh: Mesh, parts: tuple) -> jax.Array:
+    a, sharding = np.stack(parts), NamedSharding(mesh, P("groups"))
+    return jax.make_array_from_callback(a.shape, sharding, a.__getitem__)
 
 
 def at_once(count: int, cells: int) -> int | None:

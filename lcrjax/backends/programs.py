@@ -7,6 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from lcrjax.backends.threads import one_blas_thread
+from lcrjax.core import xp
+
 #: Up to this many cells, NumPy is done long before a program for an accelerator has compiled.
 SMALL = 2**18
 # Each program keeps hundreds of memory maps, and Linux aborts a process that has 65,530.
@@ -26,12 +29,23 @@ def compiles(cells: float) -> bool:
 
 def run(function: Callable[..., Any], cells: float, /, *arrays: Any, **static: Any) -> Any:
     """Return ``function(*arrays, **static)``, as a part of a job of this many cells."""
-    if not compiles(cells):
+    if not compiles(cells) or any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(arrays)):
         with np.errstate(all="ignore"):
             return function(*arrays, **static)
     leaves, structure = jax.tree.flatten(arrays)
     shapes = structure, *(np.shape(a) for a in leaves)
     return _program(function, tuple(static.items()), shapes, jax.default_backend())(*arrays)
+
+
+def in_jax(function: Callable[[Any], Any], arrays: Any) -> Any:
+    """Run what only JAX can, and return NumPy's arrays if it was given those."""
+    if xp.is_jax(arrays):
+        return function(arrays)
+    import scipy.linalg  # noqa: F401  # XLA uses this BLAS, and only a loaded one can be limited
+
+    # On small matrices its threads only wait for each other, 30 times as long on a busy machine.
+    with one_blas_thread:
+        return jax.device_get(function(arrays))
 
 
 @functools.lru_cache(_KEPT)

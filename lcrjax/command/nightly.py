@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from lcrjax.backends.groups import Executor
+from lcrjax.core.xp import take_rows
 from lcrjax.data.bank import Bank
 from lcrjax.evaluation.trials import take_in
 from lcrjax.imputation.alignment import names_of, start_of
@@ -16,7 +17,6 @@ from lcrjax.imputation.completion import expected_series
 from lcrjax.imputation.renaming import rename_model
 from lcrjax.model.fitted import Model
 from lcrjax.model.state.context import AROUND, Window, context_steps
-from lcrjax.model.state.parts import take_rows
 from lcrjax.model.storage.files import read_model, write_model
 from lcrjax.reporting.tables import label
 

@@ -65,6 +65,12 @@ def running_sum(a: Array) -> Array:
     return _running(a, jnp.add, 0, lax.cumsum, False) if xp.is_jax(a) else a.cumsum(-1, a.dtype)
 
 
+def window_sum(a: Array, width: int) -> Array:
+    """Return the sum of so many steps around each, along the last axis."""
+    running = running_sum(xp.pad(a, [(0, 0)] * (a.ndim - 1) + [(width // 2 + 1, (width - 1) // 2)]))
+    return running[..., width:] - running[..., :-width]
+
+
 def _running(a: Array, join: Any, nothing: float, whole: Any, reverse: bool) -> Array:
     def in_turn(a: Array) -> Array:  # on a CPU, this is faster to compile and to run
         a, first = jnp.moveaxis(a, -1, 0), jnp.full_like(a[..., 0], nothing)

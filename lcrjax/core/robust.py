@@ -1,4 +1,4 @@
-"""Quantiles and a scale of series that have gaps and wild readings."""
+"""Quantiles, a scale and the likeness of series that have gaps and wild readings."""
 
 import numpy as np
 
@@ -56,3 +56,22 @@ def standardise(y: np.ndarray) -> np.ndarray:
         row -= least + span * values.mean()
         row /= span * values.std() or 1
     return z
+
+
+def closest(z: np.ndarray, others: np.ndarray, count: int, signed: bool = True) -> list[np.ndarray]:
+    """Return the ``others`` that correlate most with each row of ``z``, and those correlations.
+
+    A row is no partner of its own, and -1 stands where no more correlate at all.
+    """
+    units = [a / (np.linalg.norm(a, axis=1, keepdims=True) + 1e-12) for a in (z, others)]
+    count, found = min(count, len(others)), []
+    for part in np.array_split(np.arange(len(z)), -(-len(z) // 512)):
+        likeness = units[0][part] @ units[1].T
+        likeness = likeness if signed else abs(likeness)
+        if z is others:
+            likeness[np.arange(len(part)), part] = -1
+        rows = np.argpartition(-likeness, count - 1, 1)[:, :count]
+        rows = xp.pick(rows, np.argsort(-xp.pick(likeness, rows), 1, kind="stable"))
+        best = xp.pick(likeness, rows)
+        found.append((np.where(best > 0, rows, -1), best))
+    return [np.vstack(parts) for parts in zip(*found, strict=True)]

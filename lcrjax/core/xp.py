@@ -5,11 +5,13 @@ bank, the same code is done before XLA would have compiled a tenth of it. Code t
 not assign in place, as ``+=`` does in NumPy.
 """
 
+import contextlib
+import contextvars
 import functools
 import importlib
 import operator
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -21,6 +23,7 @@ from jax import lax
 Array = Any
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Carry = TypeVar("_Carry")
+_CHECK = contextvars.ContextVar[Callable[[], object]]("check", default=lambda: None)
 
 
 def is_jax(*trees: Any) -> bool:
@@ -229,6 +232,7 @@ def while_loop(
     if is_jax(carry):
         return lax.while_loop(unfinished, body, carry)
     while unfinished(carry):
+        _CHECK.get()()
         carry = body(carry)
     return carry
 
@@ -237,11 +241,71 @@ def in_turn(function: Callable[[Any], Any], arrays: Any) -> Any:
     """As ``lax.map``."""
     if is_jax(arrays):
         return lax.map(function, arrays)
-    count = len(jax.tree.leaves(arrays)[0])
-    results = [function(jax.tree.map(operator.itemgetter(i), arrays)) for i in range(count)]
+    results = []
+    for i in range(len(jax.tree.leaves(arrays)[0])):
+        _CHECK.get()()
+        results.append(function(jax.tree.map(operator.itemgetter(i), arrays)))
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 
 def together(function: Callable[[Any], Any], arrays: Any) -> Any:
     """As ``jax.vmap``."""
     return jax.vmap(function)(arrays) if is_jax(arrays) else in_turn(function, arrays)
+
+
+def like(a: Array, other: Array) -> Array:
+    """Return an array of the same kind as another: a loop over it then stays one, or in NumPy."""
+    return jnp.asarray(a) if is_jax(other) else np.asarray(a)
+
+
+def surely(condition: Array) -> bool:
+    """Say whether a condition is known to hold, so that work can be saved. In JAX it never is."""
+    return not is_jax(condition) and bool(condition)
+
+
+def ndtr(normal: Array) -> Array:
+    """Return the standard normal's distribution function, to within 2e-4."""
+    return 1 / (1 + exp(-1.5976 * normal - 0.070566 * normal**3))
+
+
+def normal(seeds: Array) -> Array:
+    """Return a value with nearly that distribution for each seed, in float32."""
+    return sum(uniform(seeds, np.uint32(i)) for i in range(3)) * np.float32(2) - np.float32(3)
+
+
+def take_rows(a: Array, rows: Array, fill: Any = np.nan) -> Array:
+    """Return these rows, and ``fill`` for each that lies past the end."""
+    present = (rows < len(a)).reshape(-1, *[1] * (a.ndim - 1))
+    return where(present, take(a, rows, 0), np.array(fill, a.dtype))
+
+
+def to_rows(a: Array, members: Array, rows: int, fill: Any) -> Array:
+    """Turn ``(group, member, ...)`` into ``(row, ...)``, with ``fill`` for a row in no group."""
+    places = np.arange(members.size, dtype=np.int32).reshape(members.shape)
+    place = scatter(np.full(rows + 1, members.size, np.int32), members, places)[:-1]
+    return take_rows(a.reshape(members.size, *a.shape[2:]), place, fill)
+
+
+def among(wanted: Array) -> Any:
+    """Return an index that has all the wanted places, and in NumPy no others."""
+    return np.s_[:] if is_jax(wanted) else np.flatnonzero(wanted)
+
+
+def plain(a: Array) -> Any:
+    """Return Python's numbers, unless the array is traced."""
+    return a if isinstance(a, jax.core.Tracer) else a.tolist()
+
+
+def widest(a: Array) -> np.dtype:
+    """Return the widest type to compute in. NumPy has float64 whatever the data's type."""
+    return a.dtype if is_jax(a) else np.dtype(float)
+
+
+@contextlib.contextmanager
+def interruptible(check: Callable[[], object]) -> Iterator[None]:
+    """Let this thread's loops in NumPy call ``check`` before each turn. It may raise."""
+    token = _CHECK.set(check)
+    try:
+        yield
+    finally:
+        _CHECK.reset(token)

@@ -52,11 +52,9 @@ class Plan(NamedTuple):
             hidden[rows] = ~gap[rows] & (len(alive) >= 3)
             return HoldOut(hidden, hidden)
         check_pattern(pattern, self.period)
-        seed: Array = np.uint32(index % 2**32)
+        seed = xp.like(np.uint32(index % 2**32), gap)[()] if isinstance(index, int) else index
         own = gap[self.order]
-        if xp.is_jax(gap):
-            seed = xp.zeros_like(gap, np.uint32, shape=()) + seed
-        elif (~gap).sum(1).max() < 2:
+        if xp.surely((~gap).sum(1).max() < 2):
             return HoldOut(gap & False, gap & False)
         with np.errstate(all="ignore"):
             hidden = like = draw(seed, own, self.phase, pattern=pattern, period=self.period)
@@ -65,7 +63,7 @@ class Plan(NamedTuple):
             more = _other_gaps(seed, own, self.phase, day)
             more = more & ~(more | like | own).all(1, keepdims=True)
             hidden, like = like | more, like & ~(more & (like & ~more).any())
-        back = np.argsort(self.order).astype(np.int32)
+        back = xp.argsort(self.order).astype(np.int32)
         return HoldOut(hidden[back], like[back])
 
 

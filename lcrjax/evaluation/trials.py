@@ -14,13 +14,13 @@ from lcrjax.core.xp import Array
 from lcrjax.evaluation.holdouts import HoldOut, Plan, hide_new, pick
 from lcrjax.model import inference
 from lcrjax.model.donors.space import Geometry, fit_space
-from lcrjax.model.fitted import Model
+from lcrjax.model.fitted import Model, with_steps
 from lcrjax.model.fitting import Spec, fit_model, update_model
 from lcrjax.model.predictive.calibration import Calibration, Sample
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.days import day_or_like
-from lcrjax.model.terms.level import WILD
 from lcrjax.model.terms.scale import Units
+from lcrjax.model.terms.steps import WILD
 from lcrjax.model.tracking import follow
 
 # A small bank is tried several times, until the trials have this many cells together.
@@ -30,12 +30,13 @@ _SEED = 1000
 
 
 def calibrate(
-    old: Calibration, cells: int, day: int, sample: Callable[[int], Sample]
+    old: Calibration, y: Array, day: int, sample: Callable[[Array], Sample]
 ) -> Calibration:
     """Take in the errors of as many trials as a bank of this size can afford."""
-    samples = [sample(index) for index in range(min(max(_CELLS // cells, 1), _MOST_TRIALS))]
+    count = min(max(_CELLS // y.size, 1), _MOST_TRIALS)
+    samples = xp.in_turn(sample, xp.like(np.arange(count, dtype=np.uint32), y))
     with np.errstate(all="ignore"):
-        return old.after(jax.tree.map(lambda *parts: xp.hstack(parts), *samples), day, 1.0)
+        return old.after(jax.tree.map(lambda a: xp.hstack(list(a)), samples), day, 1.0)
 
 
 @dataclasses.dataclass
@@ -46,14 +47,14 @@ class Fit:
         source: What to fit, or a model that has been fitted earlier and learns nothing here.
         window: The data.
         plan: How cells are hidden.
-        executor: Where the groups run; None in a trace.
+        executor: Where the groups run.
         places: Gives the geometry, from the series that have data.
     """
 
     source: Spec | Model
     window: Window
     plan: Plan
-    executor: Executor | None
+    executor: Executor
     places: Callable[[np.ndarray], Geometry] | None = None
     _trials: dict[int, tuple[HoldOut, Model]] = dataclasses.field(default_factory=dict, init=False)
 
@@ -77,7 +78,7 @@ class Fit:
         with np.errstate(all="ignore"):
             x = xp.where(xp.isnan(y), filled(model, self.window), y)
             space = fit_space(self.places(known), y, xp.stop_gradient(x), trial)
-        space = jax.tree.map(np.asarray, space) if self.executor else xp.stop_gradient(space)
+        space = xp.stop_gradient(space) if self.executor.traced else jax.tree.map(np.asarray, space)
         return dataclasses.replace(model, space=space)
 
     @functools.cached_property
@@ -86,13 +87,14 @@ class Fit:
         if isinstance(self.source, Model):
             return self.model
 
-        def sample(index: int) -> Sample:
+        def sample(index: Array) -> Sample:
             hold, tried = self.trial("gaps", index)
-            arrays = self.window, hold.hidden, pick(hold), np.uint32(_SEED + index)
+            arrays = self.window, hold.hidden, pick(hold), np.uint32(_SEED) + index
             return inference.held_out_errors(_constant(tried), *arrays, self.executor)
 
-        cells = self.window.y.size if self.executor else _CELLS  # each would be traced anew
-        found = calibrate(self.model.calibration, cells, day_or_like(self.model.period), sample)
+        found = calibrate(
+            self.model.calibration, self.window.y, day_or_like(self.model.period), sample
+        )
         return dataclasses.replace(self.model, calibration=found)
 
     def trial(self, pattern: str, index: int) -> tuple[HoldOut, Model]:
@@ -123,14 +125,15 @@ class Fit:
     def known(self, y: Array) -> np.ndarray:
         """Return the series that have data. A trace must take them all."""
         order = self.plan.order
-        return order[~np.isnan(y).all(1)[order]] if self.executor else order
+        return order if self.executor.traced else order[~np.isnan(y).all(1)[order]]
 
     def _trial(self, pattern: str, index: int) -> tuple[HoldOut, Model]:
-        if pattern == "gaps" and index in self._trials:
+        kept = pattern == "gaps" and not self.executor.traced
+        if kept and index in self._trials:
             return self._trials[index]
         hold = self.plan.hide(xp.isnan(self.window.y), pattern, index)
         found = hold, self._in_time(self.window.without(hold.hidden))
-        return self._trials.setdefault(index, found) if pattern == "gaps" else found
+        return self._trials.setdefault(index, found) if kept else found
 
     def _in_time(self, window: Window) -> Model:
         given = self.source
@@ -141,7 +144,7 @@ class Fit:
 
 
 @np.errstate(all="ignore")
-def take_in(model: Model, window: Window, executor: Executor | None) -> Model:
+def take_in(model: Model, window: Window, executor: Executor) -> Model:
     """Try a model on a window that follows all that it has seen, and then move it on by that.
 
     Rejected readings tell of their detectors' health, and teach nothing else.
@@ -161,7 +164,10 @@ def take_in(model: Model, window: Window, executor: Executor | None) -> Model:
     sample = inference.held_out_errors(_constant(model), *arrays, executor)
     calibration = model.calibration.after(sample, day, len(window.clock) / day)
     model = update_model(model, window, odd != 0, executor)
-    health = model.health._replace(level=level, status=status)
+    model, health = (
+        with_steps(model, level) if level else model,
+        model.health._replace(status=status),
+    )
     return dataclasses.replace(model, calibration=calibration, health=health)
 
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from lcrjax.core.robust import standardise
-from lcrjax.evaluation.holdouts import Plan
 from lcrjax.evaluation.importance import importance
 from lcrjax.evaluation.trials import Fit
 from lcrjax.model.fitting import Spec
@@ -38,9 +37,9 @@ def tune_weights(fit: Fit, params: dict[str, Any], progress: bool | None) -> dic
     weights = read_weights(tuned, padded_length(z.shape[1], spec.settings.period), (), z.dtype)
 
     spec = spec._replace(
-        constraints=Constraints(), level=None, status=None, members=order[None].astype(np.int32)
+        constraints=Constraints(), steps=None, status=None, members=order[None].astype(np.int32)
     )
-    alone = Fit(spec, Window(z, fit.window.clock), Plan(order, *fit.plan[1:]), fit.executor)
+    alone = Fit(spec, Window(z, fit.window.clock), fit.plan._replace(order=order), fit.executor)
     for index in range(1, _CHECKS + 1):
         hold, model = alone.trial("gaps", index)
         train, weight = alone.window.without(hold.hidden), importance(np.isnan(z), hold)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from lcrjax.backends.groups import Executor
+from lcrjax.core.xp import take_rows
 from lcrjax.data.bank import Bank
 from lcrjax.imputation.grouping import canonical_order, similar_groups
 from lcrjax.imputation.request import Request
@@ -16,9 +17,9 @@ from lcrjax.model import tracking
 from lcrjax.model.fitted import Model
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.health import Reason, Status
-from lcrjax.model.state.parts import blank, take_rows
-from lcrjax.model.terms.level import Level
+from lcrjax.model.state.parts import blank
 from lcrjax.model.terms.scale import Units
+from lcrjax.model.terms.steps import Steps
 from lcrjax.reporting.health import Change, Standing
 from lcrjax.screening import nights, rejections
 from lcrjax.screening.changes import find_changes
@@ -85,7 +86,7 @@ class Acceptance:
         self._take(rejections.by_surprise(model, self.window, executor) * ~self._kept)
 
     @functools.cached_property
-    def level(self) -> Level | None:
+    def level(self) -> Steps | None:
         """The changes in a history, for each of the model's rows."""
         task, y = self._task, self._unscreened.y
         window = self._unscreened.without(task.constraints.turn_of_each(len(y))[:, None] > 0)
@@ -109,8 +110,8 @@ class Acceptance:
 
     def changes(self) -> list[Change]:
         """Return those of a history, or those that new data confirms, by the bank's rows."""
-        old = self.before.health.level if self._later and self.before else None
-        level = self.model.health.level if self._later and self.model else self.level
+        old = _steps(self.before) if self._later and self.before else None
+        level = _steps(self.model) if self._later and self.model else self.level
         if level is None:
             return []
         new = level.told & (True if old is None else level.starts > _latest(old))
@@ -127,7 +128,7 @@ class Acceptance:
     def standing(self) -> Standing:
         """Return each of the bank's series' status at its end."""
         status, order = self.status(), self._task.order
-        level = self.model.health.level if self.model else None
+        level = _steps(self.model) if self.model else None
         doubt = level.doubt[: order.size] if level else np.zeros(order.size)
         return Standing(
             *map(order.to_bank, (status.fault, status.since - self._task.start, np.exp(doubt)))
@@ -147,7 +148,7 @@ class Acceptance:
         """Let the model follow the levels. Say whether one has changed."""
         assert self.before
         new = nights.arrive(self.before, self._unscreened._replace(verdicts=found))[1]
-        if new is None or not (old := self.before.health.level):
+        if new is None or not (old := _steps(self.before)):
             return False
         with np.errstate(all="ignore"):
             model, level, _ = tracking.follow(self.before, new)
@@ -194,7 +195,11 @@ class Acceptance:
         )
 
 
-def _latest(level: Level) -> np.ndarray:
+def _steps(model: Model) -> Steps | None:
+    return model.level.steps if model.level else None
+
+
+def _latest(level: Steps) -> np.ndarray:
     """Return the step of each row's last change, as a column."""
     return np.where(level.factors != 0, level.starts, -(2**30)).max(1, keepdims=True)
 

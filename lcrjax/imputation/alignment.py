@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lcrjax.core.xp import take_rows
 from lcrjax.data.bank import Bank
 from lcrjax.imputation.constraints import read_angles, read_constraints, read_meters
 from lcrjax.imputation.grouping import closest_rows
@@ -20,7 +21,6 @@ from lcrjax.model.process.group import padded_length
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.labels import Labels
 from lcrjax.model.state.meters import find_meters
-from lcrjax.model.state.parts import take_rows
 from lcrjax.model.state.settings import check_keywords, read_settings, read_weights
 from lcrjax.reporting.tables import label
 from lcrjax.solvers import arguments as check

@@ -8,7 +8,7 @@ import numpy as np
 from lcrjax.data.bank import Bank
 from lcrjax.imputation.alignment import Order
 from lcrjax.imputation.holidays import with_holidays
-from lcrjax.model.encoding import as_rows, decoder
+from lcrjax.model.encoding import Encoding, as_rows
 from lcrjax.model.fitted import Model
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.days import WEEK
@@ -101,7 +101,7 @@ def _remembered(model: Model, window: Window, decimals: np.ndarray) -> np.ndarra
     rows = as_rows(model.kinds.constraints, window._replace(y=known))
     readings = np.full_like(rows.y, np.nan)
     readings[:, kept] = np.where(context.seen, context.readings, np.nan)[:, places[kept]]
-    known = decoder(model, rows)(model.scale.units.undo(readings))[: len(known)]
+    known = Encoding.of(model, rows).decode(model.scale.units.undo(readings))[: len(known)]
     known[model.kinds.constraints.directions] = np.nan
     return np.where((decimals == 0)[:, None], known.round(), known)
 

@@ -22,7 +22,7 @@ from lcrjax.evaluation.weights import tune_weights
 from lcrjax.imputation.acceptance import Acceptance
 from lcrjax.imputation.alignment import labels_of
 from lcrjax.imputation.completion import Extent
-from lcrjax.imputation.figures import Figures
+from lcrjax.imputation.figures import Figures, short_counts
 from lcrjax.imputation.flags import FlagRules, running_series
 from lcrjax.imputation.grouping import canonical_order, similar_groups
 from lcrjax.imputation.holidays import as_entries, day_of
@@ -91,7 +91,7 @@ class Job:
         }
         spec = specify(rows, keywords, said, groups, request.nights, **more)
         if request.screen:
-            spec = spec._replace(level=self.accepted.level, status=self.accepted.status())
+            spec = spec._replace(steps=self.accepted.level, status=self.accepted.status())
         return Fit(spec, window, self._task.plan, self._executor, self._places)
 
     def _tuned(self, window: Window) -> dict[str, Any]:
@@ -259,13 +259,11 @@ class Job:
         notes = [*self.doubts(fills), *about_sums(sums, cells.filled, self._y, cells.names)]
         notes += diagnosis.about_limits(self._y, cells.filled, cells.names, self.kinds)
         if fills.any() and isinstance(fit := self._method, Fit) and (model := fit.model).calendar:
-            if short := inference.expansion(model, self._window):
-                notes.append(
-                    diagnosis.about_short(
-                        self._order.to_bank(short.short), cells.names, short.permanent
-                    )
-                )
-            if not model.calendar.year:
+            short = self._order.to_bank(short_counts(model, self._window))
+            if short.any():
+                permanent = int((model.health.support() == 1).sum())
+                notes.append(diagnosis.about_short(short, cells.names, permanent))
+            if not (model.level and model.level.cycle):
                 notes += diagnosis.about_seasons(
                     self._y, cells.filled, model.period, self.accepted.when
                 )

@@ -14,12 +14,16 @@ from lcrjax.imputation.flags import FlagRules, running_series
 from lcrjax.imputation.solver import Named
 from lcrjax.imputation.task import Task
 from lcrjax.model import inference
+from lcrjax.model.fitted import Model
 from lcrjax.model.functions import check_coverage, key_words, seed_of
+from lcrjax.model.state.context import Window
 from lcrjax.reporting import annual, totals
 from lcrjax.solvers import arguments as check
 
 # The cells of the draws that are in memory at once.
 _DRAWN = 5 * 2**24
+# In a table of fewer days, a series with few readings is a new sensor, and no short count.
+_MONTHS = 180
 
 
 @dataclasses.dataclass
@@ -100,10 +104,9 @@ class Figures:
         """A short count's year is an estimate as a whole, whichever of its cells are published."""
         _, window, order, _ = self.extent
         empty = np.isnan(self.filled).any()
-        if not empty or not (short := inference.expansion(self._fit.model, window)):
+        if not empty or not (rows := order.to_bank(short_counts(self._fit.model, window))).any():
             return self
         x = order.to_bank(self._fit.fill(window, self.task.decimals))
-        rows = order.to_bank(short.short[: order.size])
         return dataclasses.replace(self, filled=np.where(rows[:, None], x, self.filled))
 
     def _completed(
@@ -144,3 +147,12 @@ class Figures:
                 x = order.to_bank(tables.pop(0))
                 np.copyto(x, np.nan, where=np.isnan(self.filled))
                 yield x, order.to_bank(vague)
+
+
+def short_counts(model: Model, window: Window) -> np.ndarray:
+    """Say which series of a window of months take nearly all their days from their donors."""
+    count, steps = window.y.shape
+    if not model.period or steps < _MONTHS * model.period:
+        return np.zeros(count, bool)
+    own = model.health.support()[:count]
+    return (own == 0) & (model.health.days[:count] > 0) & (own == 1).any()

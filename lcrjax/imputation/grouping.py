@@ -1,13 +1,11 @@
 """Put the sensors in an order of their own, and those that move together into the same group."""
 
-import hashlib
-import itertools
-
 import numpy as np
 
-from lcrjax.backends.blocks import each_block
-from lcrjax.core.robust import standardise
-from lcrjax.model.donors.partners import closest
+from lcrjax.backends.blocks import by_blocks, each_block
+from lcrjax.core import xp
+from lcrjax.core.robust import closest, standardise
+from lcrjax.core.xp import Array
 from lcrjax.model.process.group import group_shape
 
 _SKETCH, _NEIGHBOURS = 2048, 4
@@ -17,19 +15,22 @@ _POOL = 16384
 _SPARE = 1.15
 
 
-def canonical_order(y: np.ndarray) -> np.ndarray:
+def canonical_order(y: Array) -> Array:
     """Return an order of the rows that depends neither on their given order nor on their units."""
+    marks = xp.hashed(np.uint32(1), np.arange(2 * y.shape[1] - 1, dtype=np.uint32)) >> 8
 
-    def key(row: np.ndarray) -> tuple[bytes, float]:
-        gap = np.isnan(row)
-        values = row[~gap].astype(float)
-        rises = np.packbits(np.concatenate([gap, np.diff(values) > 0]))
-        span = np.ptp(values) if len(values) else 0
-        shape = round(float(((values - values.min()) / span).mean()), 5) if span else 0.0
-        return hashlib.blake2b(rises.tobytes()).digest(), shape
+    def keys(y: Array) -> tuple[Array, Array]:
+        seen = xp.isfinite(y)
+        pattern = xp.hstack([seen, y[:, 1:] > y[:, :-1]]).astype(np.uint32) * marks[None]
+        low, high = (
+            sign * xp.where(seen, sign * y, np.inf).min(1, keepdims=True) for sign in (1, -1)
+        )
+        shape = xp.nan_to_num((y - low) / (high - low)).mean(1)
+        return pattern.sum(1, np.uint32), xp.round(shape * 1e4)
 
-    keys = list(itertools.chain(*each_block(lambda rows: list(map(key, y[rows])), y.shape)))
-    return np.array(sorted(range(len(y)), key=keys.__getitem__))
+    pattern, shape = by_blocks(keys, y)
+    order = xp.argsort(shape, stable=True)
+    return order[xp.argsort(pattern[order], stable=True)].astype(np.int32)
 
 
 def similar_groups(y: np.ndarray, order: np.ndarray) -> list[np.ndarray]:

@@ -13,11 +13,11 @@ from lcrjax.core import xp
 from lcrjax.model.fitted import Model
 from lcrjax.model.fitting import Spec
 from lcrjax.model.process.group import group_shape, padded_length
+from lcrjax.model.process.timing import WHOLE_DAYS, lacks_nights, night_steps
 from lcrjax.model.solver import adaptive
 from lcrjax.model.state.kinds import Constraints
 from lcrjax.model.state.labels import Labels
 from lcrjax.model.state.settings import check_keywords, read_settings, read_weights
-from lcrjax.model.terms.nights import WHOLE_DAYS, lacks_nights, night_steps
 from lcrjax.tuning.search import compact
 
 
@@ -78,16 +78,18 @@ def specify(
     labels: Labels | None = None,
     dated: bool = False,
     day: int | None = None,
+    traced: bool = False,
 ) -> Spec:
     """Return the model to fit to these rows. ``keywords`` are those of ``adaptive``."""
     check_keywords(keywords)
     dtype, settings = jax.dtypes.canonicalize_dtype(y.dtype), read_settings(y.shape[1], **keywords)
-    period, traced, found = settings.period, xp.is_jax(y), nights
+    period, found, undecided = settings.period, nights, False
     if nights and not period:
         raise ValueError("nights needs the steps in a day, and none shows. Pass period.")
     if nights is None and not dated and not (traced and period in WHOLE_DAYS):
         found = lacks_nights(y, period)  # a table's times leave room for its nights
-    if xp.is_jax(found) or found:
+        undecided = not (xp.surely(found) or xp.surely(~found))
+    if undecided or found:
         settings = settings._replace(night=night_steps(period))
     length, size = padded_length(y.shape[1], period), max(map(len, groups))
     if not traced and compiles(len(groups) * size * length):
@@ -101,7 +103,7 @@ def specify(
         constraints,
         labels,
         members,
-        found if xp.is_jax(found) else None,
+        found if undecided else None,
         np.array(dated and period is not None),
         day,
     )

@@ -14,14 +14,14 @@ from lcrjax.core import xp
 from lcrjax.core.runs import octave
 from lcrjax.evaluation.holdouts import HoldOut, Plan, pick
 from lcrjax.evaluation.trials import calibrate
-from lcrjax.model.donors.partners import LEAST_READINGS
-from lcrjax.model.predictive import uncertainty
 from lcrjax.model.predictive.calibration import Calibration, Sample, Spread
 from lcrjax.model.predictive.constraints import Feasible
+from lcrjax.model.predictive.errors import Law
 from lcrjax.model.process.estimation import Estimate
 from lcrjax.model.process.variance import distances
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.days import day_or_like
+from lcrjax.model.state.health import LEAST_READINGS
 from lcrjax.model.state.kinds import Constraints, Kinds
 from lcrjax.model.terms.scale import Scale, Units, fit_warp
 from lcrjax.model.terms.stuck import stuck_length
@@ -70,7 +70,7 @@ class Named:
         units = by_blocks(lambda a: Units.of(a, np.float32), y)
         scale = Scale(units, fit_warp(np.nan_to_num(units.apply(y)), y == y))
 
-        def sample(index: int) -> Sample:
+        def sample(index: Any) -> Sample:
             hidden, like = self.plan.hide(np.isnan(window.y), "gaps", index)
             x, (step, stride) = (
                 self._solve(window.without(hidden).y),
@@ -83,13 +83,14 @@ class Named:
             return Sample(spread, error, 0 * error, step, stride)
 
         blank = Calibration.none(len(y), np.dtype(np.float32))
-        calibration = calibrate(blank, y.size, day_or_like(self.plan.period), sample)
+        calibration = calibrate(blank, y, day_or_like(self.plan.period), sample)
         x, allowed = self._solve(window.y), self._feasible(window, decimals)
         u = scale.warp.normalise(units.apply(x))
-        found = Estimate(0 * u, u, scale.warp.apply(u), np.nan * u)
+        found = Estimate(0 * u, u, scale.warp.apply(u))
         normal = xp.ndtri((1 + coverage) / 2).astype(np.float32)
         spread = _spread(scale, x, y == y)
-        ends = uncertainty.ends(scale.warp, calibration, spread, found, np.isnan(y), normal)
+        law = Law.of(scale.warp, found, spread, np.isnan(y), calibration)
+        ends = [law.at(-normal), law.at(normal)]
         least = np.where(scale.warp.span > 0, LEAST_READINGS, stuck_length(self.plan.period))
         few = (y == y).sum(1, keepdims=True) < least
         reaches = [np.where(few, np.nan, np.ldexp(a.astype(y.dtype), units.exponent)) for a in ends]

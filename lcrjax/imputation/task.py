@@ -18,10 +18,6 @@ from lcrjax.model.state.context import Window
 from lcrjax.model.state.kinds import Constraints
 from lcrjax.solvers import arguments as check
 
-_NO_CORRECTION = (
-    "The parameters hold a correction network, which is not used: it was trained for a model "
-    "without a calendar. Their weights still apply. Tune again to save them without it."
-)
 # Memory goes by the period, so it may be only this many times as long as the data.
 _MOST_CYCLES = 100
 
@@ -91,7 +87,7 @@ def _afresh(bank: Bank, request: Request) -> Task:
         raise ValueError(
             "Holidays, covariates, nights, positions and graphs need the default model."
         )
-    notes = [_NO_CORRECTION] * (not named and keywords.pop("correction", None) is not None)
+    keywords.pop("correction", None)  # parameter files of format 1 may hold one, which is not used
 
     drawn, order = series if named else canonical_order(bank.values), Order(series, len(series))
     period = None if request.period is None else check.count("period", request.period, 2)
@@ -115,7 +111,7 @@ def _afresh(bank: Bank, request: Request) -> Task:
         read_constraints(request, bank.names, series, len(series), said),
         keywords if named else keywords | {"period": cycle},
         bank.decimals.astype(float),
-        notes,
+        [],
         named=named,
         dated=own is not None,
     )

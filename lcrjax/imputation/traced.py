@@ -9,10 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from lcrjax.backends.groups import TRACED
 from lcrjax.data.bank import numeric_marks, sentinels
 from lcrjax.evaluation.holdouts import Plan
 from lcrjax.evaluation.trials import Fit, take_in
 from lcrjax.imputation.constraints import read_constraints
+from lcrjax.imputation.grouping import canonical_order
 from lcrjax.imputation.request import Request, given_groups, specify
 from lcrjax.model import functions
 from lcrjax.model.fitted import Model, place
@@ -75,7 +77,9 @@ def fit(data: Any, request: Request, covariates: Any, missing: Any, calibrate: b
         {"period": request.period} if request.period is not None else {}
     )
     y = said.marked(_constant(window.y))
-    spec = specify(y, keywords, said, given_groups(request.groups, series), request.nights)
+    spec = specify(
+        y, keywords, said, given_groups(request.groups, series), request.nights, traced=True
+    )
     geometry = None
     if request.located:
         from lcrjax.imputation.places import locate
@@ -90,9 +94,12 @@ def fit(data: Any, request: Request, covariates: Any, missing: Any, calibrate: b
 
 
 def _fit(spec: Spec, window: Window, *, calibrate: bool, geometry: Any = None) -> Model:
-    plan = Plan(np.arange(len(window.y)), spec.settings.period, np.int32(0))
+    order = canonical_order(window.y)
+    if len(spec.members) == 1:  # as on the host, so that both draw the same probes and trials
+        spec = spec._replace(members=order[None])
+    plan = Plan(order, spec.settings.period, np.int32(0))
     window = window.on_holidays(window.holidays, spec.settings.period)
-    fitted = Fit(spec, window, plan, None, geometry and (lambda known: geometry))
+    fitted = Fit(spec, window, plan, TRACED, geometry and (lambda known: geometry))
     return fitted.calibrated if calibrate else fitted.model
 
 
@@ -114,7 +121,7 @@ def update(model: Model, data: Any, request: Request, covariates: Any, missing: 
 def _update(model: Model, window: Window, marks: Constraints) -> Model:
     placed = place(model, marks.marked(_constant(window.y)), model.steps, True)
     placed = placed._replace(covariates=window.covariates)
-    return take_in(model, placed.on_holidays(window.holidays, model.period), None)
+    return take_in(model, placed.on_holidays(window.holidays, model.period), TRACED)
 
 
 def _window(y: Any, request: Request, covariates: Any, model: Model | None = None) -> Window:

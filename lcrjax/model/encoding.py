@@ -1,14 +1,42 @@
 """From series to the rows that the groups solve, and back."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
 from lcrjax.model.fitted import Model
-from lcrjax.model.state.context import Window
+from lcrjax.model.state.context import AROUND, Window
 from lcrjax.model.state.kinds import Constraints
+from lcrjax.model.terms.effects import Covariates
+from lcrjax.model.terms.level import Gain
+
+
+class Encoding(NamedTuple):
+    """What lies between a window's rows and those of usual days: the level and the covariates."""
+
+    gain: Gain
+    effects: Covariates | None
+    covariates: Array | None
+
+    @classmethod
+    def of(cls, model: Model, rows: Window) -> "Encoding":
+        """Return that of a window of rows."""
+        gain, first = Gain(), 0 if rows.lag is None else model.steps + rows.lag
+        if model.level and model.period:
+            gain = model.level.gain(first, rows, model.period, model.scale.units)
+        effects = None if rows.covariates is None else model.effects.covariates
+        return cls(gain, effects, rows.covariates)
+
+    def encode(self, y: Array) -> Array:
+        """Take them out."""
+        y = self.gain.remove(y)
+        return self.effects.remove(y, self.covariates) if self.effects else y
+
+    def decode(self, x: Array) -> Array:
+        """Put them back."""
+        return self.gain.apply(self.effects.add(x, self.covariates) if self.effects else x)
 
 
 def as_rows(constraints: Constraints, window: Window) -> Window:
@@ -24,44 +52,30 @@ def as_rows(constraints: Constraints, window: Window) -> Window:
 
 
 def encode(model: Model, window: Window) -> Window:
-    """Return the rows that the groups see: angles in two parts, with no gain and no covariate."""
+    """Return the rows that the groups see: angles in two parts, with no level and no covariate."""
     rows = as_rows(model.kinds.constraints, window)
-    return rows._replace(y=plain(model, rows, rows.y))
+    return rows._replace(y=Encoding.of(model, rows).encode(rows.y))
 
 
-def plain(model: Model, rows: Window, y: Array) -> Array:
-    """Take the level, the annual cycle and the covariates out of values on these rows."""
-    gain, shift = gain_and_shift(model, rows, y.dtype)
-    y = y if gain is None else y / gain
-    y = y if shift is None else y - shift
-    if model.effects.covariates is None or rows.covariates is None:
-        return y
-    return model.effects.covariates.remove(y, rows.covariates)
+def after_context(model: Model, rows: Window) -> Window:
+    """Put the model's latest readings before encoded rows, unless those begin its history."""
+    if rows.lag is None:
+        return rows
+    context, size = model.context, len(model.context.clock)
 
+    def padded(a: Array | None, value: float) -> Array | None:
+        if a is None:
+            return None
+        widths = [(0, 0)] * (a.ndim - 1) + [(size, 0)]
+        return xp.pad(a, widths, constant_values=np.array(value, a.dtype))
 
-def decoder(model: Model, rows: Window) -> Callable[[Array], Array]:
-    """Return what undoes ``plain``."""
-    gain, shift = gain_and_shift(model, rows, rows.y.dtype)
-
-    def decode(x: Array) -> Array:
-        if model.effects.covariates is not None and rows.covariates is not None:
-            x = model.effects.covariates.add(x, rows.covariates)
-        x = x if shift is None else x + shift
-        return x if gain is None else x * gain
-
-    return decode
-
-
-def gain_and_shift(model: Model, window: Window, dtype: np.dtype) -> list[Array | None]:
-    """Return what the level and the annual cycle do to each cell, or None where that is nothing."""
-    if not (level := model.health.level):
-        return [None, None]
-    first = 0 if window.lag is None else model.steps + window.lag
-    gain, shift = level.gain(first + np.arange(len(window.clock), dtype=np.int32)), None
-    if model.calendar and model.calendar.year and model.period:
-        factor, shift = model.calendar.year.terms(first, window, model.period)
-        gain, shift = (
-            gain * factor,
-            shift.astype(dtype) if xp.is_jax(shift) or shift.any() else None,
-        )
-    return [gain.astype(dtype) if xp.is_jax(gain) or (gain != 1).any() else None, shift]
+    past = model.scale.units.undo(context.before(rows.lag).astype(rows.y.dtype))
+    return Window(
+        xp.hstack([past, rows.y]),
+        context.leading(rows),
+        rows.lag - size,
+        padded(rows.holidays, False),
+        padded(rows.covariates, np.nan),
+        padded(rows.weights, 1),
+        around=padded(rows.around, AROUND + 1),
+    )

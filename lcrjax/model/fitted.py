@@ -11,17 +11,18 @@ from lcrjax.core import xp
 from lcrjax.core.xp import Array
 from lcrjax.model.donors.space import Space
 from lcrjax.model.predictive.calibration import Calibration
-from lcrjax.model.predictive.counts import LOW
 from lcrjax.model.process.spectrum import Spectrum
 from lcrjax.model.state.context import Context, Window
 from lcrjax.model.state.health import Health
-from lcrjax.model.state.kinds import Kinds
+from lcrjax.model.state.kinds import LOW, Kinds
 from lcrjax.model.state.labels import Labels
 from lcrjax.model.state.parts import Axes
 from lcrjax.model.state.settings import Settings, Weights
 from lcrjax.model.terms.calendar import Calendar
 from lcrjax.model.terms.effects import Effects
+from lcrjax.model.terms.level import Level
 from lcrjax.model.terms.scale import Scale
+from lcrjax.model.terms.steps import Steps
 from lcrjax.solvers import arguments as check
 
 
@@ -38,7 +39,8 @@ class Model:
         kinds: What each series is, its bounds, the sums and the angles.
         scale: Each series' centre, spread and warp.
         effects: Those of covariates and holidays.
-        calendar: The usual week and year, or None without a period.
+        calendar: The usual week, or None without a period.
+        level: Each series' lasting steps and its annual cycle, or None likewise.
         spectrum: The groups of series, and the covariance of what the calendar leaves.
         space: The weights of neighbours and a road's waves, or None without positions or a graph.
         calibration: What held-out readings have shown of the errors.
@@ -59,6 +61,7 @@ class Model:
     scale: Scale
     effects: Effects
     calendar: Calendar | None
+    level: Level | None
     spectrum: Spectrum
     space: Space | None
     calibration: Calibration
@@ -75,7 +78,7 @@ class Model:
     @property
     def wave_speed(self) -> Any:
         speed = self.space.road.speed if self.space and self.space.road else None
-        return speed if speed is None or isinstance(speed, jax.core.Tracer) else speed.tolist()
+        return None if speed is None else xp.plain(speed)
 
     @property
     def params(self) -> dict[str, Array]:
@@ -144,7 +147,9 @@ def low_counts(model: Model) -> Array:
     """Say which rows hold whole numbers that are mostly near zero."""
     units, warp = model.scale
     high = units.undo(warp.restore(warp.knots[:, -2:-1]))[:, 0]
-    whole = xp.pad(model.kinds.whole, (0, len(model.kinds.constraints.angles)))
+    whole = xp.pad(
+        model.kinds.whole & ~model.kinds.switches, (0, len(model.kinds.constraints.angles))
+    )
     return plain_rows(model) & whole & model.health.learned & (high < LOW + 0.5)
 
 
@@ -152,3 +157,9 @@ def place(model: Model, y: Array, start: Array, context: bool) -> Window:
     """Return the window of data that begins so many steps after the history's first."""
     lag = start - model.steps
     return Window(y, model.context.clock_at(lag, y.shape[1]), lag if context else None)
+
+
+def with_steps(model: Model, steps: Steps) -> Model:
+    """Return a model whose level has these steps."""
+    assert model.level
+    return dataclasses.replace(model, level=model.level._replace(steps=steps))

@@ -1,32 +1,33 @@
 """Fit a model to a window, and move it on by another."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from lcrjax.backends.blocks import by_blocks
-from lcrjax.backends.groups import Executor, Groups, Run
+from lcrjax.backends.groups import Executor, Job
 from lcrjax.core import xp
-from lcrjax.core.xp import Array
-from lcrjax.model.encoding import as_rows, encode
-from lcrjax.model.execution import Case, Found, each_group, stacked, with_nights
-from lcrjax.model.fitted import Model
+from lcrjax.core.xp import Array, take_rows
+from lcrjax.model.encoding import after_context, as_rows, encode
+from lcrjax.model.execution import Found, each_group, with_nights
+from lcrjax.model.fitted import Model, with_steps
 from lcrjax.model.predictive.calibration import Calibration
-from lcrjax.model.process.estimation import estimate, extend
-from lcrjax.model.process.group import Stretch, padded_length
-from lcrjax.model.process.learning import ROUNDS, learn
+from lcrjax.model.process.estimation import Case, extend
+from lcrjax.model.process.group import Group, Stretch, padded_length
+from lcrjax.model.process.learning import learn
 from lcrjax.model.state.context import Context, Window, context_steps
 from lcrjax.model.state.health import Status
 from lcrjax.model.state.kinds import Constraints, Kinds
 from lcrjax.model.state.labels import Labels
-from lcrjax.model.state.parts import blank, of_group, of_groups, take_rows
+from lcrjax.model.state.parts import blank, by_owner, joined, of_group
 from lcrjax.model.state.settings import Settings, Weights
+from lcrjax.model.terms.cycle import fit_cycle, spans_a_year
 from lcrjax.model.terms.effects import Effects, fit_covariates, record_holidays
-from lcrjax.model.terms.level import Level
+from lcrjax.model.terms.level import Level, network_share
 from lcrjax.model.terms.scale import Scale, Units
-from lcrjax.model.terms.year import fit_year, spans_a_year
+from lcrjax.model.terms.steps import Steps
 from lcrjax.model.tracking import first_days
 
 
@@ -42,7 +43,7 @@ class Spec(NamedTuple):
         nights: As in ``Kinds``.
         dated: Whether the window's clock counts from a Monday's midnight.
         day: The steps in a holiday, if those are not the period's.
-        level: The changes that screening has found in the history.
+        steps: The changes that screening has found in the history.
         status: The faults that go on at its end.
     """
 
@@ -54,82 +55,99 @@ class Spec(NamedTuple):
     nights: Array | None
     dated: Array
     day: int | None
-    level: Level | None = None
+    steps: Steps | None = None
     status: Status | None = None
 
 
 @np.errstate(all="ignore")
-def fit_model(spec: Spec, window: Window, executor: Executor | None) -> Model:
+def fit_model(spec: Spec, window: Window, executor: Executor) -> Model:
     """Return the model of a window, as yet without its space and its calibration."""
-    rows, period, dtype = (
-        as_rows(spec.constraints, window),
-        spec.settings.period,
-        spec.weights.eta.dtype,
+    rows, period = as_rows(spec.constraints, window), spec.settings.period
+    clock, dtype, count = window.clock, spec.weights.eta.dtype, len(rows.y)
+    kinds = Kinds.of(spec.constraints, window.y, spec.nights)
+    units = by_blocks(lambda a: Units.of(a, dtype), rows.y)
+    level = _first_level(spec, rows, kinds, units)
+    plain = (
+        level.gain(np.int32(0), rows, period, units).remove(rows.y) if level and period else rows.y
     )
-    plain, clock, covariates = rows.y, window.clock, None
-    if spec.level:
-        plain = plain / spec.level.gain(np.arange(len(clock)))
-    kinds, year = Kinds.of(spec.constraints, window.y, spec.nights), None
-    if period and spans_a_year(len(clock), period):
-        assert kinds.meters is not None
-        still = xp.pad(kinds.meters, (0, len(spec.constraints.angles)))
-        year = fit_year(rows._replace(y=xp.stop_gradient(plain)), period, still, dtype)
-        factor, shift = year.terms(np.int32(0), rows, period)
-        plain = (plain - shift) / factor
+    covariates = None
     if rows.covariates is not None:
         covariates = fit_covariates(plain, rows.covariates, clock, period, dtype)
         plain = covariates.remove(plain, rows.covariates)
-    y = plain
-    if window.holidays is not None:  # unless they are most of what there is
-        count = xp.isfinite(y).sum(0, np.float32)
-        few = 2 * xp.where(window.holidays, count, 0).sum() < count.sum()
-        y = xp.where((window.holidays & few)[None], np.nan, y)
-    units = by_blocks(lambda a: Units.of(a, dtype), y)
+    y = _on_ordinary_days(plain, window.holidays)
 
     def arguments(i: Array) -> tuple:
         members = xp.take(spec.members, i, 0)
         data = of_group(units, i, members).apply(take_rows(y, members))
-        return *Stretch.of(data, clock, period)[:2], np.int32(len(clock)), spec.dated
+        return Stretch.of(data, clock, period), spec.dated, spec.nights
 
-    def work(run: Run | None, *arrays: Array) -> Any:
-        return with_nights(
-            spec.nights,
-            spec.settings,
-            lambda own: learn(run, *arrays, period=period, night=own.night),
-        )
+    def finish(found: tuple[Group, Array], _: Array) -> tuple[Any, Any]:
+        members, own = by_owner(found[0])
+        return members, (own, found[1])
 
-    (count, size), recent = spec.members.shape, context_steps(period)
-    job = Groups(work, arguments, count, size * padded_length(len(clock), period), ROUNDS + 2)
-    groups = of_groups(stacked(job, executor, "learning"), spec.members, len(y))
-    level = spec.level or (blank(Level, dtype, row=len(y)) if period else None)
+    stage = functools.partial(_learn, settings=spec.settings)
+    cells = spec.members.shape[1] * padded_length(len(clock), period)
+    job = Job(stage, arguments, spec.members, count, cells, finish)
+    by_row, (by_group, drifts) = executor.map(job, "learning")
+    groups, recent = joined(by_row, by_group, spec.members), context_steps(period)
+
     status = blank(Status, dtype, series=len(window.y))
     if spec.status:  # its values are still in the data's units
         own = Units(*(a[: len(window.y)] for a in units))
         status = spec.status._replace(value=own.apply(spec.status.value[:, None])[:, 0])
+    holidays = np.zeros((count, 2, spec.day or period), dtype) if period else None
     model = Model(
         steps=np.array(len(clock), np.int32),
-        kinds=kinds.pruned() if executor else kinds,
+        kinds=kinds.pruned(),
         scale=Scale(units, groups.warp),
-        effects=Effects(
-            covariates, np.zeros((len(y), 2, spec.day or period), dtype) if period else None
-        ),
-        calendar=groups.calendar and groups.calendar._replace(year=year),
+        effects=Effects(covariates, holidays),
+        calendar=groups.calendar,
+        level=level and level._replace(network=network_share(drifts)),
         spectrum=groups.spectrum._replace(members=spec.members),
         space=None,
-        calibration=Calibration.none(len(y), dtype),
-        health=groups.health._replace(level=level, status=status),
+        calibration=Calibration.none(count, dtype),
+        health=groups.health._replace(status=status),
         context=Context.of(units.apply(y[:, -recent:]), clock[-recent:], spec.dated, recent),
         labels=spec.labels,
         weights=spec.weights,
         settings=spec.settings,
     )
     rows = rows._replace(y=plain)
-    health = model.health._replace(level=first_days(model, rows)) if period else model.health
-    return dataclasses.replace(model, effects=_effects_after(model, rows), health=health)
+    model = with_steps(model, first_days(model, rows)) if level else model
+    return dataclasses.replace(model, effects=_effects_after(model, rows))
+
+
+def _first_level(spec: Spec, rows: Window, kinds: Kinds, units: Units) -> Level | None:
+    """Return the steps that screening has found, and the annual cycle of what they leave."""
+    period, dtype = spec.settings.period, spec.weights.eta.dtype
+    if not period:
+        return None
+    level = Level(spec.steps or blank(Steps, dtype, row=len(rows.y)), None, np.zeros((), dtype))
+    if not spans_a_year(len(rows.clock), period):
+        return level
+    assert kinds.meters is not None
+    y = units.apply(level.gain(np.int32(0), rows, period, units).remove(xp.stop_gradient(rows.y)))
+    still = xp.pad(kinds.meters, (0, len(spec.constraints.angles)))
+    return level._replace(cycle=fit_cycle(rows._replace(y=y), period, still))
+
+
+def _on_ordinary_days(y: Array, holidays: Array | None) -> Array:
+    """Leave out the holidays, unless they are most of what there is."""
+    if holidays is None:
+        return y
+    count = xp.isfinite(y).sum(0, np.float32)
+    few = 2 * xp.where(holidays, count, 0).sum() < count.sum()
+    return xp.where((holidays & few)[None], np.nan, y)
+
+
+def _learn(
+    stretch: Stretch, dated: Array, nights: Array | None, settings: Settings
+) -> tuple[Group, Array]:
+    return with_nights(nights, settings, lambda own: learn(stretch, dated, own.period, own.night))
 
 
 @np.errstate(all="ignore")
-def update_model(model: Model, window: Window, odd: Array, executor: Executor | None) -> Model:
+def update_model(model: Model, window: Window, odd: Array, executor: Executor) -> Model:
     """Take in accepted readings that lie after all that the model has seen.
 
     The calendar does not learn from the rows' cells that are ``odd``. The calibration stays.
@@ -139,19 +157,12 @@ def update_model(model: Model, window: Window, odd: Array, executor: Executor | 
     effects = _effects_after(model, rows)
     if window.holidays is not None:
         rows = rows.without(window.holidays[None])._replace(holidays=None)
-
-    def work(run: Run, case: Case, settings: Settings, context: bool) -> Found:
-        group, stretch = case.group, case.stretch
-        solved = estimate(run, group, case.weights, stretch, settings, context)
-        arrays = group.calendar, group.health.learned, solved, stretch.clock, case.more
-        return Found(groups=run(extend, *arrays, steps=steps))
-
     if calendar:
+        usual = after_context(model, rows.without(odd))
         found = each_group(
-            work, model, rows.without(odd), executor, "updating", 4, lambda *_: model.context.dated
+            _extend, model, usual, executor, "updating", lambda *_: model.context.dated
         )
-        week = of_groups(found.groups, model.spectrum.members, len(rows.y))
-        calendar = week._replace(year=calendar.year)
+        calendar = joined(found.rows, found.groups, model.spectrum.members)
     old, recent = model.context, len(model.context.clock)
     data = xp.hstack([old.before(window.lag), model.scale.units.apply(rows.y)])
     context = Context.of(data, old.leading(window), old.dated, recent)
@@ -168,11 +179,16 @@ def update_model(model: Model, window: Window, odd: Array, executor: Executor | 
     )
 
 
+def _extend(case: Case, calibration: Calibration, dated: Array) -> Found:
+    members, own = by_owner(extend(case, dated))
+    return Found(rows=members, groups=own)
+
+
 def _effects_after(model: Model, rows: Window) -> Effects:
     """Add the holidays among these encoded rows to the record."""
     if rows.holidays is None or not model.calendar:
         return model.effects
-    steps = np.s_[:] if isinstance(rows.holidays, jax.Array) else np.flatnonzero(rows.holidays)
+    steps = xp.among(rows.holidays)
     usable = rows.holidays[steps][None] & model.health.learned[:, None]
     z = xp.where(usable, model.scale.apply(rows.y[:, steps]), np.nan)
     record = record_holidays(model.effects.holidays, model.calendar.profile, z, rows.clock[steps])

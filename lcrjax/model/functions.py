@@ -14,6 +14,7 @@ from jax.core import Tracer
 from jax.typing import ArrayLike
 
 from lcrjax.backends.batch import Cells
+from lcrjax.backends.groups import TRACED
 from lcrjax.core import xp
 from lcrjax.model import inference
 from lcrjax.model.fitted import Model, check_model, check_series, place
@@ -125,19 +126,19 @@ def surprise(
 
 
 def _fill(model: Model, window: Window) -> list[Array]:
-    return [inference.fill(model, window, None)]
+    return [inference.fill(model, window, TRACED)]
 
 
 def _draw(model: Model, window: Window, words: Array) -> list[Array]:
-    return inference.draws(model, window, [seed_of(words, 0)], None)[0]
+    return inference.draws(model, window, [seed_of(words, 0)], TRACED)[0]
 
 
 def _interval(model: Model, window: Window, coverage: Array) -> list[Array]:
-    return inference.interval(model, window, coverage, None)[1:]
+    return inference.interval(model, window, coverage, TRACED)[1:]
 
 
 def _surprise(model: Model, window: Window) -> list[Array]:
-    return [inference.surprise(model, window, None)]
+    return [inference.surprise(model, window, TRACED)]
 
 
 def _answer(
@@ -289,7 +290,7 @@ def are_own_readings(model: Model, y: Any) -> bool:
         return jax.device_get(a)[:rows, first:]
 
     units = map_axes(lambda a, _: corner(a, None), model.scale.units)
-    readings, seen = (corner(a, None) for a in model.context[:2])
+    readings, seen = (corner(a, None) for a in (model.context.readings, model.context.seen))
     with np.errstate(all="ignore"):
         tail, past = units.apply(corner(y, steps)), np.where(seen, readings, np.nan)
 

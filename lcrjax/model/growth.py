@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from lcrjax.core.xp import take_rows
 from lcrjax.model.fitted import Model
 from lcrjax.model.state.kinds import Constraints
-from lcrjax.model.state.parts import Axes, map_axes, take_rows
+from lcrjax.model.state.parts import Axes, map_axes
 
 
 def with_series(model: Model, like: np.ndarray, peers: list[int]) -> Model:

@@ -1,101 +1,145 @@
-"""What a model says of a window: the fill, intervals, draws and surprises.
+"""What a model says of a window: one predictive distribution, and the answers that come from it.
 
-Each encodes the series as rows, solves the groups, decodes, and constrains the result.
+The fill is its centre. An end of an interval and a draw are the same function of a standard normal
+value for each cell, ``Predictive.table``. They differ only in those values.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
-from lcrjax.backends import programs
 from lcrjax.backends.blocks import on_rows
-from lcrjax.backends.groups import Executor, Run
+from lcrjax.backends.groups import Executor
 from lcrjax.core import xp
-from lcrjax.core.xp import Array
-from lcrjax.model.donors.expansion import Expansion
-from lcrjax.model.donors.space import refine
-from lcrjax.model.encoding import decoder, encode, plain
-from lcrjax.model.execution import Case, Found, each_group
-from lcrjax.model.fitted import Model, low_counts, plain_rows
-from lcrjax.model.predictive import uncertainty
-from lcrjax.model.predictive.calibration import Sample, Spread
+from lcrjax.core.xp import Array, take_rows, to_rows
+from lcrjax.model.donors.regression import Borrowed, Donors, too_few
+from lcrjax.model.encoding import Encoding, after_context, encode
+from lcrjax.model.execution import Found, each_group
+from lcrjax.model.fitted import Model, low_counts
+from lcrjax.model.predictive import errors
+from lcrjax.model.predictive.calibration import Calibration, Sample, Spread
 from lcrjax.model.predictive.constraints import Feasible
 from lcrjax.model.predictive.counts import as_counts, dispersion
-from lcrjax.model.process.estimation import Solved, estimate
+from lcrjax.model.process.estimation import Case, estimate
 from lcrjax.model.state.context import Window
-from lcrjax.model.state.days import look_up, profile
-from lcrjax.model.state.parts import take_rows
-from lcrjax.model.state.settings import Settings
 
 Decimals = np.ndarray | None
-# The stages of ``estimate``.
-_STAGES = 3
-# A level that is in doubt lies between the old one and this many times its departure.
-_DOUBT = 1.2
 
 
-def expansion(model: Model, window: Window) -> Expansion | None:
-    """Return how a window's short counts are expanded, if it can have any."""
-    y, near = model.kinds.constraints.encode(window.y), model.space.kriging if model.space else None
-    return Expansion.of(
-        y, window.clock, model.period, plain_rows(model), model.health.readings, near
-    )
+@dataclasses.dataclass
+class Predictive:
+    """A model's law for a window's cells, given what its groups have found of their own rows.
 
+    Attributes:
+        model: The model.
+        window: The window.
+        rows: Its encoded rows, after the context.
+        own: The groups' fill of those.
+        sound: The readings that they have not set aside as stuck or absurd.
+    """
 
-def _counter(model: Model, window: Window, mean: Array) -> Callable[[Array, Array], Array] | None:
-    """Return what gives the gaps of low counts their own law, if there can be any."""
-    low = low_counts(model)
-    if not xp.is_jax(low) and not low.any():
-        return None
-    y = model.kinds.constraints.encode(window.y)
+    model: Model
+    window: Window
+    rows: Window
+    own: Array
+    sound: Array
 
-    def spread(y: Array) -> Array:
-        usual = look_up(
-            profile(y, y == y, window.clock, model.period or 1, width=1, weight=1e-3), window.clock
-        )
-        return dispersion(y, usual, y == y)
+    @classmethod
+    def solve(
+        cls, model: Model, window: Window, executor: Executor, stage: Any, label: str, *more: Any
+    ) -> tuple["Predictive", Found]:
+        """Run a stage whose first value is the fill, and whose first cells are the sound ones."""
+        rows = after_context(model, encode(model, window))
+        found = each_group(stage, model, rows, executor, label, *more)
+        return cls(model, window, rows, found.values.pop(0), found.cells.pop(0)), found
 
-    alpha = on_rows(low, spread, 0 * mean[:, :1], xp.stop_gradient(y))
-    wanted = low[:, None] & xp.isnan(y)
-    return lambda x, normal: as_counts(x, mean, normal, alpha, wanted)
+    @functools.cached_property
+    def mean(self) -> Array:
+        """The fill of each row in the data's units. One that has never had a reading is NaN."""
+        return self._decoded(self.own, self.own, None)
 
+    def table(self, own: Array, normal: Array, seed: Array | None = None) -> Array:
+        """Return the rows that are as rare as ``normal``, given the groups' ``own`` for it.
 
-def _leaving(model: Model, short: Expansion | None) -> Model:
-    """The groups need not borrow for the rows that are expanded afterwards."""
-    if short is None:
-        return model
-    health = model.health._replace(mature=model.health.mature | short.short)
-    return dataclasses.replace(model, health=health)
-
-
-def _unsure(model: Model, window: Window, x: Array, share: Array) -> Array:
-    """Return how far rows would move if this share of a departure that is in doubt were to last."""
-    if not model.health.level or window.lag is None:
-        return 0 * x[:, :1]
-    late = window.lag + np.arange(len(window.clock), dtype=np.int32) > -len(model.context.clock)
-    factor = xp.expm1(share * model.health.level.doubt)[:, None].astype(x.dtype)
-    return xp.where(late[None], factor * x, 0)
-
-
-def _in_space(model: Model, window: Window, x: Array, seed: Array | None = None) -> Array:
-    """Fill the empty series from their neighbours, and mix in a road's field."""
-    if not (space := model.space):
+        With a ``seed`` they are a draw. Without, ``normal`` is one number for all cells.
+        """
+        model, lasting = self.model, normal
+        if seed is None:
+            x = self._decoded(own, self.own, lambda row, _: normal * row.deviation())
+        else:
+            seeds = xp.hashed(seed, 5, self._places)
+            x = self._decoded(own, own, lambda row, index: row.error(xp.take(seeds, index)))
+            lasting, normal = xp.normal(xp.hashed(seeds, 6))[:, None], normal[:, self._first :]
+        if not xp.surely(~low_counts(model).any()):
+            x = as_counts(x, self.mean, normal, *self._counts)
+        if model.level and (lag := self.window.lag) is not None:
+            late = lag + xp.iota(x.shape) > -len(model.context.clock)
+            share = model.level.unsettled(lasting.astype(model.level.network.dtype))
+            x = x + xp.where(late, share.astype(x.dtype) * self.mean, 0)
         return x
-    count, dtype = len(window.y), space.kriging.weights.dtype
-    y, own = model.kinds.constraints.encode(window.y)[:count], x[:count]
-    if xp.is_jax(x):
-        found = refine(space, y.astype(dtype), own.astype(dtype), seed, model.period).astype(
-            x.dtype
+
+    @functools.cached_property
+    def vague(self) -> Array:
+        """Which rows may lie anywhere, since too little is known of them."""
+        model, y = self.model, xp.where(self.sound, self.rows.y, np.nan)
+        vague = too_few(y, model.health, model.period)
+        if not model.space:
+            return vague
+        far = take_rows(
+            model.space.reach()[:, 0] == np.inf, np.arange(len(y), dtype=np.int32), True
         )
-        return xp.vstack([found, x[count:]])
-    mixes = space.road and space.road.shares[0]
-    if mixes or np.isnan(own).any():
-        arrays = space, y.astype(dtype), own.astype(dtype), seed
-        found = programs.run(refine, own.size if space.road else 0, *arrays, period=model.period)
-        np.copyto(own, found, where=bool(mixes) | np.isnan(own))
-    return x
+        return xp.where(xp.isnan(self.own[:, 0]), far, vague)
+
+    def in_space(self, x: Array, seed: Array | None = None) -> Array:
+        """Fill the empty series from their neighbours, and mix in a road's field."""
+        if not self.model.space:
+            return x
+        y = self.model.kinds.constraints.encode(self.window.y)[: len(self.window.y)]
+        return self.model.space.refine(y, x, seed, self.model.period)
+
+    def _decoded(
+        self, own: Array, base: Array, error: Callable[[Borrowed, Array], Array] | None
+    ) -> Array:
+        x = self._encoding.decode(own)
+        if self._donors:
+            x = self._donors.mixed(x, x if base is own else self._encoding.decode(base), error)
+        return x[:, self._first :]
+
+    @functools.cached_property
+    def _first(self) -> int:
+        return len(self.rows.clock) - len(self.window.clock)
+
+    @functools.cached_property
+    def _encoding(self) -> Encoding:
+        return Encoding.of(self.model, self.rows)
+
+    @functools.cached_property
+    def _donors(self) -> Donors | None:
+        model, decode = self.model, self._encoding.decode
+        if xp.surely((model.health.support() == 1).all()):
+            return None
+        y, near = xp.where(self.sound, self.rows.y, np.nan), model.space and model.space.kriging
+        arrays = decode(y), decode(self.own), model.health, self.rows.clock
+        return Donors.of(*arrays, model.period, near)
+
+    @functools.cached_property
+    def _places(self) -> Array:
+        """Each row's place in the groups, which does not depend on the order that it came in."""
+        members = self.model.spectrum.members
+        places = np.arange(members.size, dtype=np.int32).reshape(members.shape)
+        return to_rows(places, members, len(self.own), 0)
+
+    @functools.cached_property
+    def _counts(self) -> tuple[Array, Array]:
+        """The dispersion of each row, and the cells that are low counts."""
+        model, low = self.model, low_counts(self.model)
+        y = xp.stop_gradient(model.kinds.constraints.encode(self.window.y))
+        spread = functools.partial(dispersion, clock=self.window.clock, period=model.period)
+        return on_rows(low, spread, xp.zeros_like(y[:, :1]), y), low[:, None] & xp.isnan(y)
 
 
 def feasible(model: Model, window: Window, decimals: Decimals = None) -> Feasible:
@@ -103,83 +147,37 @@ def feasible(model: Model, window: Window, decimals: Decimals = None) -> Feasibl
     count, past = len(window.y), None
     kinds = model.kinds.after(window.y, ~model.health.learned[:count])
     if kinds.meters is not None and window.lag is not None:
-        past = model.scale.units.undo(model.context.before(window.lag).astype(window.y.dtype))[
-            :count
-        ]
+        before = model.context.before(window.lag).astype(window.y.dtype)
+        past = model.scale.units.undo(before)[:count]
     return Feasible(kinds, window.y, model.context.leading(window), model.period, decimals, past)
 
 
-def _solve(run: Run, case: Case, settings: Settings, context: bool) -> Solved:
-    return estimate(run, case.group, case.weights, case.stretch, settings, context)
-
-
-def _spread(run: Run, case: Case, solved: Solved, settings: Settings) -> Spread:
-    arrays = solved.posed.system, solved.estimate.u, case.group.warp.knots, case.stretch.clock
-    return run(uncertainty.spread_of, *arrays, case.stretch.unrest, settings=settings)
-
-
-def mean_rows(model: Model, window: Window, executor: Executor | None) -> Array:
+def mean_rows(model: Model, window: Window, executor: Executor) -> Array:
     """Return the conditional mean of each row, before any constraint."""
-
-    def work(run: Run, case: Case, settings: Settings, context: bool) -> Found:
-        return Found(_solve(run, case, settings, context).estimate.x)
-
-    rows, short = encode(model, window), expansion(model, window)
-    x = each_group(work, _leaving(model, short), rows, executor, "filling", _STAGES).values
-    x = decoder(model, rows)(x)
-    return _in_space(model, window, short.fill(x) if short else x)
+    law, _ = Predictive.solve(model, window, executor, _fill, "filling")
+    return law.in_space(law.mean)
 
 
-def fill(
-    model: Model, window: Window, executor: Executor | None, decimals: Decimals = None
-) -> Array:
+def fill(model: Model, window: Window, executor: Executor, decimals: Decimals = None) -> Array:
     """Return the window without gaps. A series of which nothing is known stays NaN."""
     return feasible(model, window, decimals).project(mean_rows(model, window, executor))
 
 
 def interval(
-    model: Model,
-    window: Window,
-    coverage: Array,
-    executor: Executor | None,
-    decimals: Decimals = None,
+    model: Model, window: Window, coverage: Array, executor: Executor, decimals: Decimals = None
 ) -> list[Array]:
     """Return the fill, and the two ends of its intervals."""
     normal = xp.ndtri((1 + coverage) / 2).astype(model.weights.eta.dtype)
-
-    def work(run: Run, case: Case, settings: Settings, context: bool) -> Found:
-        solved = _solve(run, case, settings, context)
-        spread, (warp, health), found = (
-            _spread(run, case, solved, settings),
-            case.group[:2],
-            solved.estimate,
-        )
-        gaps = run(uncertainty.uncertain, solved, case.span)
-        ends = run(uncertainty.ends, warp, case.calibration, spread, found, gaps, case.more)
-        return Found([found.x, *ends], run(uncertainty.vague, health, found.doubt))
-
-    rows, short = encode(model, window), expansion(model, window)
-    found = each_group(
-        work, _leaving(model, short), rows, executor, "intervals", _STAGES + 4, lambda *_: normal
-    )
-    x, *ends = map(decoder(model, rows), found.values)
-    if count := _counter(model, window, x):
-        ends = [count(end, side * normal) for side, end in zip((-1, 1), ends, strict=True)]
-    reaches = [xp.where(found.rows[:, None], np.nan, end - x) for end in ends]
-    if short:
-        reach = xp.where(short.vague, np.nan, normal.astype(x.dtype) * short.deviation(x))
-        x, own = short.fill(x), short.short[:, None]
-        reaches = [xp.where(own, -reach, reaches[0]), xp.where(own, reach, reaches[1])]
-    unsure = xp.nan_to_num(_unsure(model, window, x, _DOUBT))
-    reaches = [reaches[0] + xp.minimum(unsure, 0), reaches[1] + xp.maximum(unsure, 0)]
-    if model.space:
-        inferred = take_rows(normal * model.space.reach(), np.arange(len(x), dtype=np.int32))
-        inferred = inferred.astype(x.dtype)
-        reaches = [
-            xp.where(xp.isnan(x), side * inferred, a)
-            for side, a in zip((-1, 1), reaches, strict=True)
-        ]
-    x, allowed = _in_space(model, window, x), feasible(model, window, decimals)
+    law, found = Predictive.solve(model, window, executor, _ends, "intervals", lambda *_: normal)
+    reaches = []
+    for side, own in zip((-normal, normal), found.values, strict=True):
+        reach = law.table(own, side.astype(own.dtype)) - law.mean
+        if model.space:
+            rows = np.arange(len(reach), dtype=np.int32)
+            inferred = take_rows(side * model.space.reach(), rows).astype(reach.dtype)
+            reach = xp.where(xp.isnan(law.mean), inferred, reach)
+        reaches.append(xp.where(law.vague[:, None], np.nan, reach))
+    x, allowed = law.in_space(law.mean), feasible(model, window, decimals)
     filled = allowed.project(x + 0)
     return [filled, *allowed.ends(filled, x, reaches)]
 
@@ -188,59 +186,28 @@ def draws(
     model: Model,
     window: Window,
     seeds: Sequence[Array],
-    executor: Executor | None,
+    executor: Executor,
     decimals: Decimals = None,
 ) -> tuple[list[Array], Array]:
     """Return a plausible table for each seed, and which series may lie anywhere beside those."""
+    network = model.level.network if model.level else xp.zeros_like(model.weights.eta)
 
-    def work(run: Run, case: Case, settings: Settings, context: bool) -> Found:
-        solved, (warp, health) = _solve(run, case, settings, context), case.group[:2]
-        gaps = run(uncertainty.uncertain, solved, case.span)
-        arrays = case.calibration, _spread(run, case, solved, settings), solved, gaps
-        tables, normals = run(
-            uncertainty.draws, warp, *arrays, case.stretch.clock, case.more, settings=settings
-        )
-        x, vague = solved.estimate.x, run(uncertainty.vague, health, solved.estimate.doubt)
-        each = [np.s_[..., i, :, :] for i in range(len(seeds))]
-        return Found([x, *(tables[i] for i in each)], (vague, [normals[i] for i in each]))
+    def luck(index: Array, _: Array) -> errors.Luck:
+        return errors.Luck(xp.stack(list(seeds)), index, network)
 
-    def own_seeds(index: Array, _: Array) -> Array:
-        return xp.stack([xp.hashed(seed, index) for seed in seeds])
-
-    rows, allowed = encode(model, window), feasible(model, window, decimals)
-    short, first = expansion(model, window), _first_step(model, window)
-    (mean, *values), (vague, normals) = each_group(
-        work, _leaving(model, short), rows, executor, "drawing", _STAGES + 4, own_seeds
-    )[:2]
-    decode = decoder(model, rows)
-    count = _counter(model, window, decode(mean))
-    vague = (xp.where(short.short, short.vague, vague) if short else vague)[: len(window.y)]
-    if model.space:
-        vague = xp.where(inferred_series(model, window), model.space.reach()[:, 0] == np.inf, vague)
-    tables = []
-    for seed in seeds:
-        x, normal = decode(values.pop(0)), normals.pop(0)  # each is freed as its table is made
-        x = count(x, normal[:, first : first + x.shape[1]]) if count else x
-        x = short.draw(x, seed) if short else x
-        if window.lag is not None:
-            share = _DOUBT * xp.uniform(seed, np.arange(len(x), dtype=np.int32))
-            x = x + _unsure(model, window, x, share.astype(model.weights.eta.dtype))
-        tables.append(allowed.project(_in_space(model, window, x, seed), point=False))
-    return tables, vague
+    law, found = Predictive.solve(model, window, executor, _draws, "drawing", luck)
+    allowed, tables = feasible(model, window, decimals), []
+    for seed in seeds:  # each is freed as its table is made
+        x = law.table(found.values.pop(0), found.cells.pop(0), seed)
+        tables.append(allowed.project(law.in_space(x, seed), point=False))
+    return tables, law.vague[: len(window.y)]
 
 
-def surprise(model: Model, window: Window, executor: Executor | None) -> Array:
+def surprise(model: Model, window: Window, executor: Executor) -> Array:
     """Return each reading's standardised error when it alone is left out, and NaN in the gaps."""
-
-    def work(run: Run, case: Case, settings: Settings, context: bool) -> Found:
-        solved = _solve(run, case, settings, context)
-        spread, learned = _spread(run, case, solved, settings), case.group.health.learned
-        arrays = case.calibration, spread, solved, learned, case.stretch.clock
-        return Found(rows=run(uncertainty.surprises, *arrays, settings=settings))
-
-    (count, steps), first = window.y.shape, _first_step(model, window)
-    z = each_group(work, model, encode(model, window), executor, "screening", _STAGES + 2).rows
-    z, angles = xp.nan_to_num(z[:, first : first + steps]), model.kinds.constraints.directions
+    (count, steps), angles = window.y.shape, model.kinds.constraints.directions
+    rows = after_context(model, encode(model, window))
+    z = xp.nan_to_num(each_group(_surprises, model, rows, executor, "screening").cells[:, -steps:])
     if len(angles):  # the more surprising of its two parts
         z = xp.scatter(z, angles, xp.where(abs(z[count:]) > abs(z[angles]), z[count:], z[angles]))
     return xp.where(xp.isnan(window.y), np.nan, z[:count].astype(window.y.dtype))
@@ -252,33 +219,28 @@ def held_out_errors(
     hidden: Array,
     picks: tuple[Array, Array],
     seed: Array,
-    executor: Executor | None,
+    executor: Executor,
 ) -> Sample:
     """Fill a window without the hidden cells, and return the errors at some of those.
 
     ``picks`` holds their steps for each series, and how many hidden cells each stands for.
     """
     source = model.kinds.constraints.sources(len(window.y))
-    (step, stride), train = (a[source] for a in picks), window.without(hidden)
-
-    def work(run: Run, case: Case, settings: Settings, context: bool) -> Found:
-        solved, (places, own_seed) = _solve(run, case, settings, context), case.more
-        drawn = solved.posed.system, own_seed, case.stretch.clock
-        error = run(uncertainty.model_error, *drawn, settings=settings)
-        arrays = _spread(run, case, solved, settings), error, solved.estimate.doubt
-        return Found(solved.estimate.x, run(_pick, *arrays, places))
+    step, stride = (a[source] for a in picks)
+    first = 0 if window.lag is None else len(model.context.clock)
 
     def more(index: Array, members: Array) -> tuple[Array, Array]:
-        return take_rows(step, members, 0) + _first_step(model, window), xp.hashed(seed, index)
+        return take_rows(step, members, 0) + first, xp.hashed(seed, index)
 
-    rows = encode(model, train)
-    x, (spread, drawn, own), _ = each_group(
-        work, model, rows, executor, "calibrating", _STAGES + 4, more
-    )
+    train = window.without(hidden)
+    law, found = Predictive.solve(model, train, executor, _tried, "calibrating", more)
+    x, (spread, drawn) = law.own[:, first:], found.rows
     if model.space and model.space.road:
-        x = plain(model, rows, _in_space(model, train, decoder(model, rows)(x)))
+        encoding = Encoding.of(model, encode(model, train))
+        x = encoding.encode(law.in_space(encoding.decode(x)))
     truth, fills = (model.scale.apply(xp.pick(a, step)) for a in (encode(model, window).y, x))
-    own = own & ~low_counts(model)[:, None]  # they have a law of their own
+    # Low counts, and the rows that lean on donors, have laws of their own.
+    own = ((model.health.support() > 0) & ~low_counts(model))[:, None]
     usable = own & (stride > 0) & xp.isfinite(truth - fills) & xp.isfinite(spread.std)
     spread = spread._replace(
         std=xp.where(usable, spread.std, 1),
@@ -291,16 +253,38 @@ def held_out_errors(
     return xp.stop_gradient(Sample(spread, error, drawn, step, stride))
 
 
-def _pick(spread: Spread, drawn: Array, doubt: Array, places: Array) -> tuple[Spread, Array, Array]:
-    return jax.tree.map(lambda a: xp.pick(a, places), (spread, drawn, xp.isnan(doubt)))
-
-
 def inferred_series(model: Model, window: Window) -> Array:
     """Say which series are filled from their neighbours alone."""
     unknown = xp.isnan(window.y).all(1) & (model.health.readings[: len(window.y)] == 0)
     return unknown & (model.space.kriging.weights.any(1) if model.space else False)
 
 
-def _first_step(model: Model, window: Window) -> int:
-    """Return where a window begins in its stretch."""
-    return 0 if window.lag is None else len(model.context.clock)
+def _fill(case: Case, calibration: Calibration, more: None) -> Found:
+    solved = estimate(case)
+    return Found([solved.estimate.x], [solved.posed.sound])
+
+
+def _ends(case: Case, calibration: Calibration, normal: Array) -> Found:
+    solved = estimate(case)
+    law = errors.Law.around(case, solved, calibration)
+    return Found([solved.estimate.x, law.at(-normal), law.at(normal)], [solved.posed.sound])
+
+
+def _draws(case: Case, calibration: Calibration, luck: errors.Luck) -> Found:
+    solved = estimate(case)
+    tables, normals = errors.draws(case, solved, calibration, luck)
+    return Found([solved.estimate.x, *tables], [solved.posed.sound, *normals])
+
+
+def _surprises(case: Case, calibration: Calibration, more: None) -> Found:
+    return Found(cells=errors.surprises(case, estimate(case), calibration))
+
+
+def _tried(case: Case, calibration: Calibration, more: tuple[Array, Array]) -> Found:
+    (places, seed), solved = more, estimate(case)
+    found: tuple[Spread, Array] = (
+        errors.spread_of(case, solved),
+        errors.model_error(case, solved, seed),
+    )
+    picked = jax.tree.map(lambda a: xp.pick(a, places), found)
+    return Found([solved.estimate.x], [solved.posed.sound], picked)

@@ -15,7 +15,8 @@ from lcrjax.backends.groups import map_groups
 from lcrjax.core import State
 from lcrjax.core.loop import static
 from lcrjax.core.transforms import Transform
-from lcrjax.model.process.estimation import pose, restore, solve_tested
+from lcrjax.model.donors.regression import Donors
+from lcrjax.model.process.estimation import Case, pose, restore, solve_tested
 from lcrjax.model.process.group import Group, Stretch, padded_length
 from lcrjax.model.process.learning import learn
 from lcrjax.model.state.settings import RULES, Settings, Weights
@@ -81,10 +82,16 @@ class Adaptive:
             confidence = jnp.broadcast_to(confidence, shape).reshape(y.shape)
         stretch = Stretch.of(units.apply(y), clock, period, confidence)
         if self.state is None:
-            group = learn(None, *stretch[:2], len(clock), jnp.array(False), period=period)
-        posed = pose(group, self.weights, stretch, settings=self.settings, context=False)
+            group = learn(stretch, jnp.array(False), period)[0]
+        case = Case(group, self.weights, stretch, self.settings, False)
+        posed = pose(case)
         end = solve_tested(posed.system, self.settings, state)
-        x = restore(group.warp, group.health, stretch, posed, end.x, settings=self.settings).x
+        x = restore(case, posed, end.x).x
+        donors = Donors.of(
+            jnp.where(posed.sound, stretch.y, jnp.nan), x, group.health, stretch.clock, period
+        )
+        kept = jnp.isfinite(stretch.y) & ~posed.used
+        x = jnp.where(kept, stretch.y, jnp.where(posed.used, x, donors.mixed(x, x)))
         prior, data, mask, noise, _ = posed.system
         misfit = jnp.where(mask & (noise > 0), end.x - data, 0) ** 2 / jnp.where(
             noise > 0, noise, 1

@@ -1,4 +1,4 @@
-"""Keep a model's health: follow each series' level, and forget what is rejected afterwards."""
+"""Follow the steps of a model's level, and forget what is rejected afterwards."""
 
 import dataclasses
 
@@ -8,14 +8,14 @@ from lcrjax.backends.blocks import by_blocks
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
 from lcrjax.model.encoding import encode
-from lcrjax.model.fitted import Model, plain_rows
+from lcrjax.model.fitted import Model, plain_rows, with_steps
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.days import WEEK, Days, look_up
 from lcrjax.model.state.health import Reason
 from lcrjax.model.state.parts import of_group
 from lcrjax.model.terms.calendar import reshrink
-from lcrjax.model.terms.level import DAYS, Level
 from lcrjax.model.terms.scale import Units, Warp
+from lcrjax.model.terms.steps import DAYS, Steps
 
 # A weekday is known well enough to judge a day by, once the calendar has seen it about twice.
 _KNOWN = 1.5
@@ -29,7 +29,7 @@ def tracked(model: Model) -> Array:
 
 
 def day_sums(model: Model, rows: Window) -> tuple[Array, Array]:
-    """Return ``Level.observed`` and ``expected`` for the days of encoded rows."""
+    """Return ``Steps.observed`` and ``expected`` for the days of encoded rows."""
     calendar = model.calendar
     assert calendar
     period, dtype = calendar.profile.shape[2], calendar.profile.dtype
@@ -50,9 +50,9 @@ def day_sums(model: Model, rows: Window) -> tuple[Array, Array]:
     return by_blocks(of_rows, rows.y, calendar.profile, known, *model.scale)
 
 
-def first_days(model: Model, rows: Window) -> Level:
+def first_days(model: Model, rows: Window) -> Steps:
     """Return the level of a model that has just been fitted to these encoded rows."""
-    level, period = model.health.level, len(model.context.clock) // WEEK
+    level, period = model.level and model.level.steps, len(model.context.clock) // WEEK
     assert level
     late = np.s_[..., -DAYS * period :]
     rows = Window(
@@ -65,13 +65,13 @@ def first_days(model: Model, rows: Window) -> Level:
     return level._replace(observed=observed, expected=expected)
 
 
-def follow(model: Model, window: Window) -> tuple[Model, Level | None, Array]:
+def follow(model: Model, window: Window) -> tuple[Model, Steps | None, Array]:
     """Judge the days of a window that follows a model. Readings at a wrong level count here.
 
     Return the model with the changes that those days confirm, its level after them, and each
     cell's departure if its day is odd.
     """
-    level, period = model.health.level, model.period
+    level, period = model.level and model.level.steps, model.period
     if not (level and period):
         return model, level, xp.zeros_like(model.health.mean)[:, None]
     if window.verdicts is not None:
@@ -82,20 +82,21 @@ def follow(model: Model, window: Window) -> tuple[Model, Level | None, Array]:
     sums, first = day_sums(model, encode(model, window)), model.steps + window.lag - phase
     after, odd = level.skip(passed).follow(*sums, first, period, day[-1] + 1)
     now = after._replace(observed=level.observed, expected=level.expected)
-    return with_level(model, now), after, xp.take(odd, day, 1)
+    return _regained(model, now), after, xp.take(odd, day, 1)
 
 
-def with_level(model: Model, level: Level) -> Model:
+def _regained(model: Model, level: Steps) -> Model:
     """Give a model other changes. Its context stays the same readings, over the new gain."""
-    context, old = model.context, model.health.level
+    context, old = model.context, model.level and model.level.steps
     assert old
     steps = model.steps + np.arange(-len(context.clock), 0, dtype=np.int32)
     change = (old.gain(steps) / level.gain(steps) - 1) * (
         context.readings + model.scale.units.offset
     )
     readings = xp.where(context.seen, context.readings + change, 0)
-    health = model.health._replace(level=level)
-    return dataclasses.replace(model, health=health, context=context._replace(readings=readings))
+    return dataclasses.replace(
+        with_steps(model, level), context=context._replace(readings=readings)
+    )
 
 
 def reach_back(model: Model) -> int:
@@ -111,7 +112,11 @@ def forget(model: Model, rejected: np.ndarray) -> Model:
     rejected days is undone.
     """
     rejected, context = rejected[model.kinds.constraints.sources(len(rejected))], model.context
-    gone, calendar, level = rejected[:, -len(context.clock) :], model.calendar, model.health.level
+    gone, calendar, level = (
+        rejected[:, -len(context.clock) :],
+        model.calendar,
+        model.level and model.level.steps,
+    )
     if calendar and (taught := gone & context.taught).any():
         z, means = (
             model.scale.warp.apply(model.scale.warp.normalise(context.readings)),
@@ -123,9 +128,7 @@ def forget(model: Model, rejected: np.ndarray) -> Model:
             if taught[rows].any():
                 cells = (rows[:, None], *(a[None] for a in slots))
                 means[cells] += np.where(taught[rows], (means[cells] - z[rows]) / others[None], 0)
-                own = reshrink(
-                    of_group(calendar._replace(means=means, year=None), i, members), context.dated
-                )
+                own = reshrink(of_group(calendar._replace(means=means), i, members), context.dated)
                 profile[rows] = own.profile[members < len(z)]
         calendar = calendar._replace(means=means, profile=profile)
     context = context._replace(
@@ -146,7 +149,7 @@ def forget(model: Model, rejected: np.ndarray) -> Model:
     undone = (first >= 0) & (xp.pick(days, first) | xp.pick(days, first + 1))
     new = level._replace(factors=np.where(undone, 0, level.factors), told=level.told & ~undone)
     observed = level.observed * level.gain(middles) / new.gain(middles)
-    return with_level(
+    return _regained(
         model,
         new._replace(
             observed=np.where(days, 0, observed),

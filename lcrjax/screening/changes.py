@@ -6,14 +6,14 @@ from lcrjax.core.robust import median, quantiles
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.days import WEEK, Days, look_up, profile
 from lcrjax.model.state.parts import blank
-from lcrjax.model.terms.level import Level
+from lcrjax.model.terms.steps import Steps
 
 # With fewer weeks, a change cannot be told from the usual.
 _WEEKS = 3
 
 
 @np.errstate(all="ignore")
-def find_changes(window: Window, period: int | None, dtype: np.dtype) -> Level | None:
+def find_changes(window: Window, period: int | None, dtype: np.dtype) -> Steps | None:
     """Return the changes that are to be reported. The gain is 1 after the last of them."""
     y, clock = window.y, window.clock
     if not period or len(clock) < _WEEKS * WEEK * period:
@@ -27,7 +27,7 @@ def find_changes(window: Window, period: int | None, dtype: np.dtype) -> Level |
     seen = (y == y) & moves[:, day] & (middle > 0) & ~(y < 0).any(1, keepdims=True)
     seen &= True if window.holidays is None else ~window.holidays[None]
 
-    none = blank(Level, np.float32, row=len(y))
+    none = blank(Steps, np.float32, row=len(y))
     level = none
     for _ in range(2):  # the second time, beside a usual week that mixes no levels
         gain = level.gain(np.arange(len(clock)))
@@ -46,4 +46,4 @@ def find_changes(window: Window, period: int | None, dtype: np.dtype) -> Level |
         )
         if not found.told.any():
             return None
-    return Level(*(a.astype(dtype) if a.dtype.kind == "f" else a for a in level))
+    return Steps(*(a.astype(dtype) if a.dtype.kind == "f" else a for a in level))

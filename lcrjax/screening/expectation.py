@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcrjax.core.robust import median, quantiles
-from lcrjax.model.donors.partners import closest
+from lcrjax.core.robust import closest, median, quantiles
 from lcrjax.model.state.days import WEEK
 
 PARTNERS = 7

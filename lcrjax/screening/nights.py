@@ -57,10 +57,10 @@ def judge(model: Model, window: Window, when: Callable[[int], str]) -> Night:
             doubts.append(f"It has {cover:.0%} of the usual readings. Run it again with the rest.")
 
     rows = encode(model, window)
-    if model.period and model.health.level:
+    if model.period and model.level:
         observed, expected = day_sums(model, rows._replace(holidays=None))
         ratios = np.where(expected > 0.1, observed / expected, np.nan)
-        noise = np.median(model.health.level.departures().noise)
+        noise = np.median(model.level.steps.departures().noise)
         days = np.maximum(window.clock // day - window.clock[0] // day, 0)
         for i, ratio in enumerate(median(ratios, 0)):
             own = days == i

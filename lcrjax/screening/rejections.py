@@ -9,13 +9,13 @@ import numpy as np
 from lcrjax.backends.groups import Executor
 from lcrjax.backends.threads import map_on_cores, one_blas_thread
 from lcrjax.data.bank import Bank
-from lcrjax.model.encoding import encode, gain_and_shift
+from lcrjax.model.encoding import Encoding, encode
 from lcrjax.model.fitted import Model, low_counts
 from lcrjax.model.inference import surprise
 from lcrjax.model.state.context import AROUND, Window
 from lcrjax.model.state.days import look_up
 from lcrjax.model.state.health import Reason
-from lcrjax.model.terms.level import Level
+from lcrjax.model.terms.steps import Steps
 from lcrjax.model.tracking import day_sums
 from lcrjax.reporting.tables import label, labels_at, times_at
 from lcrjax.screening.verdicts import screen
@@ -43,7 +43,7 @@ class Rejection(NamedTuple):
 
 
 def by_itself(
-    window: Window, groups: Sequence[np.ndarray], period: int | None, level: Level | None
+    window: Window, groups: Sequence[np.ndarray], period: int | None, level: Steps | None
 ) -> np.ndarray:
     """Return a ``Reason`` for each cell, by the window's own past and its changes of level."""
     y, holiday = window.y, _holidays(window)
@@ -65,7 +65,7 @@ def by_model(model: Model, window: Window) -> np.ndarray:
         else np.pad(window.around, (size, 0), constant_values=AROUND + 1)
     )
     lag = -model.steps if window.lag is None else window.lag
-    gain, shift = gain_and_shift(model, Window(y, clock, lag - size, around=around), y.dtype)
+    gain, shift = Encoding.of(model, Window(y, clock, lag - size, around=around)).gain
     gain = np.ones((len(y), 1)) if gain is None else gain
     shift = np.zeros((len(y), 1)) if shift is None else shift
 

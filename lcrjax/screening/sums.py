@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lcrjax.model.donors.partners import closest
+from lcrjax.core.robust import closest
 from lcrjax.reporting.tables import label
 
 # A total's parts are looked for among this many series that follow it best, on this many steps.

@@ -9,7 +9,7 @@ import pytest
 import lcrjax
 from lcrjax import Flag
 from lcrjax.model.state.parts import blank
-from lcrjax.model.terms.level import Level
+from lcrjax.model.terms.steps import Steps
 
 PAST = 28
 
@@ -91,7 +91,7 @@ def test_an_interval_reaches_to_a_level_that_is_in_doubt(story, first):
 
 
 def test_a_small_step_is_a_change_and_a_creep_of_that_size_is_not():
-    days, level = np.arange(56), blank(Level, np.float32, row=2)
+    days, level = np.arange(56), blank(Steps, np.float32, row=2)
     departures = np.array([0.12 * (days >= 30), 0.12 * np.clip((days - 20) / 16, 0, 1)], np.float32)
     after, _ = level.follow(np.exp(departures), 1 + 0 * departures, np.int32(0), 24, len(days))
     assert after.factors.sum(1) == pytest.approx([0.12, 0], abs=0.01)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import lcrjax
-from lcrjax.model.terms.nights import lacks_nights
+from lcrjax.model.process.timing import lacks_nights
 
 DAY = 14
 

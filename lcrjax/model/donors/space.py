@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lcrjax.backends import programs
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
 from lcrjax.model.donors.kriging import Kriging, Neighbours, fit_kriging
@@ -35,6 +36,20 @@ class Space(NamedTuple):
         """Return the standard deviation of an inferred series' fills, as a column."""
         return xp.sqrt((self.kriging.doubt**2).sum(1, keepdims=True))
 
+    def refine(self, y: Array, x: Array, seed: Array | None, period: int | None) -> Array:
+        """Return rows in which empty series are inferred, and a road's field is mixed in.
+
+        With a ``seed``, ``x`` is a draw, and so is the result.
+        """
+        own, dtype = x[: len(y)], self.kriging.weights.dtype
+        changed = xp.isnan(own) | (self.road.shares[0] > 0 if self.road else False)
+        if xp.surely(~changed.any()):
+            return x
+        arrays = self, y.astype(dtype), own.astype(dtype), seed
+        found = programs.run(_refine, own.size if self.road else 0, *arrays, period=period)
+        found = xp.like(found, x).astype(x.dtype)
+        return xp.vstack([xp.where(changed, found, own), x[len(y) :]])
+
 
 def fit_space(geometry: Geometry, y: Any, x: Any, trial: Callable[[], tuple[Any, Any]]) -> Space:
     """Learn from the data ``y`` and the default model's fill ``x``.
@@ -45,7 +60,7 @@ def fit_space(geometry: Geometry, y: Any, x: Any, trial: Callable[[], tuple[Any,
     if geometry.road is None:
         return Space(kriging, None)
     road = fit_road(y, *geometry.road, kriging)
-    if not xp.is_jax(road.trails) and road.trails:
+    if xp.surely(road.trails):
         return Space(kriging, road)
     hidden, default = trial()
 
@@ -77,11 +92,7 @@ def _share(error: Array, other: Array, cells: Array, caution: float = 2.0) -> Ar
     return xp.clip(best - caution * xp.sqrt(((gain - best * size) ** 2).sum()) / size.sum(), 0, 1)
 
 
-def refine(space: Space, y: Array, x: Array, seed: Array | None, period: int | None) -> Array:
-    """Mix the field into the default model's ``x``, and fill the series that it left empty.
-
-    With a ``seed``, ``x`` is a draw, and so is the result.
-    """
+def _refine(space: Space, y: Array, x: Array, seed: Array | None, period: int | None) -> Array:
     empty, (kriging, road) = xp.isnan(x), space
     inferred = kriging(x)
     if seed is not None:
@@ -95,6 +106,6 @@ def refine(space: Space, y: Array, x: Array, seed: Array | None, period: int | N
     share = xp.where(empty, road.shares[1], road.shares[0])
     share = share if seed is None else xp.round(share)  # a mean of two draws is too smooth
     if period:  # the field knows no calendar, which alone can fill a time without any reading
-        share = xp.where(road.trails | lit_steps(xp.isfinite(y), period)[None], share, 0)
+        share = xp.where(road.trails | (lit_steps(xp.isfinite(y), period) == 1)[None], share, 0)
     usable = xp.isfinite(field) & xp.isfinite(x)
     return xp.where(usable, x + share * (xp.where(usable, field, 0) - xp.where(usable, x, 0)), x)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lcrjax.backends.threads import one_blas_thread
+from lcrjax.backends import programs
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
 from lcrjax.model.state.parts import Axes, part
@@ -94,13 +94,7 @@ def cut_patches(z: Array, x: Array) -> Patches:
 
 def fit_waves(patches: Patches) -> Waves:
     """Learn the kernels, as NumPy arrays if the patches are."""
-    if xp.is_jax(patches.z):
-        return _fit(patches)
-    import scipy.linalg  # noqa: F401  # XLA uses this BLAS, and only a loaded one can be limited
-
-    # On so small matrices its threads only wait for each other, 30 times as long on a busy machine.
-    with one_blas_thread:
-        return jax.device_get(_fit(patches))
+    return programs.in_jax(_fit, patches)
 
 
 @jax.jit

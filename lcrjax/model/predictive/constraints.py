@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcrjax.backends.blocks import by_blocks, on_rows
+from lcrjax.backends.blocks import Selection, by_blocks, on_rows
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
-from lcrjax.model.predictive.counts import LOW, round_counts
+from lcrjax.model.predictive.counts import round_counts
 from lcrjax.model.predictive.sums import determined, reconcile, rounded
-from lcrjax.model.state.kinds import Kinds
+from lcrjax.model.state.kinds import LOW, Kinds
 from lcrjax.model.state.meters import keep_rising
 
 
@@ -79,26 +79,26 @@ class Feasible(NamedTuple):
         return (10.0**decimals).astype(self.y.dtype)[:, None]
 
     def _bound(self, x: Array, point: bool) -> Array:
-        def bound(x: Array, y: Array, low: Array, high: Array, unit: Array, meters: Array) -> Array:
+        def bound(
+            x: Array, y: Array, ends: tuple, unit: Array, counts: Array, meters: Array
+        ) -> Array:
             if meters is not None:
-                rise = functools.partial(self._rising, point)
-                x = on_rows(meters[0], rise, x, x, y, unit, meters[1])
-            if xp.is_jax(x, y, low):
-                return xp.where(xp.isnan(y), xp.clip(x, low, high), y)
-            # The host works on the gaps alone.
-            gaps, table = np.flatnonzero(np.isnan(y)), y.astype(x.dtype, order="C")
-            row, own = gaps // y.shape[1], x.ravel()[gaps]
+                is_meter, past = meters
+                x = on_rows(is_meter, functools.partial(self._rising, point), x, x, y, unit, past)
+                unit = unit if self.decimals is None else np.where(is_meter[:, None], np.nan, unit)
+            gaps = Selection.of(xp.isnan(y), x, ends)
+            own, (low, high) = gaps.take(x), map(gaps.by_row, ends)
             if self.decimals is not None:
-                unit = unit[:, 0] if meters is None else np.where(meters[0], np.nan, unit[:, 0])
                 if point:
-                    own = round_counts(own, row, ((unit == 1) & (low[:, 0] == 0))[row])
-                own = rounded(own, unit[row])
-            table.ravel()[gaps] = own.clip(low[row, 0], high[row, 0])
-            return table
+                    row, counts = map(gaps.by_row, (xp.iota(y.shape, 0), counts & (unit == 1)))
+                    own = round_counts(own, row, counts)
+                own = rounded(own, gaps.by_row(unit))
+            return gaps.put(xp.clip(own, low, high), y.astype(x.dtype, copy=False))
 
-        past = self.y[:, :0] if self.past is None else self.past
+        ends, past = self.limits(), self.y[:, :0] if self.past is None else self.past
+        counts = (ends[0] == 0) & ~self.kinds.switches[:, None]
         meters = None if self.kinds.meters is None else (self.kinds.meters, past)
-        return by_blocks(bound, x, self.y, *self.limits(), self._unit(), meters, reuse=True)
+        return by_blocks(bound, x, self.y, ends, self._unit(), counts, meters, reuse=True)
 
     def _rising(self, point: bool, x: Array, y: Array, unit: Array, past: Array) -> Array:
         # The model's units cost the context its last digits, which must not pass for a fall.

@@ -1,16 +1,15 @@
 """Low counts: where most slots hold 0 or 1, neither rounding nor a normal law will do."""
 
-import functools
-
 import numpy as np
 
+from lcrjax.backends.blocks import Selection
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
+from lcrjax.model.state.days import look_up, profile
+from lcrjax.model.state.kinds import LOW, MOST
 
-#: A cell is a low count below this mean. So is a series with nine tenths of its readings below it.
-LOW = 4.0
-# The largest count that is drawn, and the least mean: no slot is certain to stay empty.
-MOST, _LEAST = 40, 0.003
+# The least mean: no slot is certain to stay empty.
+_LEAST = 0.003
 
 
 def round_counts(x: Array, row: Array, counts: Array) -> Array:
@@ -25,19 +24,19 @@ def round_counts(x: Array, row: Array, counts: Array) -> Array:
 def as_counts(x: Array, mean: Array, normal: Array, alpha: Array, wanted: Array) -> Array:
     """Replace the ``wanted`` cells by counts around ``mean``, as rare as ``normal``."""
     wanted = wanted & (mean < MOST / 3)
-    if xp.is_jax(x, mean, normal):
-        counted = functools.partial(
-            count_at, normal.astype(x.dtype), xp.where(wanted, mean, 0), alpha
-        )
-        return xp.cond(xp.anywhere(wanted.any()), lambda: xp.where(wanted, counted(), x), lambda: x)
-    cells = np.nonzero(wanted)
-    own = (np.broadcast_to(a, x.shape)[cells].astype(np.float32) for a in (normal, mean, alpha))
-    x[cells] = count_at(*own)
-    return x
+    cells = Selection.of(wanted, x, normal)
+
+    def counted() -> Array:
+        own = map(cells.take, (normal.astype(x.dtype), xp.where(wanted, mean, 0), alpha))
+        return cells.put(count_at(*own), x)
+
+    return xp.cond(xp.anywhere(wanted.any()), counted, lambda: x)
 
 
-def dispersion(y: Array, mean: Array, seen: Array) -> Array:
+def dispersion(y: Array, clock: Array, period: int | None) -> Array:
     """Return each row's α in ``variance = mean + α·mean²``. It is 0 for Poisson's law."""
+    seen = xp.isfinite(y)
+    mean = look_up(profile(y, seen, clock, period or 1, width=1, weight=1e-3), clock)
     excess, size = (
         xp.where(seen, a, 0).sum(1, keepdims=True) for a in ((y - mean) ** 2 - y, mean**2)
     )
@@ -53,8 +52,7 @@ def count_at(normal: Array, mean: Array, alpha: Array) -> Array:
     growth = xp.maximum(xp.stop_gradient(alpha) * mean, -0.95)
     growth = xp.where(abs(growth) < 1e-3, 1e-3, growth)
     first = xp.exp(-mean * xp.log1p(growth) / growth)
-    # The normal's distribution function, to within 2e-4.
-    share = xp.minimum(1 / (1 + xp.exp(-1.5976 * normal - 0.070566 * normal**3)), 0.9999)
+    share = xp.minimum(xp.ndtr(normal), 0.9999)
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return (carry[0] < MOST) & (carry[2] > 0).any()

@@ -20,8 +20,7 @@ def reconcile(sums: Sums, x: Array, y: Array, low: Array, high: Array, unit: Arr
         own, free = x[rows].swapaxes(1, 2), xp.isnan(y[rows]).swapaxes(1, 2)
         changes = xp.nan_to_num(abs(xp.diff(xp.stop_gradient(own), axis=1))).sum(1, keepdims=True)
         variance = xp.maximum((changes / (changes.max(2, keepdims=True) + 1e-30)) ** 2, 1e-4)
-        # The host has float64 whatever the data's type.
-        wide = x.dtype if xp.is_jax(x) else np.float64
+        wide = xp.widest(x)
         limits = [a[rows].swapaxes(1, 2).astype(wide) for a in (low, high, unit)]
         matrices = matrices.astype(wide)
         own = _follow(matrices, own.astype(wide))

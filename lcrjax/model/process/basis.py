@@ -1,18 +1,19 @@
 """The DFT along time, followed by one rotation across sensors for each band of frequencies."""
 
-from collections.abc import Iterator
+import itertools
 
 import numpy as np
 
 from lcrjax.core import xp
 from lcrjax.core.xp import Array, matmul
 
-BANDS = 2
-# The slow band's share of the frequencies. Slow and fast changes spread differently between
-# sensors; more bands leave too few samples for each covariance.
-_SLOW = 0.16
+#: Up to this many sensors, there are samples enough for many bands, and time to look for leads.
+FEW = 48
+# Where each band begins, as a share of the frequencies: for many sensors, and for few.
+_EDGES = {2: (0, 0.16), 4: (0, 0.04, 0.16, 0.45)}
 # A band's own covariance counts as much as the pooled one at this many samples per sensor.
 _POOLING = 1.0
+
 # Correlations well below _WEAK·(sensors/samples)^¼ are mostly chance, and are faded out...
 _WEAK = 0.16
 # ...except for those of the strongest patterns, which all sensors share...
@@ -29,12 +30,12 @@ _PAIRS = 60.0
 
 def mix(matrix: Array, c: Array) -> Array:
     """Multiply along the first axis."""
-    return matmul(matrix, c.reshape(len(c), -1)).reshape(len(matrix), *c.shape[1:])
+    return matmul(matrix, c.reshape(len(c), c.size // len(c))).reshape(len(matrix), *c.shape[1:])
 
 
 def gram(c: Array) -> Array:
     """Return the inner products of the entries along the first axis."""
-    flat = c.reshape(len(c), -1)
+    flat = c.reshape(len(c), c.size // len(c))
     return matmul(flat, flat.T)
 
 
@@ -49,22 +50,32 @@ def inverse_dft(c: Array, steps: int) -> Array:
     return xp.irfft(xp.as_complex(c[..., 0, :], c[..., 1, :]), steps, norm="ortho")
 
 
-def bands(bins: int) -> Iterator[slice]:
-    """Yield the bins of each band."""
-    edge = max(int(_SLOW * bins), 1)
-    yield from (slice(0, edge), slice(edge, bins))
+def band_count(sensors: int) -> int:
+    """Return how many bands a group of this size has. A series alone needs no basis."""
+    return max(_EDGES) if 1 < sensors <= FEW else min(_EDGES)
+
+
+def bands(bins: int, count: int) -> list[slice]:
+    """Return the bins of each band. Slow and fast changes spread differently between sensors."""
+    edges = [min(max(int(share * bins), i), bins) for i, share in enumerate(_EDGES[count])]
+    return [slice(*pair) for pair in itertools.pairwise([*edges, bins])]
+
+
+def across(matrices: Array, a: Array) -> Array:
+    """Multiply each band of ``(sensors, ..., bins)`` by its matrix."""
+    parts = zip(matrices, bands(a.shape[-1], len(matrices)), strict=True)
+    return xp.concatenate([mix(matrix, a[..., band]) for matrix, band in parts], -1)
 
 
 def rotate(bases: Array, c: Array) -> Array:
     """Express a DFT ``(sensors, ..., bins)`` in each band's basis. ``bases.mT`` rotates it back."""
-    parts = zip(bases, bands(c.shape[-1]), strict=True)
-    return xp.concatenate([mix(u.T, c[..., band]) for u, band in parts], -1)
+    return across(bases.mT, c)
 
 
 def filtered(bases: Array, gain: Array, x: Array) -> Array:
     """Scale the coefficients of ``(sensors, batch, time)`` by ``gain``, ``(components, bins)``."""
     c, parts = xp.rfft(x), []
-    for u, band in zip(bases, bands(c.shape[-1]), strict=True):
+    for u, band in zip(bases, bands(c.shape[-1], len(bases)), strict=True):
         both = xp.hstack([c[..., band].real, c[..., band].imag])
         both = mix(u, mix(u.T, both) * gain[:, None, band])
         parts.append(xp.as_complex(*xp.split(both, 2, 1)))
@@ -80,16 +91,20 @@ def fit_bases(whitened: Array, sensors: Array, bins: Array) -> tuple[Array, Arra
         bins: How many of its bins a series without padding would have.
     """
     rows = len(whitened)
-    own = xp.stack([gram(whitened[..., band]) for band in bands(whitened.shape[-1])])
+    parts = bands(whitened.shape[-1], band_count(rows))
+    own = xp.stack([gram(whitened[..., band]) for band in parts])
     own = own * sensors / (xp.trace(own, axis1=1, axis2=2)[:, None, None] + 1e-20)
-    samples = 2 * bins * np.array([_SLOW, 1 - _SLOW], own.dtype)[:, None, None]
+    samples = 2 * bins * np.diff([*_EDGES[len(parts)], 1]).astype(own.dtype)[:, None, None]
     pooled = (own * samples).sum(0, keepdims=True)
-    share = _POOLING * sensors / (_POOLING * sensors + samples)
+    firm = _POOLING * sensors * (len(parts) / 2) ** 2
+    share = firm / (firm + samples)
     covariance = (1 - share) * own + share * pooled / _scales(pooled) * _scales(own)
 
     rest = covariance - _strongest(covariance) if rows > 20 else covariance
     strength = (rest / _scales(rest)) ** 2
-    strength = strength + _OTHER_BAND * (strength[::-1] - strength)
+    strength = strength + _OTHER_BAND * (
+        (strength.sum(0, keepdims=True) - strength) / (len(parts) - 1) - strength
+    )
     chance = _WEAK**2 * xp.sqrt(sensors / samples)
     faded = xp.where(np.eye(rows, dtype=bool)[None], 0, rest * chance / (strength + chance))
     covariance = _unless_chance(covariance - faded, whitened)
@@ -105,7 +120,7 @@ def _unless_chance(covariance: Array, whitened: Array) -> Array:
     Sensors whose days stray as a whole have only as many samples as days. The products of a bin
     with one nearby weigh the days by a cosine, and so show what chance gives.
     """
-    slow = whitened[:, :1, :, next(bands(whitened.shape[-1]))]
+    slow = whitened[:, :1, :, bands(whitened.shape[-1], 2)[0]]
     if slow.shape[-1] <= 2 * _SHIFT:
         return covariance
     first, second = (a.reshape(len(a), -1) for a in (slow[..., _SHIFT:], slow[..., :-_SHIFT]))

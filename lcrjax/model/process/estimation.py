@@ -3,28 +3,24 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcrjax.backends.groups import Run
 from lcrjax.core import State, init, loop, xp
-from lcrjax.core.interpolation import nearness, running_max
+from lcrjax.core.interpolation import running_max
 from lcrjax.core.kernels import response
 from lcrjax.core.xp import Array
-from lcrjax.model.donors.partners import borrow
 from lcrjax.model.process.group import Group, Stretch
 from lcrjax.model.process.posterior import Posterior, Prior
+from lcrjax.model.process.timing import Timing
 from lcrjax.model.state.context import context_steps
 from lcrjax.model.state.days import WEEK, Days, day_or_like, lit_steps, look_up
-from lcrjax.model.state.health import Health
 from lcrjax.model.state.settings import BLEND, Settings, Weights
 from lcrjax.model.terms.calendar import Calendar, extend_calendar, trust
-from lcrjax.model.terms.nights import Nights
-from lcrjax.model.terms.scale import Warp
-from lcrjax.model.terms.stuck import Stuck, find_stuck
+from lcrjax.model.terms.drift import jumps
+from lcrjax.model.terms.stuck import Stuck, at_rest, find_stuck
 
-# A learned sensor borrows only if it has readings for this many days in view.
-_LEAST_DAYS = 2
 # A group of so many members takes as few as so many steps if its gaps are short and its spectrum is
 # even. It needs them all if its cells lie so many days from a reading, as a root mean square.
 _MANY, _FEWEST, _DEEP = 64, 14, 4.0
@@ -34,8 +30,27 @@ _EASY, _HARD = 5.0, 8.0
 _ROUGH = (4, 16)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """A group and its data, which begins with the model's ``context`` if that is true."""
+
+    group: Group
+    weights: Weights
+    stretch: Stretch
+    settings: Settings
+    context: bool = loop.static()
+
+    @property
+    def timing(self) -> Timing:
+        """How the stretch lies on the process's time axis."""
+        period, kernel = self.settings.period, self.group.spectrum.kernel
+        phase = self.stretch.clock[0] % (period or 1)
+        return Timing(period, self.settings.night, phase, kernel and kernel.delays)
+
+
 class System(NamedTuple):
-    """A Gaussian process and its noisy readings, as ``(members, 1, time)`` with the nights.
+    """A Gaussian process and its noisy readings, as ``(members, 1, time)`` on its own time axis.
 
     Its ``depth``, from 0 to 1, is how far its gaps need more than the fewest steps.
     """
@@ -46,23 +61,36 @@ class System(NamedTuple):
     noise: Array
     depth: Array
 
+    def posterior(self, sweep: Array) -> Posterior:
+        """Return its solver, whose penalty rises over so many steps."""
+        return Posterior.of(self.prior, self.data, self.mask, self.noise, sweep)
+
 
 class Posed(NamedTuple):
     """A stretch as a ``system`` around a ``mean``.
 
     Attributes:
         system: What the mean leaves, on the model's scale.
-        mean: The calendar.
+        mean: The calendar, and the level's jumps.
+        level: Those jumps alone.
         z: The readings on that scale.
-        used: Those that the system was given.
+        sound: Those that are neither stuck nor absurd.
+        used: Those of them that the system was given.
         stuck: Where a series stands still.
     """
 
     system: System
     mean: Array
+    level: Array
     z: Array
+    sound: Array
     used: Array
     stuck: Stuck
+
+    @property
+    def jolt(self) -> Array:
+        """How far the jumps put each cell from the mean of the two beside it."""
+        return self.level - (xp.roll(self.level, 1, 1) + xp.roll(self.level, -1, 1)) / 2
 
 
 class Estimate(NamedTuple):
@@ -72,13 +100,11 @@ class Estimate(NamedTuple):
         x: In the model's units.
         u: On the way there, for the members that are learned: ``Warp.normalise`` of it.
         z: On the model's scale.
-        doubt: The standard deviation of the fills that are borrowed, and NaN for the others.
     """
 
     x: Array
     u: Array
     z: Array
-    doubt: Array
 
 
 class Solved(NamedTuple):
@@ -89,51 +115,55 @@ class Solved(NamedTuple):
     estimate: Estimate
 
 
-def estimate(
-    run: Run, group: Group, weights: Weights, stretch: Stretch, settings: Settings, context: bool
-) -> Solved:
-    """Return the conditional mean. It is differentiable in the readings and the ``weights``."""
-    posed = run(pose, group, weights, stretch, settings=settings, context=context)
-    r = run(solve, posed.system, settings=settings)
-    return Solved(posed, r, run(restore, *group[:2], stretch, posed, r, settings=settings))
+def estimate(case: Case) -> Solved:
+    """Return the conditional mean. It is differentiable in the readings and the weights."""
+    posed = pose(case)
+    r = solve(posed.system, case.settings)
+    return Solved(posed, r, restore(case, posed, r))
 
 
-def pose(
-    group: Group, weights: Weights, stretch: Stretch, *, settings: Settings, context: bool
-) -> Posed:
-    """Take the calendar out of the readings. ``context`` says whether they begin with one."""
-    (warp, health, calendar, spectrum), period, clock = group, settings.period, stretch.clock
+def pose(case: Case) -> Posed:
+    """Take the calendar and the level's jumps out of the readings."""
+    group, stretch, period = case.group, case.stretch, case.settings.period
+    warp, calendar, clock = group.warp, group.calendar, stretch.clock
     seen = xp.isfinite(stretch.y)
     y = xp.where(seen, stretch.y, 0)
     stuck = find_stuck(y, seen, period)
-    stuck = stuck._replace(hidden=stuck.hidden | (seen & warp.absurd(y)))
-    used, z = seen & ~stuck.hidden & health.learned[:, None], warp.apply(warp.normalise(y))
-    mean = calendar.at(clock, weights.blend / BLEND) if calendar else xp.zeros_like(y)
+    sound = seen & ~stuck.hidden & ~warp.absurd(y)
+    used, z = sound & group.health.learned[:, None], warp.apply(warp.normalise(y))
+    mean = calendar.at(clock, case.weights.blend / BLEND) if calendar else xp.zeros_like(y)
     if stretch.holidays:
-        mean = xp.where(stretch.holidays[0][None], look_up(stretch.holidays[1], clock), mean)
+        holiday, profile = stretch.holidays
+        mean = xp.where(holiday[None], look_up(profile, clock), mean)
+    if period:
+        stuck = at_rest(stuck, y, sound, warp.low, warp.rests, clock, period)
+
     data = xp.where(used, z - mean, 0)
-    if context and calendar:
+    level = jumps(data, used, period and WEEK * period)
+    if not xp.surely(~level.any()):
+        mean, data = mean + level, xp.where(used, data - level, 0)
+    if case.context and calendar:
         past = np.s_[:, : context_steps(period)]
         data = xp.scatter(data, past, data[past] * trust(calendar, data[past], used[past])[None])
-    nights = Nights.of(clock, period, settings.night)
-    data, mask = (nights.insert(a)[:, None] for a in (data, used))
-    length = data.shape[2]
+    return Posed(_system(case, data, used), mean, level, z, sound, used, stuck)
 
-    power = spectrum.for_length(length).power(length)
-    roughness = response(
-        weights.kernel[:, None], xp.arange(length // 2 + 1, dtype=np.int32), length
+
+def _system(case: Case, data: Array, used: Array) -> System:
+    """The precision is the spectrum's, and the user's smoothness term ``γ·|ℓ̂|²``."""
+    weights, health, timing = case.weights, case.group.health, case.timing
+    data, mask = (timing.enter(a)[:, None] for a in (data, used))
+    length, spectrum = data.shape[2], case.group.spectrum
+    learned = spectrum.for_length(length).precision(length, timing.day)
+    bins = xp.arange(length // 2 + 1, dtype=np.int32)
+    roughness = response(weights.kernel[:, None], bins, length)
+    power = 1 / (xp.exp(weights.sharpness * xp.log(learned)) + weights.gamma * roughness[None])
+    prior, noise = (
+        Prior(spectrum.bases, power, health.learned.sum(dtype=data.dtype)),
+        1 / weights.eta,
     )
-    power = 1 / (xp.exp(-weights.sharpness * xp.log(power)) + weights.gamma * roughness[None])
-    prior, noise = Prior(spectrum.bases, power, health.learned.sum(dtype=y.dtype)), 1 / weights.eta
-    if stretch.weights is not None:
-        noise = noise / nights.insert(xp.where(used, stretch.weights, 1), "edge")[:, None]
-    return Posed(
-        System(prior, data, mask, noise, _depth(used, health.learned & health.mature, period)),
-        mean,
-        z,
-        used,
-        stuck,
-    )
+    if case.stretch.weights is not None:
+        noise = noise / timing.enter(xp.where(used, case.stretch.weights, 1), "edge")[:, None]
+    return System(prior, data, mask, noise, _depth(used, health.support() > 0, timing.period))
 
 
 def _depth(used: Array, learned: Array, period: int | None) -> Array:
@@ -147,79 +177,50 @@ def _depth(used: Array, learned: Array, period: int | None) -> Array:
     return xp.minimum(xp.sqrt((since**2).sum() / (counted.sum(dtype=dtype) + 1)) / _DEEP, 1)
 
 
-def solve(system: System, *, settings: Settings, rough: bool = False) -> Array:
+def solve(system: System, settings: Settings, rough: bool = False) -> Array:
     """Return the mean of the process, given its readings. A ``rough`` one serves a draw."""
     if settings.tol is not None:
         return solve_tested(system, settings).x
     sweep, most = settings.steps(system.data.size)
-    posterior = Posterior.of(*system[:4], sweep)
+    posterior = system.posterior(sweep)
     if not rough and (settings.iterations is not None or len(system.data) < _MANY):
         return posterior.mean(system.data, most)
-    (fewest, most), need = _ROUGH if rough else (max(_FEWEST, most // 2), most), system.depth
-    if not rough:
-        need = xp.clip((posterior.last - posterior.first - _EASY) / (_HARD - _EASY), need, 1)
-    steps = xp.round(fewest + (most - fewest) * xp.stop_gradient(need) ** (1 + rough)).astype(
-        np.int32
-    )
+    fewest, most = _ROUGH if rough else (max(_FEWEST, most // 2), most)
+    hardness = (posterior.last - posterior.first - _EASY) / (_HARD - _EASY)
+    need = system.depth**2 if rough else xp.clip(hardness, system.depth, 1)
+    steps = xp.round(fewest + (most - fewest) * xp.stop_gradient(need)).astype(np.int32)
     return dataclasses.replace(posterior, sweep=steps).mean(system.data, most, steps)
 
 
 def solve_tested(system: System, settings: Settings, state: State | None = None) -> loop.Outcome:
     """As ``solve``, with a report on its convergence. It may go on from a ``state``."""
     sweep, steps = settings.steps(system.data.size)
-    posterior, schedule = Posterior.of(*system[:4], sweep), loop.Schedule(steps, settings.tol)
+    posterior, schedule = system.posterior(sweep), loop.Schedule(steps, settings.tol)
     start = loop.Outcome.start(posterior, state or init(system.data), schedule)
     return loop.run(posterior, start, schedule, jnp.full(1, settings.tol or 0, system.data.dtype))
 
 
-def restore(
-    warp: Warp, health: Health, stretch: Stretch, posed: Posed, r: Array, *, settings: Settings
-) -> Estimate:
-    """Put the calendar back, and let the members with little history borrow."""
-    learned, (used, stuck) = health.learned[:, None], posed[3:]
-    seen, nights = xp.isfinite(stretch.y), Nights.of(stretch.clock, settings.period, settings.night)
-    y, z = xp.where(seen, stretch.y, 0), posed.mean + nights.remove(r[:, 0])
-    given, u = warp.normalise(y), xp.where(learned, warp.undo(z), 0)
+def restore(case: Case, posed: Posed, r: Array) -> Estimate:
+    """Put the mean back. A member that is not learned gets its own mean."""
+    warp, health = case.group.warp, case.group.health
+    y, learned = xp.where(posed.sound, case.stretch.y, 0), health.learned[:, None]
+    z = posed.mean + case.timing.leave(r[:, 0])
+    u = xp.where(learned, warp.undo(z), 0)
     x = xp.where(learned, warp.restore(u), health.mean[:, None])
-    partners = xp.where(used, given, u) if stretch.weights is None else u
-    sound = seen & ~stuck.hidden
-    x, doubt = _borrow(health, x, y, sound, partners, stretch.clock, settings.period)
     # A reading keeps what the cap took from it, and moves only as far as the data term allows.
-    x = xp.where(seen, y + xp.where(used, (u - given) * warp.span, 0), x)
-    return Estimate(xp.where(stuck.flat, stuck.level, x), u, z, doubt)
+    moved = xp.where(posed.used, (u - warp.normalise(y)) * warp.span, 0)
+    x = xp.where(posed.sound, y + moved, x)
+    return Estimate(xp.where(posed.stuck.flat, posed.stuck.level, x), u, z)
 
 
-def _borrow(
-    health: Health, x: Array, y: Array, seen: Array, fills: Array, clock: Array, period: int | None
-) -> tuple[Array, Array]:
-    """Replace the rows of ``x`` that borrow. Also return their ``doubt``."""
-    enough = seen.sum(1, np.int32) >= xp.where(
-        health.learned, _LEAST_DAYS * context_steps(period) // WEEK, 1
-    )
-    borrows = ~health.mature & enough
-
-    def one(row: tuple[Array, ...]) -> tuple[Array, Array]:
-        x, y, seen, learned, wanted = row
-
-        def regress() -> tuple[Array, Array]:
-            found, doubt, depth = borrow(y, seen, fills, health.mature, clock, period)
-            # Near its own readings, the Gaussian process knows a sensor better.
-            near = xp.where(learned, nearness(depth), 0)
-            return xp.where(wanted, found + near * (x - found), x), xp.where(wanted, doubt, np.inf)
-
-        return xp.cond(xp.anywhere(wanted), regress, lambda: (x, xp.full_like(y, np.inf)))
-
-    x, doubt = xp.in_turn(one, (x, y, seen, health.learned, borrows))
-    return x, xp.where((health.learned & ~borrows)[:, None], np.nan, doubt)
-
-
-def extend(
-    calendar: Calendar, learned: Array, solved: Solved, clock: Array, dated: Array, *, steps: int
-) -> Calendar:
-    """Let the calendar take in so many steps, which follow the context."""
-    period, z = calendar.profile.shape[2], solved.estimate.z
-    new = np.s_[..., context_steps(period) : context_steps(period) + steps]
-    lit = lit_steps(solved.posed.used[new], period).astype(z.dtype)
-    days, z = Days.of(clock[new], lit, period), xp.where(learned[:, None], z[new], 0)
-    residual = days.fold(z - solved.posed.mean[new])
-    return extend_calendar(calendar, days.fold(z), residual, days, dated)
+def extend(case: Case, dated: Array) -> Calendar:
+    """Let the calendar take in the steps that follow the context."""
+    calendar, period, solved = case.group.calendar, case.settings.period, estimate(case)
+    assert calendar
+    assert period
+    new, learned = np.s_[..., context_steps(period) :], case.group.health.learned[:, None]
+    clock, z = case.stretch.clock[new], xp.where(learned, solved.estimate.z[new], 0)
+    inside = np.arange(len(clock), dtype=np.int32) + context_steps(period) < case.stretch.steps
+    lit = xp.where(inside, lit_steps(solved.posed.used[new], period).astype(z.dtype), 0)
+    days, usual = Days.of(clock, lit, period), (solved.posed.mean - solved.posed.level)[new]
+    return extend_calendar(calendar, days.fold(z), days.fold(z - usual), days, dated)

@@ -6,6 +6,8 @@ import numpy as np
 
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
+from lcrjax.model.process.basis import FEW, band_count
+from lcrjax.model.process.kernel import Kernel
 from lcrjax.model.process.spectrum import Spectrum
 from lcrjax.model.state.health import Health
 from lcrjax.model.state.parts import blank
@@ -38,9 +40,11 @@ class Group(NamedTuple):
     def none(cls, members: int, period: int | None, dtype: np.dtype) -> "Group":
         """Return one of the right shapes that knows nothing."""
         sizes = {"row": members, "member": members, "group": None} | day_sizes(period)
+        sizes["band"] = band_count(members)
         calendar = blank(Calendar, dtype, **sizes) if period else None
         warp, health = blank(Warp, dtype, **sizes), blank(Health, dtype, **sizes)
-        return cls(warp, health, calendar, blank(Spectrum, dtype, **sizes))
+        kernel = blank(Kernel, dtype, **sizes) if members <= FEW else None
+        return cls(warp, health, calendar, blank(Spectrum, dtype, **sizes)._replace(kernel=kernel))
 
 
 class Stretch(NamedTuple):
@@ -49,6 +53,7 @@ class Stretch(NamedTuple):
     Attributes:
         y: ``(members, time)``, with NaN in its gaps.
         clock: Each step's place in the week.
+        steps: How many of them hold data.
         weights: The confidence in each reading.
         holidays: Whether each step lies on one, and the members' profile there.
         unrest: Whether each step lies near one.
@@ -56,6 +61,7 @@ class Stretch(NamedTuple):
 
     y: Array
     clock: Array
+    steps: Array
     weights: Array | None
     holidays: tuple[Array, Array] | None
     unrest: Array | None
@@ -70,16 +76,17 @@ class Stretch(NamedTuple):
         holidays: tuple[Array, Array] | None = None,
         around: Array | None = None,
     ) -> "Stretch":
-        """Pad the data, and let the clock run on. The other arrays may lack the first steps."""
+        """Pad the data, and let the clock run on."""
         extra = padded_length(len(clock), period) - len(clock)
 
         def padded(a: Array, value: float) -> Array:
-            widths = [(0, 0)] * (a.ndim - 1) + [(len(clock) - a.shape[-1], extra)]
+            widths = [(0, 0)] * (a.ndim - 1) + [(0, extra)]
             return xp.pad(a, widths, constant_values=np.array(value, a.dtype))
 
         return cls(
             padded(y, np.nan),
             xp.concatenate([clock, clock[-1] + np.arange(1, extra + 1, dtype=np.int32)]),
+            np.int32(len(clock)),
             None if weights is None else padded(weights, 1),
             holidays and (padded(holidays[0], False), holidays[1]),
             None if around is None else padded(abs(around) <= _UNREST, False),

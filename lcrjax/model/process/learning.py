@@ -10,25 +10,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcrjax.backends.groups import Run
-from lcrjax.backends.mesh import gather
 from lcrjax.core import xp
-from lcrjax.core.interpolation import fade
+from lcrjax.core.interpolation import fade, interpolate
 from lcrjax.core.xp import Array, matmul
-from lcrjax.model.process.basis import BANDS, dft
-from lcrjax.model.process.group import Group
+from lcrjax.model.process.basis import band_count, dft
+from lcrjax.model.process.group import Group, Stretch
+from lcrjax.model.process.kernel import fit_delays
 from lcrjax.model.process.posterior import Prior, condition
-from lcrjax.model.process.spectrum import Evidence, fit_spectrum
-from lcrjax.model.state.days import Days, lit_steps, look_up, profile
+from lcrjax.model.process.spectrum import Evidence, fit_spectrum, with_kernel
+from lcrjax.model.process.timing import Timing
+from lcrjax.model.state.days import WEEK, Days, lit_steps, look_up, profile
 from lcrjax.model.state.health import Health
 from lcrjax.model.state.settings import effort
 from lcrjax.model.terms.calendar import fit_calendar, weekday_means
-from lcrjax.model.terms.nights import Nights
+from lcrjax.model.terms.drift import jumps, without_drift
 from lcrjax.model.terms.scale import fit_warp
 from lcrjax.model.terms.stuck import find_stuck
 
-#: Each round refits, and all but the last then solve. This many are the most.
-ROUNDS = 7
+# Each round refits, and all but the last then solve. This many are the most.
+_MOST_ROUNDS = 7
 # Long gaps need more rounds, in which the fill and the covariance teach each other. Short ones gain
 # nothing from them. So the rounds grow with the share of the cells that lie deep in a gap.
 _LEAST_ROUNDS, _ROUNDS_PER_SHARE, _DEEP = 3, 30, 4.0
@@ -39,8 +39,6 @@ _VAST, _VAST_WEIGHT = 48, 3.0
 _STEPS = 5
 # Small problems can afford several probes, and need them most.
 _PROBE_CELLS, _MOST_PROBES = 2**18, 8
-# 1 would give what the daily profile leaves the same variance in all sensors.
-_EVENNESS = 0.7
 
 
 class _Data(NamedTuple):
@@ -67,16 +65,17 @@ class _Progress(NamedTuple):
     lost: Array
 
 
-def learn(run: Run | None, *arrays: Array, period: int | None, night: int = 0) -> Group:
-    """Fit a group, given the arrays of ``_begin``. A host has each round ``run`` as a stage."""
-    if run is None:
-        data, progress = _begin(*xp.stop_gradient(arrays), period=period, night=night)
-        advance = functools.partial(_round, data, period=period, night=night)
-        return _finish(xp.while_loop(lambda old: old.rounds < data.rounds, advance, progress))
-    data, progress = run(_begin, *arrays, period=period, night=night)
-    for _ in range(gather(data.rounds).max()):
-        progress = run(_next_round, data, progress, period=period, night=night)
-    return run(_finish, progress)
+def learn(
+    stretch: Stretch, dated: Array, period: int | None, night: int = 0
+) -> tuple[Group, Array]:
+    """Fit a group. Also return its members' mean residual on each day."""
+    arrays = xp.stop_gradient((stretch.y, stretch.clock, stretch.steps, dated))
+    data, progress = _begin(*arrays, period=period, night=night)
+    advance = functools.partial(_round, data, period=period, night=night)
+    last = xp.while_loop(lambda old: old.rounds < data.rounds, advance, progress)
+    group, length = last.group, last.fill.shape[1]
+    drift = (last.fill.mean(0) * data.lit).reshape(-1, period + night if period else length).mean(1)
+    return group._replace(spectrum=group.spectrum.stored(length)), drift
 
 
 def _begin(
@@ -96,41 +95,65 @@ def _begin(
 
     mean, lit = xp.zeros_like(z), (xp.arange(length, dtype=np.int32) < steps).astype(dtype)
     if period:
-        lit = lit * lit_steps(seen, period).astype(dtype)
-        # A slot with few readings leans on its neighbours.
-        near = profile(z, seen, clock, period, width=2, weight=0.05)
-        mean = look_up(profile(z, seen, clock, period, weight=0.5, prior=near), clock)
-        count = xp.maximum(seen.sum(1, dtype, keepdims=True), 1)
-        left = (xp.where(seen, z - mean, 0) ** 2).sum(1, keepdims=True) / count
-        scale = (xp.sqrt(left) + 0.1) ** -_EVENNESS
-        warp = warp._replace(slopes=warp.slopes * scale, first=warp.first * scale)
-        nights = Nights.of(clock, period, night)
-        z, seen, lit = map(nights.insert, (z * scale, seen, lit))
-        mean, clock = (nights.insert(a, "edge") for a in (mean * scale, clock))
+        lit = lit * xp.maximum(lit_steps(seen, period).astype(dtype), 1e-4)
+        mean = _first_profile(z, seen, clock, period)
+
+        def without(level: Array) -> tuple[Array, Array]:
+            left = xp.where(seen, z - level, 0)
+            return left, _first_profile(left, seen, clock, period)
+
+        level = jumps(xp.where(seen, z - mean, 0), seen, WEEK * period)
+        z, mean = xp.cond(xp.anywhere(level.any()), lambda: without(level), lambda: (z, mean))
+        timing = Timing(period, night, clock[0] % period)
+        z, seen, lit = map(timing.with_nights, (z, seen, lit))
+        mean, clock = (timing.with_nights(a, "edge") for a in (mean, clock))
         length = len(clock)
+    else:
+        z = xp.where(seen, z - jumps(z, seen, None), 0)
 
     probes = min(max(round(_PROBE_CELLS / y.size), 1), _MOST_PROBES)
     nothing = xp.zeros_like(z, shape=(sensors, probes, length))
     spectrum = group.spectrum._replace(
-        bases=xp.tile(np.eye(sensors, dtype=dtype), (BANDS, 1, 1)),
+        bases=xp.tile(np.eye(sensors, dtype=dtype), (band_count(sensors), 1, 1)),
         common=np.zeros(length // 2 + 1, dtype),
     )
+    if spectrum.kernel and sensors > 1:
+        delays = fit_delays(z - mean, seen, min(length // 32, (period or length) // 4))
+        spectrum = spectrum._replace(kernel=spectrum.kernel._replace(delays=delays))
     group = group._replace(warp=warp, health=health, spectrum=spectrum)
-    fill, depth = fade(z, seen, mean)
-    fill = fill - mean
+    # Near its readings, the first fill follows the profile as far as that is more than noise.
+    sharp = _sharpness(mean, z, seen, period) * mean if period else mean
+    fill, depth = fade(z - sharp, seen, mean - sharp)
+    fill = fill + sharp - mean
     inner = xp.maximum(depth - int(sensors * length > _AMPLE), 0)
     unknown = xp.where(learned[:, None], 1 - xp.exp(-inner / _DEEP), 0)
     unknown = unknown * xp.where(depth > max(period or 0, _VAST), _VAST_WEIGHT, xp.ones_like(depth))
     share = matmul(unknown, lit).sum() / (learned.sum(dtype=dtype) * lit.sum() + 1)
-    rounds = xp.clip(xp.round(_LEAST_ROUNDS - 1 + _ROUNDS_PER_SHARE * share), _LEAST_ROUNDS, ROUNDS)
+    rounds = xp.clip(
+        xp.round(_LEAST_ROUNDS - 1 + _ROUNDS_PER_SHARE * share), _LEAST_ROUNDS, _MOST_ROUNDS
+    )
     return _Data(z, seen, lit, clock, dated, rounds.astype(np.int32)), _Progress(
         np.int32(0), group, mean, fill, nothing, nothing
     )
 
 
-def _next_round(data: _Data, old: _Progress, period: int | None, night: int) -> _Progress:
-    """Take a round, if the data needs another."""
-    return xp.cond(old.rounds < data.rounds, lambda: _round(data, old, period, night), lambda: old)
+def _first_profile(z: Array, seen: Array, clock: Array, period: int) -> Array:
+    """A slot with few readings leans on those near it, and one with none lies between them."""
+    own = profile(z, seen, clock, period, weight=1e-6)
+    ever = profile(xp.ones_like(z), seen, clock, period, weight=1e-6) > 0.5
+    between = interpolate(xp.tile(own, (1, 3)), xp.tile(ever, (1, 3)))[:, period : 2 * period]
+    near = profile(z, seen, clock, period, width=2, weight=0.05, prior=between)
+    smooth = look_up(profile(z, seen, clock, period, weight=0.5, prior=near), clock)
+    own = look_up(xp.where(ever, own, near), clock)
+    return smooth + _sharpness(own, z, seen, period) * (own - smooth)
+
+
+def _sharpness(mean: Array, z: Array, seen: Array, period: int) -> Array:
+    """Return the share of a profile's changes from slot to slot that its noise does not explain."""
+    count = seen.sum(1, z.dtype, keepdims=True) + 1e-9
+    noise = (xp.where(seen, z - mean, 0) ** 2).sum(1, keepdims=True) / count
+    noise = 2 * noise / xp.maximum(count / period - 1, 1e-3)
+    return xp.clip(1 - noise / ((xp.diff(mean, axis=1) ** 2).mean(1, keepdims=True) + 1e-12), 0, 1)
 
 
 def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Progress:
@@ -140,7 +163,7 @@ def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Prog
     lost = lost * data.lit[None, None]
     if period:
         days = Days.of(data.clock, data.lit, period)
-        residual = days.fold(fill)
+        residual = without_drift(fill, data.lit, days)
         x = days.fold(mean) + residual
         # Before any probe has told, the first fill is taken to lack the noise of all its gaps.
         cells = group.health.learned.sum(dtype=x.dtype) * data.lit.sum()
@@ -150,11 +173,12 @@ def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Prog
         fill = fill + (old.mean - mean) * data.lit[None]
 
     rank = group.health.learned.sum(dtype=fill.dtype)
-    evidence = Evidence(
-        *map(dft, (fill[:, None], (mean * data.lit[None])[:, None], recovered, lost))
-    )
+    timing = Timing(period, 0, np.int32(0), group.spectrum.kernel and group.spectrum.kernel.delays)
+    aligned = timing.advance(fill)
+    usual = timing.advance(mean * data.lit[None])
+    evidence = Evidence(*map(dft, (aligned[:, None], usual[:, None], recovered, lost)))
     day = period and period + night
-    spectrum = fit_spectrum(
+    spectrum, share = fit_spectrum(
         group.spectrum, evidence, index > 0, xp.maximum(rank, 1), data.lit.sum(), length, day
     )
     new = _Progress(index + 1, group._replace(spectrum=spectrum), mean, fill, recovered, lost)
@@ -172,18 +196,20 @@ def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Prog
                 return look_up(shrink(weekday_means(days.fold(draw), weight, days)), data.clock)
 
             given = draws - xp.together(taken, draws.swapaxes(0, 1)).swapaxes(0, 1)
-        seen = data.seen[:, None]
-        y = xp.where(seen, xp.hstack([(data.z - mean)[:, None], given]), 0)
+        seen = timing.advance(data.seen)[:, None]
+        y = xp.where(seen, xp.hstack([timing.advance(data.z - mean)[:, None], given]), 0)
         count = int(_STEPS * effort(sensors * length))
-        start = xp.scatter(y, np.s_[:, 0], xp.where(seen[:, 0], y[:, 0], fill))
+        start = xp.scatter(y, np.s_[:, 0], xp.where(seen[:, 0], y[:, 0], aligned))
         x = condition(prior, y, seen, start, count)
         x = xp.where(group.health.learned[:, None, None], x, 0)
-        return new._replace(fill=x[:, 0], recovered=x[:, 1:], lost=draws - x[:, 1:])
+        return new._replace(
+            fill=timing.advance(x[:, 0], -1), recovered=x[:, 1:], lost=draws - x[:, 1:]
+        )
 
-    return xp.cond(index + 1 < data.rounds, solve, lambda: new)
+    def finish() -> _Progress:
+        if spectrum.kernel is None:
+            return new
+        sharpened = with_kernel(spectrum, aligned, share, data.lit.sum(), day)
+        return new._replace(group=group._replace(spectrum=sharpened))
 
-
-def _finish(progress: _Progress) -> Group:
-    """Return the group in the form that serves any length."""
-    group = progress.group
-    return group._replace(spectrum=group.spectrum.stored(progress.fill.shape[1]))
+    return xp.cond(index + 1 < data.rounds, solve, finish)

@@ -8,17 +8,25 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lcrjax.backends import sweep as in_place
 from lcrjax.core import Splitting, State, iterate, step, xp
 from lcrjax.core.admm import RELAXATION
 from lcrjax.core.loop import Method
 from lcrjax.core.transforms import Layout
 from lcrjax.core.xp import Array
-from lcrjax.model.process.basis import dft, filtered, inverse_dft, rotate
-from lcrjax.model.process.sweep import sweep
+from lcrjax.model.process.basis import bands, dft, filtered, inverse_dft, rotate
 
 # A step settles the coefficients whose power is near 1/λ. So λ rises from _FIRST over the largest
 # power to _LAST over the typical one. It rises fastest at first, by the exponent _CURVE.
 _FIRST, _LAST, _CURVE = 20.0, 1.5, 0.8
+
+
+class Shared(NamedTuple):
+    """What all groups have in common in one draw: a ``share`` of their drift, over so many days."""
+
+    seed: Array
+    share: Array
+    days: int
 
 
 class Prior(NamedTuple):
@@ -31,18 +39,28 @@ class Prior(NamedTuple):
     power: Array
     rank: Array
 
-    def draw(self, seed: Array, count: int, length: int) -> Array:
+    def draw(self, seed: Array, count: int, length: int, shared: Shared | None = None) -> Array:
         """Return ``(sensors, count, length)`` with this covariance.
 
         Signs are cheaper than Gaussians. They are drawn per sensor, so that an eigenvector's
         arbitrary sign cannot change them.
         """
         c = signs(seed, (len(self.power), count, 2, length // 2 + 1), self.power.dtype)
+        c = c if shared is None else self._with_network(c, shared)
         # The first and the last bin are real. A GPU would let an imaginary part leak into the rest.
         real = 2 * np.arange(c.shape[-1]) % length == 0
         shares = np.sqrt([np.where(real, 1, 0.5), np.where(real, 0, 0.5)]).astype(c.dtype)
         c = rotate(self.bases, c) * xp.sqrt(self.power)[:, None, None] * shares[None, None]
         return inverse_dft(rotate(self.bases.mT, c), length)
+
+    def _with_network(self, noise: Array, shared: Shared) -> Array:
+        """Exchange a part of the members' mean for the network's. The noise stays white."""
+        slow, size = noise[..., : 3 * shared.days // 2 + 1], math.sqrt(len(noise))
+        own = slow.sum(0, keepdims=True) / size
+        common = signs(xp.hashed(shared.seed, 7), own.shape, noise.dtype)
+        share = xp.stop_gradient(shared.share)
+        change = xp.sqrt(share) * common + (xp.sqrt(1 - share) - 1) * own
+        return xp.concatenate([slow + change / size, noise[..., slow.shape[-1] :]], -1)
 
     def filter(self, gain: Array, x: Array) -> Array:
         """Scale the coefficients of ``(sensors, batch, time)``."""
@@ -94,13 +112,15 @@ class Posterior(Method):
                 return self._advance(old)[0]
             return xp.cond(old.steps < steps, lambda: self._advance(old)[0], lambda: old)
 
-        if xp.is_jax(start):
+        if not in_place.suits(start):
             return self.estimate(iterate(lambda old: (advance(old), None), state, most)[0])
         if not isinstance(self.prior, Prior):
             return self.estimate(xp.fori_loop(most, lambda _, old: advance(old), state))
         penalties = self._penalty(np.arange((most if steps is None else steps) + 1))
         data = self.y, self.seen, self.noise
-        return sweep(*self.prior[:2], data, start, penalties, self.sweep - 1)
+        bases, power = self.prior.bases, self.prior.power
+        parts = bands(power.shape[1], len(bases))
+        return in_place.sweep(bases, parts, power, data, start, penalties, self.sweep - 1)
 
     def estimate(self, state: State) -> Array:
         share = self._slack(self._penalty(state.steps))

@@ -7,7 +7,8 @@ import numpy as np
 
 from lcrjax.core import xp
 from lcrjax.core.xp import Array, matmul
-from lcrjax.model.process.basis import bands, fit_bases, rotate
+from lcrjax.model.process.basis import across, bands, dft, fit_bases, rotate
+from lcrjax.model.process.kernel import TAPS, Kernel, fit_taps, gains, steadied
 from lcrjax.model.state.parts import Axes, part
 from lcrjax.model.terms.windows import Windows, along_bins, growing
 
@@ -32,6 +33,9 @@ _WHITENING = 0.6
 # above the rest, the profile counts as much as this many more samples.
 _PROFILE_POWER, _PROFILE_SAMPLES = 3.0, 2.0
 _FEW = 4
+# The kernels' greatest weight. They earn it between these gains in log-likelihood for each step.
+_KERNEL, _WORTH = 0.55, (-0.005, 0.02)
+_STIFFEST = 1e5
 
 
 @part
@@ -44,13 +48,15 @@ class Spectrum(NamedTuple):
         shapes: Each component's smooth factor, at knots in frequency.
         common: The factor that all share, peaks included. A stored one lies on ``GRID``, so that it
             serves every length; one that is in use has an entry for each bin.
+        kernel: What the series' own kernels add to that. None in a group of many.
         members: The rows that share these components. Spare places hold the number of rows.
     """
 
-    bases: Annotated[Array, Axes("group 2 member member")]
-    levels: Annotated[Array, Axes("group 2 member")]
+    bases: Annotated[Array, Axes("group band member member")]
+    levels: Annotated[Array, Axes("group band member")]
     shapes: Annotated[Array, Axes(f"group member {SHAPE_KNOTS}")]
     common: Annotated[Array, Axes(f"group {GRID}")]
+    kernel: Kernel | None
     members: Annotated[Array, Axes("group member", np.int32)]
 
     def power(self, length: int) -> Array:
@@ -58,6 +64,15 @@ class Spectrum(NamedTuple):
         shapes = matmul(self.shapes, _knots(length, self.shapes.dtype).spread)
         power = _by_bin(self.levels, length) * shapes * self.common[None]
         return power**_SHARPNESS + _FLOOR
+
+    def precision(self, length: int, period: int | None) -> Array:
+        """Return ``(1 - γ)/p + γ·|k̂|²``, where a component's k̂ is that of its series."""
+        smooth, kernel = 1 / self.power(length), self.kernel
+        if kernel is None:
+            return smooth
+        gain = across((self.bases**2).mT, gains(kernel.taps, length, period))
+        sharp = xp.minimum(_by_bin(kernel.scales, length) * gain, _STIFFEST)
+        return smooth + kernel.weight * (sharp - smooth)
 
     def stored(self, length: int) -> "Spectrum":
         """Move the common factor from the bins of this length onto the grid."""
@@ -92,8 +107,11 @@ def fit_spectrum(
     steps: Array,
     length: int,
     period: int | None,
-) -> Spectrum:
-    """Refit to a fill of this many sensors and steps. If ``probed``, ``old`` gave the probes."""
+) -> tuple[Spectrum, Array]:
+    """Refit to a fill of this many sensors and steps. If ``probed``, ``old`` gave the probes.
+
+    Also return the share of each power that a fill recovers.
+    """
     fill, profile, recovered, lost = evidence
     bins, dtype = fill.shape[-1], fill.dtype
     completed = xp.concatenate([fill, lost * lost.shape[1] ** -0.5], 1)
@@ -110,7 +128,10 @@ def fit_spectrum(
 
     powers = (rotate(bases, xp.concatenate([fill, recovered], 1)) ** 2).sum(2)
     overlaps, before = matmul(bases.mT, old.bases) ** 2, old.power(length)
-    drawn = [matmul(o, before[:, band]) for o, band in zip(overlaps, bands(bins), strict=True)]
+    drawn = [
+        matmul(o, before[:, band])
+        for o, band in zip(overlaps, bands(bins, len(bases)), strict=True)
+    ]
     has_data = (np.arange(len(fill), dtype=dtype) < sensors).astype(dtype)[:, None]
     share = xp.where(probed, powers[:, 1:].mean(1) / (xp.hstack(drawn) + 1e-20), has_data * lit)
     excess = powers[:, 0] / _by_bin(levels, length)
@@ -121,7 +142,41 @@ def fit_spectrum(
         matmul(share, knots) + _PRIOR_COMPONENT
     )
     shapes = shapes if len(fill) > 1 else xp.ones_like(shapes)
-    return Spectrum(bases, levels, shapes, common, old.members)
+    return old._replace(bases=bases, levels=levels, shapes=shapes, common=common), share
+
+
+def with_kernel(
+    spectrum: Spectrum, fill: Array, share: Array, steps: Array, period: int | None
+) -> Spectrum:
+    """Learn the kernels from a fill of so many steps, which recovers this ``share`` of each power.
+
+    They get as much weight as they raise its likelihood beyond what their taps could by chance.
+    """
+    assert spectrum.kernel
+    length, dtype = fill.shape[1], fill.dtype
+    c = dft(steadied(fill))
+    taps = fit_taps((c**2).sum(1) * length / xp.maximum(steps, 1), length, steps, period)
+    gain = across((spectrum.bases**2).mT, gains(taps, length, period))
+    share = xp.clip(along_bins(c.shape[-1], _WIDTH, dtype).smooth(share), 0.02, 1)
+    found = (rotate(spectrum.bases, c) ** 2).sum(1)
+    scales = xp.stack(
+        [
+            (share[:, band].sum(1) + 3) / ((found * gain)[:, band].sum(1) + 3)
+            for band in bands(c.shape[-1], len(spectrum.bases))
+        ]
+    )
+
+    def whittle(precision: Array) -> Array:
+        misfit = (found / share * precision).mean(1)
+        return (xp.log(precision).mean(1) - xp.log(misfit + 1e-20)).mean()
+
+    smooth = 1 / spectrum.power(length)
+    better = whittle(smooth + _by_bin(scales, length) * gain) - whittle(smooth)
+    better = better - TAPS / xp.maximum(steps, 1)
+    weight = _KERNEL * xp.clip((better - _WORTH[0]) / (_WORTH[1] - _WORTH[0]), 0, 1)
+    return spectrum._replace(
+        kernel=spectrum.kernel._replace(taps=taps, scales=scales, weight=weight)
+    )
 
 
 def _refine_common(
@@ -161,9 +216,8 @@ def _knots(length: int, dtype: np.dtype) -> Windows:
 
 
 def _by_bin(levels: Array, length: int) -> Array:
-    bins = length // 2 + 1
-    slow = np.arange(bins, dtype=np.int32) < next(bands(bins)).stop
-    return xp.where(slow[None], levels[0, :, None], levels[1, :, None])
+    sizes = [band.stop - band.start for band in bands(length // 2 + 1, len(levels))]
+    return xp.take(levels.T, np.repeat(np.arange(len(levels), dtype=np.int32), sizes), 1)
 
 
 def _bin_edges(length: int) -> np.ndarray:

@@ -37,7 +37,7 @@ def conditional_variance(
 
     ``reach`` holds the ``distances`` of ``seen``.
     """
-    parts = list(zip(prior.bases, bands(prior.power.shape[1]), strict=True))
+    parts = list(zip(prior.bases, bands(prior.power.shape[1], len(prior.bases)), strict=True))
     alone, precision = (
         xp.hstack([matmul(u**2, a[:, band]) for u, band in parts])
         for a in (prior.power, 1 / prior.power)

@@ -51,10 +51,13 @@ class Days(NamedTuple):
 
 
 def lit_steps(seen: Array, period: int) -> Array:
-    """Say of each step whether any sensor has a reading within a sixteenth of a day."""
+    """Return how far each step counts as seen: 1 near a reading of any sensor, and 0 far off."""
     before, after = neighbours(seen.any(0))
-    step, reach = np.arange(len(before), dtype=np.int32), max(period // 16, 1)
-    return (before >= 0) & (step - before <= reach) | (after < len(step)) & (after - step <= reach)
+    step, far = np.arange(len(before), dtype=np.int32), 2**30
+    since = xp.where(before < 0, far, step - before)
+    depth = xp.minimum(since, xp.where(after == len(step), far, after - step)).astype(np.float32)
+    near, dark = max(period / 16, 1), max(period / 4, 2)
+    return xp.clip((dark - depth) / (dark - near), 0, 1)
 
 
 def profile(

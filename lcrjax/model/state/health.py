@@ -1,4 +1,4 @@
-"""How well a model knows each series, its level, and whether its detector works."""
+"""How well a model knows each series, and whether its detector works."""
 
 import enum
 from typing import Annotated, NamedTuple
@@ -8,10 +8,13 @@ import numpy as np
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
 from lcrjax.model.state.parts import Axes, part
-from lcrjax.model.terms.level import Level
 
 # A series with readings on this many days is learned, even if the others have far more.
 _LEAST_DAYS = 7
+#: Fewer readings say nothing about how far a series strays, so its intervals are unbounded.
+LEAST_READINGS = 4
+# A series leans wholly on donors with the first share of the most days, and not with the second.
+_SUPPORT = (0.2, 0.6)
 # Counting stops here, far below the end of the type.
 _PLENTY = 2**20
 
@@ -70,30 +73,35 @@ class Health(NamedTuple):
 
     Attributes:
         learned: Whether it had enough history for the calendar and the spectrum.
-        mature: Whether it has so much that it borrows from no partner.
+        days: The days of that history on which it had readings.
         readings: How many it has had.
         mean: Its mean reading of late, for when it must borrow and has none in view.
-        level: Its gain, if the model has a calendar. One group's share lacks it, like the next.
-        status: Its detector's faults.
+        status: Its detector's faults. One group's share lacks it.
     """
 
     learned: Annotated[Array, Axes("row", bool)]
-    mature: Annotated[Array, Axes("row", bool)]
+    days: Annotated[Array, Axes("row", np.int32)]
     readings: Annotated[Array, Axes("row", np.int32)]
     mean: Annotated[Array, Axes("row")]
-    level: Level | None
     status: Status | None
 
     @classmethod
     def of(cls, y: Array, sound: Array, varies: Array, day: int) -> "Health":
-        """Judge a history. A mature series has half as many days as the average one."""
+        """Judge a history. Half as many days as the average series has are enough to learn from."""
         by_day = xp.pad(sound, [(0, 0), (0, -y.shape[1] % day)]).reshape(len(y), -1, day)
         days = xp.where(varies, by_day.any(2).sum(1, np.int32), 0)
-        mature = varies & (2 * days * varies.sum(dtype=np.int32) >= days.sum(dtype=np.int32))
+        enough = varies & (2 * days * varies.sum(dtype=np.int32) >= days.sum(dtype=np.int32))
         none = xp.zeros_like(days)
-        return cls(
-            mature | (days >= _LEAST_DAYS), mature, none, none.astype(y.dtype), None, None
-        ).after(y, 0)
+        learned = enough | (days >= _LEAST_DAYS)
+        return cls(learned, days, none, none.astype(y.dtype), None).after(y, 0)
+
+    def support(self) -> Array:
+        """Return how far each row stands on its own history, from 0 to 1."""
+        share = self.days.astype(self.mean.dtype) / xp.maximum(self.days.max(), 1).astype(
+            self.mean.dtype
+        )
+        own = xp.clip((share - _SUPPORT[0]) / (_SUPPORT[1] - _SUPPORT[0]), 0, 1)
+        return xp.where(self.learned, own, 0)
 
     def after(self, y: Array, old: int) -> "Health":
         """Take in readings, of which those in the first ``old`` steps have been counted."""

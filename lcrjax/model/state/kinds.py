@@ -10,6 +10,13 @@ from lcrjax.core.xp import Array
 from lcrjax.model.state.meters import find_meters
 from lcrjax.model.state.parts import Axes, part, static
 
+#: A cell is a low count below this mean. So is a series with nine tenths of its readings below it.
+LOW = 4.0
+#: The largest count that is drawn.
+MOST = 40
+# The steps that show whether a series is a switch.
+_SAMPLE = 4096
+
 
 @static
 class Constraints(NamedTuple):
@@ -95,6 +102,7 @@ class Kinds(NamedTuple):
     Attributes:
         signed: Whether it has been negative. If not, neither is a fill.
         whole: Whether it has held whole numbers only.
+        switches: Whether it mostly stays as it was a step before, which no count does.
         meters: Whether it is a running total. None if no series is.
         nights: Whether the days have nights between them that the data lacks, where that was
             traced. Otherwise it is None, and the model's settings tell.
@@ -103,6 +111,7 @@ class Kinds(NamedTuple):
     constraints: Constraints
     signed: Annotated[Array, Axes("series", bool)]
     whole: Annotated[Array, Axes("series", bool, True)]
+    switches: Annotated[Array, Axes("series", bool)]
     meters: Annotated[Array, Axes("series", bool)] | None
     nights: Annotated[Array, Axes("", bool)] | None
 
@@ -110,7 +119,7 @@ class Kinds(NamedTuple):
     def of(cls, constraints: Constraints, y: Array, nights: Array | None = None) -> "Kinds":
         """Look at a history."""
         no = xp.zeros_like(y[:, 0], bool)
-        return cls(constraints, no, ~no, no, nights).after(y, ~no)
+        return cls(constraints, no, ~no, by_blocks(_stays, y), no, nights).after(y, ~no)
 
     def after(self, y: Array, young: Array) -> "Kinds":
         """Return what holds once ``y`` is seen too. A ``young`` series may prove to be a meter."""
@@ -122,7 +131,18 @@ class Kinds(NamedTuple):
 
     def pruned(self) -> "Kinds":
         """Leave out the meters if there are none, so that no program holds code for them."""
-        return self if np.any(self.meters) else self._replace(meters=None)
+        return (
+            self._replace(meters=None)
+            if self.meters is None or xp.surely(~self.meters.any())
+            else self
+        )
+
+
+def _stays(y: Array) -> Array:
+    """From one step to the next, a count changes by a square of twice its mean or more."""
+    change = xp.diff(y[:, :_SAMPLE], axis=1)
+    level = xp.where(change == change, y[:, 1:_SAMPLE], 0)
+    return 4 * xp.nan_to_num(change**2).sum(1) < level.sum(1)
 
 
 def full_turn(y: np.ndarray) -> float:

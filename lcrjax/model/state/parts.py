@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from lcrjax.core import xp
+from lcrjax.core.xp import take_rows
 
 Part = TypeVar("Part")
 
@@ -124,12 +125,6 @@ def blank(kind: Callable[..., Part], dtype: Any, **sizes: Any) -> Part:
     return kind(**own)
 
 
-def take_rows(a: Any, rows: Any, fill: Any = np.nan) -> Any:
-    """Return these rows, and ``fill`` for each that lies past the end."""
-    present = (rows < len(a)).reshape(-1, *[1] * (a.ndim - 1))
-    return xp.where(present, xp.take(a, rows, 0), np.array(fill, a.dtype))
-
-
 def of_group(whole: Part, index: Any, members: Any) -> Part:
     """Return one group's share of a part, whose rows are then its members."""
 
@@ -141,17 +136,18 @@ def of_group(whole: Part, index: Any, members: Any) -> Part:
     return map_axes(share, whole)
 
 
-def to_rows(a: Any, members: Any, rows: int, fill: Any) -> Any:
-    """Turn ``(group, member, ...)`` into ``(row, ...)``, with ``fill`` for a row in no group."""
-    places = np.arange(members.size, dtype=np.int32).reshape(members.shape)
-    place = xp.scatter(np.full(rows + 1, members.size, np.int32), members, places)[:-1]
-    return take_rows(a.reshape(members.size, *a.shape[2:]), place, fill)
+def by_owner(share: Part) -> tuple[Part, Part]:
+    """Part one group's share into the arrays of its members, and its own. The others are None."""
+    rows = map_axes(lambda a, axes: a if axes.names.startswith("row") else None, share)
+    return rows, map_axes(lambda a, axes: None if axes.names.startswith("row") else a, share)
 
 
-def of_groups(stacked: Part, members: Any, rows: int) -> Part:
-    """Undo ``of_group``, given the shares of all groups along a first axis."""
+def joined(rows: Part, groups: Part, members: Any) -> Part:
+    """Undo ``by_owner`` for all groups. A row that is in none is blank."""
 
-    def joined(a: Any, axes: Axes) -> Any:
-        return to_rows(a, members, rows, axes.blank) if axes.names.startswith("row") else a
+    def own(a: Any, axes: Axes) -> Any:
+        placed = xp.to_rows(np.ones(members.shape, bool), members, len(a), False)
+        return xp.where(placed.reshape(-1, *[1] * (a.ndim - 1)), a, np.array(axes.blank, a.dtype))
 
-    return map_axes(joined, stacked)
+    pairs = map_axes(own, rows), groups
+    return jax.tree.map(lambda a, b: b if a is None else a, *pairs, is_leaf=lambda a: a is None)

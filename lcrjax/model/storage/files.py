@@ -113,7 +113,7 @@ def _assemble(stored: dict[str, Any]) -> tuple[Model, Window | None]:
         raise ValueError("its groups do not match its series")
     if model.labels and len(model.labels.names) != series:
         raise ValueError("its names do not match its series")
-    daily = model.calendar, model.effects.holidays, model.health.level
+    daily = model.calendar, model.effects.holidays, model.level
     if not model.health.status or (period and any(part is None for part in daily)):
         raise ValueError("a part is missing")
     if "latest/y" not in stored:

@@ -4,15 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from lcrjax.core.xp import to_rows
 from lcrjax.model.predictive.calibration import Calibration
 from lcrjax.model.state.context import Context
+from lcrjax.model.state.days import day_or_like
 from lcrjax.model.state.health import Status
 from lcrjax.model.state.meters import find_meters
-from lcrjax.model.state.parts import blank, to_rows, walk
-from lcrjax.model.terms.level import Level
+from lcrjax.model.state.parts import blank, walk
 from lcrjax.model.terms.scale import Units
+from lcrjax.model.terms.steps import Steps
 
-VERSION = 3
+VERSION = 4
+# From this many units away, scaling a series is as good as adding to it.
+_FAR = 1000
 
 # Formats 1 and 2 kept these by group and member, under the first name.
 _BY_ROW = {
@@ -41,18 +45,49 @@ def migrate(stored: dict[str, Any]) -> dict[str, Any]:
     """Return the header's entries and the arrays as ``write_model`` gives them."""
     if stored["version"] not in range(1, VERSION + 1):
         raise ValueError("its version is missing")
-    stored = _from_2(stored) if stored["version"] <= 2 else stored
-    if "context/taught" in stored:
-        return stored
-    # It has not followed its detectors' health.
-    sizes, dtype = (
-        {"row": len(stored["health/mean"]), "series": len(stored["kinds/signed"])},
-        stored["weights/eta"].dtype,
+    for version, convert in ((2, _from_2), (3, _from_3)):
+        stored = convert(stored) if stored["version"] <= version else stored
+    return stored
+
+
+def _from_3(old: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 had no kernels and no tails, and kept the level's steps and cycle apart."""
+    new = {name: old[name] for name in old.keys() - {"health/mature"}}
+    for before, now in (("health/level/", "level/steps/"), ("calendar/year/", "level/cycle/")):
+        new = {name.replace(before, now): value for name, value in new.items()}
+    rows, period, dtype = (
+        len(old["health/mean"]),
+        old["settings"]["period"],
+        old["weights/eta"].dtype,
     )
-    health = dict(walk(blank(Status, dtype, **sizes), "health/status/"))
-    if stored["settings"]["period"]:
-        health |= dict(walk(blank(Level, dtype, **sizes), "health/level/"))
-    return stored | health | {"context/taught": stored["context/seen"]}
+    sizes = {"row": rows, "series": len(old["kinds/signed"])}
+    lacking = dict(walk(blank(Status, dtype, **sizes), "health/status/"))
+    if period:
+        lacking |= dict(walk(blank(Steps, dtype, **sizes), "level/steps/"))
+        lacking["level/network"] = np.zeros((), dtype)
+    lacking["context/taught"] = old["context/seen"]
+    lacking["kinds/switches"] = np.zeros(sizes["series"], bool)
+    lacking["scale/warp/tails"] = np.ones((rows, 2), dtype) + old["scale/warp/reach"]
+    # A mature series stands alone. The others had few days, and borrowed.
+    days = old["health/readings"] // day_or_like(period)
+    most = max(days.max(), 35)
+    lacking["health/days"] = np.where(old["health/mature"], most, np.minimum(days, most // 5))
+    lacking["health/days"] = lacking["health/days"].astype(np.int32)
+    return lacking | new | (_cycle_from_3(new) if "level/cycle/unit" in new else {})
+
+
+def _cycle_from_3(old: dict[str, Any]) -> dict[str, Any]:
+    """A cycle scaled a series from zero, or added multiples of a unit: it scaled from far off."""
+    unit, units = (
+        old["level/cycle/unit"],
+        Units(old["scale/units/exponent"], old["scale/units/offset"]),
+    )
+    far = old["scale/warp/low"] - _FAR * np.ldexp(unit, -units.exponent)
+    scaled = {
+        name: np.where(unit > 0, old[name] / _FAR, old[name])
+        for name in ("level/cycle/dates", "level/cycle/moving")
+    }
+    return scaled | {"level/cycle/origin": np.where(unit > 0, far, -units.offset)}
 
 
 def _from_2(old: dict[str, Any]) -> dict[str, Any]:

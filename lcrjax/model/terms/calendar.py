@@ -16,7 +16,6 @@ from lcrjax.model.process.basis import dft, gram, inverse_dft, mix
 from lcrjax.model.state.days import HALF_LIFE, WEEK, Days, look_up
 from lcrjax.model.state.parts import Axes, part
 from lcrjax.model.terms.windows import along_bins, along_ranks
-from lcrjax.model.terms.year import Year
 
 _PAIRS = np.eye(WEEK, dtype=bool) | np.roll(np.eye(WEEK, dtype=bool), 1, 1)
 # A weekday's kind, weekend or working day, weighs this much beside the square of its own days.
@@ -51,7 +50,6 @@ class Calendar(NamedTuple):
         scatter: The days' squared distances from the means, for each pattern and harmonic.
         basis: The patterns across sensors, strongest first.
         typical: The squared distance of an ordinary day from the profile.
-        year: The annual cycle, if the history was long enough. One group's share lacks it.
     """
 
     profile: Annotated[Array, Axes("row 7 slot")]
@@ -60,7 +58,6 @@ class Calendar(NamedTuple):
     scatter: Annotated[Array, Axes("group member harmonic")]
     basis: Annotated[Array, Axes("group member member")]
     typical: Annotated[Array, Axes("group")]
-    year: Year | None
 
     def at(self, clock: Array, blend: Array | float = 1.0) -> Array:
         """Return the profile at these places in the week, with ``blend`` of the weekdays' own."""
@@ -83,9 +80,8 @@ class Shrinkage(NamedTuple):
 
 def weekday_means(x: Array, weight: Array, days: Days) -> Array:
     """Average ``(sensors, day, slot)`` over the days of each weekday."""
-    weight = weight + _DARK * (days.steps < days.steps.max()).astype(x.dtype)
     total = matmul(days.weekdays, weight)
-    return _across_days(days.weekdays, x * weight[None]) / xp.maximum(total, _DARK)[None]
+    return _across_days(days.weekdays, x * weight[None]) / xp.maximum(total, 1e-12)[None]
 
 
 def fit_calendar(
@@ -107,7 +103,7 @@ def fit_calendar(
     whitened = dft(x * root) * (noise / noise.max())[None, None, None] ** (-_WHITENING / 2)
     basis = xp.eigh(gram(whitened))[1][:, ::-1]
     scatter = _power((x - _across_days(days.weekdays.T, means)) * root, basis).sum(1)
-    calendar = Calendar(means, means, counts, scatter, basis, typical, None)
+    calendar = Calendar(means, means, counts, scatter, basis, typical)
     shrink = _shrinkage(calendar, dated, doubt)
     return calendar._replace(profile=shrink(means)), shrink, weight
 
@@ -160,7 +156,8 @@ def _weights(distance: Array, days: Days, counts: Array) -> Array:
 
 
 def _shrinkage(calendar: Calendar, dated: Array, doubt: Array | float = 1.0) -> Shrinkage:
-    means, counts, scatter, basis = calendar[1:5]
+    means, counts, scatter = calendar.means, calendar.counts, calendar.scatter
+    basis = calendar.basis
     n, dtype = counts.mean(1), means.dtype
     total = n.sum() + 1e-12
     # After this, every contrast between weekdays has the noise of one day.

@@ -1,7 +1,9 @@
-"""Each series' level: a gain on its calendar, which steps when its days have changed for good.
+"""The level: how far each day lies above or below the usual week.
 
-A day is summed up by its departure, the logarithm of its readings over what the calendar expects.
-The same rule goes through the days of a history and through the nights after it.
+    y = gain·(usual + shift)
+
+Its lasting ``steps`` and its annual ``cycle`` make the gain and the shift. What drifts from day to
+day is left to the slowest frequencies of the process, of which the ``network`` shares a part.
 """
 
 from typing import Annotated, NamedTuple
@@ -9,207 +11,70 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from lcrjax.core import xp
-from lcrjax.core.robust import median
 from lcrjax.core.xp import Array
-from lcrjax.model.state.days import WEEK
+from lcrjax.model.state.context import Window
 from lcrjax.model.state.parts import Axes, part
+from lcrjax.model.terms.cycle import Cycle
+from lcrjax.model.terms.scale import Units
+from lcrjax.model.terms.steps import Steps
 
-#: The latest days that are kept, and the latest changes.
-DAYS, CHANGES = 28, 8
-# A departure is large from the first, and no change at all below the second.
-_LARGE, _SMALL = 0.17, 0.06
-# The days after which a large and a small one are a change. A week's holiday or road works with
-# their weekends must not be. A return to the level before is believed sooner.
-_LASTING, _SLOW, _RETURN = 10, 14, 3
-# In standard deviations of the days: a week's median, and one day.
-_CLEAR, _ODD = 2.5, 3.0
-# The days' deviation until so many have shown it, and the series that make a network.
-_NOISE, _ENOUGH = 0.1, 5
-# A series' own change is reported from this size, and one that the network shares from the second.
-# Smaller ones are seasons.
-_OWN, _SHARED = 0.215, 0.35
-# And only if it is this many times the usual distance of the days from their level.
-_FLAT = 5.5
-# A level that has crept may creep back, so only this share of its departure is followed.
-_CREEPING = 0.7
-#: A day that departs this far is no traffic, and a day of zeros departs by the second.
-WILD, _ZEROS = np.log(3.0).item(), 0.02
+# A step that is in doubt ends between the old level and this many times its departure.
+_DOUBT = 1.2
 
 
-class Departures(NamedTuple):
-    """Those of the latest days, ``(row, day)``, with NaN where too little was seen.
+class Gain(NamedTuple):
+    """A level at some steps. Each field is None where it would change nothing."""
 
-    Attributes:
-        total: Each one.
-        own: What the network's median leaves of it.
-        noise: The standard deviation of each row's ``total``, as a column.
-        own_noise: That of ``own``.
-    """
+    factor: Array | None = None
+    shift: Array | None = None
 
-    total: Array
-    own: Array
-    noise: Array
-    own_noise: Array
+    def remove(self, y: Array) -> Array:
+        """Return values as they would be on a usual day."""
+        y = y if self.factor is None else y / self.factor
+        return y if self.shift is None else y - self.shift
 
-    @classmethod
-    def of(cls, observed: Array, expected: Array) -> "Departures":
-        """Compare sums, given as shares of a whole day's expected one."""
-        ratio = xp.maximum(observed / xp.maximum(expected, 0.5), _ZEROS)
-        total = xp.where(expected >= 0.5, xp.log(ratio), np.nan)
-        network = (total == total).sum(0, np.int32) >= _ENOUGH
-        own = total - xp.where(network, median(total, 0), 0)[None]
-        return cls(total, own, _noise(total), _noise(own))
-
-    def odd(self) -> Array:
-        """Say which days lie too far from the level to teach the calendar."""
-        alone = (abs(self.own) > _LARGE) & (abs(self.own) > _ODD * self.own_noise)
-        return (abs(self.total) > _LARGE) & (alone | (abs(self.total) > _ODD * self.noise))
-
-
-def _noise(departures: Array) -> Array:
-    """From one day to the next, so that a change of level does not count."""
-    steps = abs(xp.diff(departures, axis=1))
-    enough = (steps == steps).sum(1, np.int32) >= _ENOUGH
-    return xp.where(enough, 1.05 * median(steps, 1), _NOISE)[:, None]
+    def apply(self, usual: Array) -> Array:
+        """Undo ``remove``."""
+        x = usual if self.shift is None else usual + self.shift
+        return x if self.factor is None else x * self.factor
 
 
 @part
 class Level(NamedTuple):
-    """The gain of each row over time, and the days that decide its next step.
+    """Each row's level over time.
 
     Attributes:
-        base: Its logarithm before the changes that are kept.
-        starts: The step at which each of those began, the latest last.
-        factors: The logarithm of each; 0 where there is none.
-        told: Whether it was large and sudden enough to report.
-        observed: The sum of each day's readings over the gain, as a share of its expected sum.
-        expected: The share that those readings were expected to make up.
-        doubt: The departure of the last days, if it is large but has not yet lasted.
+        steps: Its lasting changes, and the latest days, which decide the next.
+        cycle: The annual one, if the history was long enough.
+        network: The correlation of one group's drift with another's.
     """
 
-    base: Annotated[Array, Axes("row")]
-    starts: Annotated[Array, Axes(f"row {CHANGES}", np.int32)]
-    factors: Annotated[Array, Axes(f"row {CHANGES}")]
-    told: Annotated[Array, Axes(f"row {CHANGES}", bool)]
-    observed: Annotated[Array, Axes(f"row {DAYS}")]
-    expected: Annotated[Array, Axes(f"row {DAYS}")]
-    doubt: Annotated[Array, Axes("row")]
+    steps: Steps
+    cycle: Cycle | None
+    network: Annotated[Array, Axes("")]
 
-    def gain(self, steps: Array) -> Array:
-        """Return ``(row, step)`` at these steps of the history; one column if it is all 1."""
-        if not xp.is_jax(self, steps) and not (self.base.any() or self.factors.any()):
-            return np.ones_like(self.base)[:, None]
-        if xp.is_jax(self, steps):
-            since = steps[None, None] >= self.starts[..., None]
-            return xp.exp(self.base[:, None] + xp.where(since, self.factors[..., None], 0).sum(1))
-        gain = np.exp(self.base)[:, None].repeat(len(steps), 1)
-        for row, i in np.argwhere(self.factors):
-            gain[row, steps >= self.starts[row, i]] *= np.exp(self.factors[row, i])
-        return gain
+    def gain(self, first: Array, window: Window, period: int, units: Units) -> Gain:
+        """Return the level in a window that begins at this step of the history."""
+        dtype, shift = window.y.dtype, None
+        factor = self.steps.gain(first + np.arange(len(window.clock), dtype=np.int32)).astype(dtype)
+        if self.cycle:
+            season = self.cycle.factor(first, window, period).astype(dtype)
+            origin = units.undo(self.cycle.origin.astype(dtype))
+            factor, shift = factor * season, origin * (1 / season - 1)
+        return Gain(None if xp.surely((factor == 1).all()) else factor, shift)
 
-    def departures(self) -> Departures:
-        """Return those of the days that are kept."""
-        return Departures.of(self.observed, self.expected)
+    def unsettled(self, normal: Array) -> Array:
+        """Return the share by which the latest level errs, for a normal value of each row.
 
-    def skip(self, days: Array) -> "Level":
-        """Let so many days pass without a reading."""
-        index = np.arange(DAYS, dtype=np.int32) + days
-        inside = ((index >= 0) & (index < DAYS))[None]
-        observed, expected = (xp.where(inside, xp.take(a, index, 1), 0) for a in self[4:6])
-        return self._replace(observed=observed, expected=expected)
-
-    def follow(
-        self, observed: Array, expected: Array, first: Array, period: int, count: Array
-    ) -> tuple["Level", Array]:
-        """Go through ``count`` days, of which the first is the last that is kept.
-
-        That one begins at step ``first``, and ``observed`` is over the gain as it is now. Also
-        return the departure of each day that stays odd, and 0 for the others.
+        That is 0 unless a step is in doubt. It may then last or not, and anything between.
         """
-        last, before = np.arange(DAYS) == DAYS - 1, self.base + self.factors.sum(1)
+        doubt = self.steps.doubt[:, None]
+        return xp.expm1(_DOUBT * doubt * xp.ndtr(xp.where(doubt < 0, -normal, normal)))
 
-        def one(i: Array, carry: tuple[Level, Array]) -> tuple[Level, Array]:
-            level = carry[0].skip((i > 0).astype(np.int32))
-            since = xp.exp(before - level.base - level.factors.sum(1))
-            level = level._replace(
-                observed=level.observed
-                + xp.where(last[None], (xp.take(observed, i, 1) * since)[:, None], 0),
-                expected=level.expected + xp.where(last[None], xp.take(expected, i, 1)[:, None], 0),
-            )._step(first + (i - (DAYS - 1)) * period, period)
-            found = level.departures()
-            odd = xp.where(found.odd(), found.total, 0)
-            back = xp.iota(observed.shape) - i + DAYS - 1
-            odd_days = xp.where((back >= 0) & (back < DAYS), xp.take(odd, back[0], 1), carry[1])
-            days = (found.total == found.total)[:, -3:].sum(1, odd.dtype)
-            doubt = xp.where(days > 0, odd[:, -3:].sum(1) / xp.maximum(days, 1), level.doubt)
-            return level._replace(doubt=doubt), odd_days
 
-        return xp.fori_loop(count, one, (self, xp.zeros_like(observed)))
-
-    def _step(self, first: Array, period: int) -> "Level":
-        """Make a change of each departure that has lasted. The days begin at step ``first``."""
-        found, day = self.departures(), xp.iota(self.observed.shape)
-        # Zeros are a dead detector or a closed road, and no level.
-        total, own = (xp.where(self.observed > 0, a, np.nan) for a in found[:2])
-        size, own_size = (median(a[:, -WEEK:], 1)[:, None] for a in (total, own))
-        clear = (abs(own_size) > _CLEAR * found.own_noise) & (own_size * size > 0)
-        clear = (clear | (abs(size) > _CLEAR * found.noise)) & (abs(size) > _SMALL)
-
-        latest, earlier = self.factors[:, -1:], self.factors[:, -2:-1]
-        back = (abs(total[:, -_RETURN:] + latest) < abs(latest) / 4).all(1, keepdims=True)
-        back = back & (abs(latest) > _LARGE) & (abs(latest + earlier) > abs(latest) / 3)
-        back = back & (first - self.starts[:, -1:] < 2 * DAYS * period)
-        size = xp.where(back, -latest, size)
-
-        near = abs(total - size) < abs(total)
-        votes = near.astype(np.int32) - 2 * (~near & (total == total)).astype(np.int32)
-        scores = xp.cumsum(votes[:, ::-1], 1, dtype=np.int32)
-        days = scores.argmax(1, keepdims=True).astype(np.int32) + 1
-        needed = xp.where(back, _RETURN, xp.where(abs(size) > _LARGE, _LASTING, _SLOW)).astype(
-            np.int32
-        )
-        lasts = (days >= needed) & (5 * scores.max(1, keepdims=True) >= 3 * needed)
-        changes, since = lasts & near[:, -1:] & (back | clear), day >= DAYS - days
-
-        def change() -> "Level":
-            # A mean keeps the totals right, once the days that went their own way are held back.
-            middle, alone = (
-                xp.nan_to_num(median(xp.where(since, a, np.nan), 1))[:, None] for a in (total, own)
-            )
-            counted = since & (total == total)
-            ratios = xp.where(counted, xp.exp(xp.clip(total - middle, -_LARGE, _LARGE)), 0)
-            mean = ratios.sum(1, keepdims=True) / xp.maximum(
-                counted.sum(1, ratios.dtype, keepdims=True), 1
-            )
-            factor = middle + xp.log(xp.where(changes, mean, 1))
-            before = ~since & (day >= DAYS - days - 2 * WEEK)
-            was, was_alone = (median(xp.where(before, a, np.nan), 1)[:, None] for a in (total, own))
-            # A season creeps, and weather comes and goes. A change is a step between flat days.
-            edge = since & (day < DAYS - days + 3), before & (day >= DAYS - days - 4)
-            after, last = (median(xp.where(cells, total, np.nan), 1)[:, None] for cells in edge)
-            rough = median(
-                xp.where(before | since, abs(total - xp.where(since, middle, was)), np.nan), 1
-            )
-            sudden = (abs(after - last - factor) < 0.3 * abs(factor)) & (3 * abs(was) < abs(factor))
-            sudden = sudden & (_FLAT * rough[:, None] < abs(factor))
-            large = (abs(factor - was) > _SHARED) | (
-                xp.minimum(abs(alone), abs(alone - was_alone)) > _OWN
-            )
-            told = xp.where(back, self.told[:, -1:], large & sudden & (abs(factor) > _LARGE))
-            # The calendar follows a creep by itself, until the days are too odd to teach it.
-            steps = changes & (back | sudden | (abs(factor) > _LARGE))
-            factor = factor * xp.where(back | sudden | large, 1, xp.full_like(factor, _CREEPING))
-            new = xp.maximum(first + (DAYS - days) * period, self.starts[:, -1:]), factor, told
-            starts, factors, told = (
-                xp.where(steps, xp.hstack([old[:, 1:], a.astype(old.dtype)]), old)
-                for old, a in zip(self[1:4], new, strict=True)
-            )
-            return self._replace(
-                base=self.base + xp.where(steps[:, 0], self.factors[:, 0], 0),
-                starts=starts,
-                factors=factors,
-                told=told,
-                observed=xp.where(steps & since, self.observed * xp.exp(-factor), self.observed),
-            )
-
-        return xp.cond(xp.anywhere(changes.any()), change, lambda: self)
+def network_share(drifts: Array) -> Array:
+    """Return ``Level.network``, given each group's mean residual on each day."""
+    drifts = drifts - drifts.mean(1, keepdims=True)
+    unit = drifts * xp.rsqrt((drifts**2).sum(1, keepdims=True) + 1e-12)
+    pairs = max(len(unit) * (len(unit) - 1), 1)
+    return xp.clip(((unit.sum(0) ** 2).sum() - (unit**2).sum()) / pairs, 0, 1)

@@ -7,7 +7,7 @@ import numpy as np
 from lcrjax.core import xp
 from lcrjax.core.robust import REACH, SAMPLE, TAIL
 from lcrjax.core.xp import Array
-from lcrjax.model.predictive.counts import LOW, MOST
+from lcrjax.model.state.kinds import LOW, MOST
 from lcrjax.model.state.parts import Axes, part
 from lcrjax.model.terms.stuck import pack
 
@@ -23,10 +23,14 @@ _TAIL_READINGS, _TAIL_WEIGHT, _TAIL_SPREAD = 12, 1.6, 1.3
 _APART, _FAR_APART, _ABSURD = 20.0, 1e5, 50.0
 #: The quantiles between which the warp is a parabola.
 KNOTS = (0.02, 0.1, 0.27, 0.5, 0.73, 0.9, 0.98)
+# This parts equal knots.
+_RAMP = 0.01
 # 1 would make the step-to-step changes equally large at every level; 0 leaves the series as it is.
 _STRENGTH = 0.5
 # A level's own changes count as much as all sensors' at this many readings.
 _PRIOR = 30
+# After one excursion beyond the central range, a tail may still be this share of that range longer.
+_UNSEEN_TAIL = 0.3
 
 
 @part
@@ -74,7 +78,8 @@ class Warp(NamedTuple):
 
     Counts are noisier when high and speeds when low, while the model assumes one noise level.
     ``u = (y - low)/span`` is capped at ``reach`` beyond 0 and 1. The map's slope is linear in u
-    between the knots, and its value at the first knot is ``first``.
+    between the knots, and its value at the first knot is ``first``. ``tails`` holds how far the
+    readings below 0 and above 1 lie beyond those on average.
     """
 
     low: Annotated[Array, Axes("row 1")]
@@ -83,6 +88,12 @@ class Warp(NamedTuple):
     knots: Annotated[Array, Axes("row 7")]
     slopes: Annotated[Array, Axes("row 7")]
     first: Annotated[Array, Axes("row 1")]
+    tails: Annotated[Array, Axes("row 2")]
+
+    @property
+    def rests(self) -> Array:
+        """Whether a tenth of the readings or more lie at ``low``, as zeros at night do."""
+        return (self.knots[:, 1] - self.knots[:, 0] < 1.001 * _RAMP) & (self.span[:, 0] > 0)
 
     def normalise(self, y: Array) -> Array:
         """Return u."""
@@ -113,6 +124,19 @@ class Warp(NamedTuple):
             rise, z = xp.clip(z, 0, height), z - height
             u = u + 2 * rise / (slope + xp.sqrt(xp.maximum(slope**2 + 2 * bend * rise, 1e-20)))
         return u + xp.maximum(z, 0) / _nonzero(self.slopes[:, -1:])
+
+    def within_tails(self, u: Array, fill: Array, size: Array) -> Array:
+        """Shorten errors of this ``size`` around a fill to the tails that the readings have.
+
+        So a road at capacity gets no peak above it. A fill that lies far out lengthens its tail.
+        """
+        for side, edge, end in ((-1, 0, np.s_[:, :1]), (1, 1, np.s_[:, -1:])):
+            out, tail = side * (fill - edge), self.tails[end]
+            room = tail + 3 * xp.maximum(out - 3 * tail, 0)
+            share = xp.minimum(2 * room * self.slopes[end] / (size + 1e-12), 1)
+            beyond = xp.maximum(side * (u - edge) - xp.maximum(out, 0), 0)
+            u = u - side * (1 - share) * beyond
+        return xp.minimum(u, xp.maximum(1 + self.reach, fill))
 
     def _pieces(self) -> list[list[Array]]:
         widths = xp.diff(self.knots)
@@ -159,9 +183,8 @@ def fit_warp(y: Array, seen: Array) -> Warp:
     filled = xp.where(xp.iota(readings.shape) < count, xp.clip(readings, least, most), low)
     span = xp.where(central > 0, central, xp.ptp(filled, 1, keepdims=True))
     reach = xp.where(central > 0, _reach(xp.where(seen, (y - low) / _nonzero(span), 0)), 1e3)
-    warp = Warp(low, span, reach, low, low, xp.zeros_like(low))
-    # The ramp parts equal knots.
-    ramp = 0.01 * (np.arange(len(KNOTS), dtype=dtype)[None] - len(KNOTS) // 2)
+    warp = Warp(low, span, reach, low, low, xp.zeros_like(low), low)
+    ramp = _RAMP * (np.arange(len(KNOTS), dtype=dtype)[None] - len(KNOTS) // 2)
     knots, u, v = map(warp.normalise, (quantiles[:, 1:-1], sample, following))
     knots = knots + ramp
 
@@ -180,7 +203,23 @@ def fit_warp(y: Array, seen: Array) -> Warp:
 
     z = warp.apply(u)
     std = xp.maximum(z.std(1, keepdims=True), 0.02)
-    return warp._replace(slopes=slopes / std, first=-z.mean(1, keepdims=True) / std)
+    return warp._replace(
+        slopes=slopes / std,
+        first=-z.mean(1, keepdims=True) / std,
+        tails=_tails(warp.normalise(filled), xp.iota(filled.shape) < count),
+    )
+
+
+def _tails(u: Array, present: Array) -> Array:
+    """Return ``Warp.tails`` of readings in their order. Few excursions show a tail poorly."""
+
+    def one(excess: Array) -> Array:
+        out = present & (excess >= 0)
+        count, times = (a.sum(1, u.dtype) for a in (out, out[:, 1:] & ~out[:, :-1]))
+        mean = (excess * out.astype(u.dtype)).sum(1) / xp.maximum(count, 1)
+        return mean + _UNSEEN_TAIL * xp.maximum(times, 1) ** -1.5
+
+    return xp.stack([one(-u), one(u - 1)], 1)
 
 
 def _sane(ordered: Array) -> list[Array]:

@@ -1,16 +1,20 @@
 """Find the stretches in which a series stands still. A stuck detector must not teach the model."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from lcrjax.backends.blocks import on_rows
 from lcrjax.core import xp
 from lcrjax.core.interpolation import neighbours, running_max, running_sum
 from lcrjax.core.xp import Array
-from lcrjax.model.state.days import day_or_like
+from lcrjax.model.state.days import Days, day_or_like, look_up
 
 # A gap of up to this share of ``stuck_length`` does not interrupt a flat stretch.
 _BRIEF = 1 / 6
+# A time of day is one of rest if chance would seldom leave all its readings there.
+_CHANCE = 1e-4
 
 
 class Stuck(NamedTuple):
@@ -61,6 +65,25 @@ def find_stuck(y: Array, seen: Array, period: int | None) -> Stuck:
         lambda: _search(y, seen, least),
         lambda: Stuck(nowhere, nowhere, xp.zeros_like(y)),
     )
+
+
+def at_rest(
+    stuck: Stuck, y: Array, seen: Array, floor: Array, rests: Array, clock: Array, period: int
+) -> Stuck:
+    """Add the times of day at which a series that ``rests`` has never left its ``floor``."""
+
+    def find(y: Array, seen: Array, floor: Array) -> Array:
+        days = Days.of(clock, np.ones(len(clock), y.dtype), period)
+        count, above = days.fold(xp.stack([seen, seen & (y > floor)]).astype(y.dtype)).sum(2)
+        share = 1 - above.sum(1, keepdims=True) / (count.sum(1, keepdims=True) + 1e-9)
+        still = xp.where(above > 0, 0, count)
+        evidence = xp.where(still > 0, still + xp.roll(still, 1, 1) + xp.roll(still, -1, 1), 0)
+        return look_up(evidence * xp.log(share + 1e-9) < math.log(_CHANCE), clock) & ~seen
+
+    quiet = on_rows(rests, find, xp.zeros_like(seen), xp.stop_gradient(y), seen, floor)
+    if xp.surely(~rests.any()):
+        return stuck
+    return Stuck(stuck.hidden, stuck.flat | quiet, xp.where(quiet, floor, stuck.level))
 
 
 def _search(y: Array, seen: Array, least: int) -> Stuck:

@@ -10,7 +10,7 @@ import numpy as np
 
 from lcrjax.backends.blocks import by_blocks
 from lcrjax.core import xp
-from lcrjax.core.interpolation import interpolate
+from lcrjax.core.interpolation import interpolate, window_sum
 from lcrjax.core.robust import median
 from lcrjax.core.xp import Array, matmul
 from lcrjax.model.state.context import AROUND, Window
@@ -32,18 +32,20 @@ _ALIKE = 6
 _PRIOR_DAYS = 365.0
 # The share that must repeat before any of the cycle counts in full.
 _REPEATS = 0.3
+# The least value of a day follows its mean by at most this share.
+_ADDITIVE = 0.97
 
 
 @part
-class Year(NamedTuple):
-    """Departures: logarithms of factors, or multiples of ``unit`` where that is not 0.
+class Cycle(NamedTuple):
+    """The logarithms of the factors by which a series' height above its ``origin`` departs.
 
     Attributes:
         dates: For each day of the year, counted from the history's first.
         moving: What the days around each holiday that moves add to that.
         days: The day of the history on which each of those last fell, or -1.
         fixed: The dates that are holidays in every year.
-        unit: For a series that has been negative, its usual distance from the week.
+        origin: In the model's units. It is near zero for a flow, and far off for a temperature.
         phase: The history's first step's place in its day.
     """
 
@@ -51,11 +53,12 @@ class Year(NamedTuple):
     moving: Annotated[Array, Axes(f"row {_MOVING * (2 * AROUND + 1)}")]
     days: Annotated[Array, Axes(str(_MOVING), np.int32)]
     fixed: Annotated[Array, Axes(str(_DATES), bool)]
-    unit: Annotated[Array, Axes("row 1")]
+    origin: Annotated[Array, Axes("row 1")]
     phase: Annotated[Array, Axes("", np.int32)]
 
-    def terms(self, first: Array, window: Window, period: int) -> tuple[Array, Array]:
-        """Return the factor and the shift in each cell of a window that begins at this step."""
+    def factor(self, first: Array, window: Window, period: int) -> Array:
+        """Return that of each cell of a window that begins at this step."""
+        period = steps_in_a_day(period)
         clock, offset = window.clock, _offsets(window, period)
         day = (first - clock[0] % period + self.phase + period // 2) // period
         day = day + np.arange(len(offset), dtype=np.int32)
@@ -63,8 +66,7 @@ class Year(NamedTuple):
         own = xp.take(self.dates, _date(day), 1)
         own = own + xp.where(slot[None] >= 0, xp.take(self.moving, slot, 1), 0)
         steps = xp.maximum(clock // period - clock[0] // period, 0)
-        factor = xp.where(self.unit > 0, 1, xp.exp(own))
-        return xp.take(factor, steps, 1), xp.take(own * self.unit, steps, 1)
+        return xp.take(xp.exp(own), steps, 1)
 
     def _slots(self, day: Array, offset: Array) -> Array:
         """Return each day's place in ``moving``, or -1. A holiday that moves keeps its weekday."""
@@ -78,18 +80,24 @@ class Year(NamedTuple):
 
 
 def spans_a_year(steps: int, period: int | None) -> bool:
-    """Say whether a history can show a cycle. A period of a few steps is no day."""
-    return bool(period and period > WEEK and steps >= (_DATES + _OVERLAP) * period)
+    """Say whether a history can show a cycle."""
+    return bool(period and steps >= (_DATES + _OVERLAP) * steps_in_a_day(period))
 
 
-def fit_year(window: Window, period: int, still: Array, dtype: np.dtype) -> Year:
-    """Learn from a history of rows. Those that are ``still``, such as meters, get no cycle."""
+def steps_in_a_day(period: int) -> int:
+    """A period of seven steps is a week of days."""
+    return 1 if period == WEEK else period
+
+
+def fit_cycle(window: Window, period: int, still: Array) -> Cycle:
+    """Learn from rows in the model's units. Those that are ``still``, such as meters, get none."""
+    found, origin = by_blocks(lambda y: _departures(y, window, period), window.y)
+    period, dtype = steps_in_a_day(period), window.y.dtype
     offset = _offsets(window, period)
-    found, unit = by_blocks(lambda y: _departures(y, window, period, dtype), window.y)
     found, day = xp.where(still[:, None], np.nan, found), np.arange(len(offset), dtype=np.int32)
     phase = (window.clock[0] % period).astype(np.int32)
-    year = Year(None, None, *_holidays(offset == 0), unit, phase)
-    slot = year._slots(day, offset)
+    cycle = Cycle(None, None, *_holidays(offset == 0), origin, phase)
+    slot = cycle._slots(day, offset)
     ordinary = xp.where(slot[None] >= 0, np.nan, found)
 
     growth = xp.nan_to_num(median(ordinary[:, _DATES:] - ordinary[:, :-_DATES], 1))
@@ -116,7 +124,7 @@ def fit_year(window: Window, period: int, still: Array, dtype: np.dtype) -> Year
     usual = 2.2 * median(left**2, 1)[:, None] / xp.maximum(count, 1)
     power = _pooled(xp.where(count > 0, moving**2, np.nan), 3, False)
     moving = moving * xp.nan_to_num(1 - usual / xp.maximum(power, usual + 1e-12))
-    return year._replace(dates=dates, moving=moving)
+    return cycle._replace(dates=dates, moving=moving)
 
 
 def _date(day: Array) -> Array:
@@ -133,7 +141,7 @@ def _offsets(window: Window, period: int) -> Array:
 
 
 def _holidays(holiday: Array) -> tuple[Array, Array]:
-    """Return ``Year.days`` and ``fixed``. A holiday that has had no anniversary counts as fixed."""
+    """Return ``Cycle.days`` and ``fixed``. A holiday that has had no anniversary counts as fixed."""
     day, count = np.arange(len(holiday), dtype=np.int32), len(holiday) - 2
     lags = np.array([-366, -365, 365, 366], np.int32)[:, None] + day[None]
     inside = (lags >= 0) & (lags < count)
@@ -143,21 +151,37 @@ def _holidays(holiday: Array) -> tuple[Array, Array]:
     return xp.sort(latest)[-_MOVING:], fixed | xp.roll(fixed, 1) | xp.roll(fixed, -1)
 
 
-def _departures(y: Array, window: Window, period: int, dtype: np.dtype) -> tuple[Array, Array]:
-    """Return those of ``(row, day)``, with NaN where too little was seen, and ``Year.unit``."""
-    seen, clock = xp.isfinite(y), window.clock
+def _departures(y: Array, window: Window, period: int) -> tuple[Array, Array]:
+    """Return those of ``(row, day)``, with NaN where too little was seen, and ``Cycle.origin``."""
+    seen, clock, day = xp.isfinite(y), window.clock, steps_in_a_day(period)
     seen = seen if window.holidays is None else seen & ~window.holidays[None]
     y = xp.where(seen, y, 0)
     size = abs(y).mean(1, keepdims=True) + 1e-30
-    y, signed = (y / size).astype(dtype), (y < 0).any(1, keepdims=True)
-    usual = look_up(profile(y, seen, clock, WEEK * period, weight=1e-6), clock) * seen
-    days = Days.of(clock, np.ones(len(clock), dtype), period)
-    observed, expected, count = days.fold(xp.stack([y, usual, seen.astype(dtype)])).sum(3)
-    spread = 5 * abs(y - usual).sum(1, keepdims=True) / xp.maximum(count.sum(1, keepdims=True), 1)
-    added = (observed - expected) / (count * spread + 1e-12)
-    found = xp.where(signed, added, xp.log(observed / expected))
-    found = xp.where((2 * count >= period) & xp.isfinite(found), xp.clip(found, -2, 2), np.nan)
-    return found, xp.where(signed, spread * size, 0).astype(dtype)
+    origin = _origin(y / size, seen, Days.of(clock, np.ones(len(clock), y.dtype), period))
+    y = xp.where(seen, y / size - origin, 0)
+    usual = xp.where(seen, look_up(profile(y, seen, clock, WEEK * day, weight=1e-6), clock), 0)
+    days = Days.of(clock, np.ones(len(clock), y.dtype), day)
+    observed, expected, count = days.fold(xp.stack([y, usual, seen.astype(y.dtype)])).sum(3)
+    found = xp.log(observed / expected)
+    found = xp.where((2 * count >= day) & xp.isfinite(found), xp.clip(found, -2, 2), np.nan)
+    return found, origin * size
+
+
+def _origin(y: Array, seen: Array, days: Days) -> Array:
+    """Return the value from which a series grows and shrinks, by how its days' lows follow them."""
+    y, seen = days.fold(y), days.fold(seen)
+    whole = seen.all(2).astype(y.dtype)
+    count = whole.sum(1, keepdims=True) + 1e-9
+
+    def mean(a: Array) -> Array:
+        return (a * whole).sum(1, keepdims=True) / count
+
+    level, low = y.mean(2), y.min(2)
+    departure = level - mean(level)
+    follows = xp.clip(
+        mean(departure * (low - mean(low))) / (mean(departure**2) + 1e-20), 0, _ADDITIVE
+    )
+    return mean(level) - mean(level - low) / (1 - follows)
 
 
 def _binned(a: Array, bins: Array, count: int) -> tuple[Array, Array]:
@@ -170,9 +194,10 @@ def _binned(a: Array, bins: Array, count: int) -> tuple[Array, Array]:
 def _pooled(a: Array, width: int, circular: bool) -> Array:
     """Return the mean of so many days around each, passing over NaN."""
     both = xp.stack([xp.nan_to_num(a), (a == a).astype(a.dtype)])
-    pads = [(0, 0), (0, 0), (width // 2 + 1, width // 2)]
-    running = xp.cumsum(xp.pad(both, pads, "wrap" if circular else "constant"), 2)
-    total, count = running[..., width:] - running[..., :-width]
+    if circular:
+        total, count = window_sum(xp.tile(both, (1, 1, 3)), width)[..., a.shape[1] : 2 * a.shape[1]]
+    else:
+        total, count = window_sum(both, width)
     return total / xp.maximum(count, 1)
 
 

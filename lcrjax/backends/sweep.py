@@ -9,14 +9,19 @@ import numpy as np
 from lcrjax.core import xp
 from lcrjax.core.admm import RELAXATION
 from lcrjax.core.xp import Array
-from lcrjax.model.process.basis import bands
 
 # The cells that are rotated there and back at once, so that they stay in the cache.
 _BLOCK = 2**16
 
 
+def suits(start: Array) -> bool:
+    """Say whether a solve from this start can work in place."""
+    return not xp.is_jax(start)
+
+
 def sweep(
     bases: Array,
+    bands: list[slice],
     power: Array,
     data: tuple[Array, Array, Array],
     start: Array,
@@ -40,7 +45,7 @@ def sweep(
         c = xp.rfft(u)
         parts = np.asarray(c).view(v.dtype)
         np.add(roughness, lam, out=stiffness)
-        for basis, band in zip(bases, bands(c.shape[-1]), strict=True):
+        for basis, band in zip(bases, bands, strict=True):
             for first in range(2 * band.start, 2 * band.stop, width):
                 own = np.s_[..., first : min(first + width, 2 * band.stop)]
                 rotated = basis.T @ parts[own]

@@ -1,10 +1,11 @@
-"""Put back the nights of data that holds only a part of each day, such as its opening hours.
+"""The time axis on which a group is stationary: with its nights put back, and no member lagging.
 
-There, one day's last step and the next day's first lie side by side but hours apart. A stationary
-process would take the jump between them for noise at every step.
+Data may hold only a part of each day, such as its opening hours. One day's last step and the next
+day's first then lie side by side but hours apart, and a stationary process would take the jump
+between them for noise at every step.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,31 +24,48 @@ _NIGHT = 12
 WHOLE_DAYS = (24, 48, 72, 96, 144, 240, 288, 480, 720, 1440)
 
 
-class Nights(NamedTuple):
-    """``night`` unobserved steps after each day of padded data, which begins at slot ``phase``."""
+class Timing(NamedTuple):
+    """How padded data, which begins at slot ``phase`` of a day, is laid out for the process.
+
+    Attributes:
+        night: The unobserved steps to put after each day.
+        delays: The steps by which each member lags, if any can.
+    """
 
     period: int | None
     night: int
-    phase: Any
+    phase: Array
+    delays: Array | None = None
 
-    @classmethod
-    def of(cls, clock: Any, period: int | None, night: int) -> "Nights":
-        """Return those of data with this clock."""
-        return cls(period, night, clock[0] % (period or 1))
+    @property
+    def day(self) -> int | None:
+        """The steps in a day, with its night."""
+        return self.period and self.period + self.night
 
-    def insert(self, a: Any, mode: str = "constant") -> Any:
-        """Add the nights to the last axis, as zeros. Its end wraps round, as in the DFT."""
+    def enter(self, a: Array, mode: str = "constant") -> Array:
+        """Return ``(members, time)`` on the process's axis. Its end wraps round, as in the DFT."""
+        return self.advance(self.with_nights(a, mode))
+
+    def leave(self, a: Array) -> Array:
+        """Undo ``enter``."""
+        a = self.advance(a, -1)
+        if not (self.period and self.night):
+            return a
+        days = a.reshape(*a.shape[:-1], -1, self.period + self.night)[..., : self.period]
+        return xp.roll(days.reshape(*a.shape[:-1], -1), -self.phase, -1)
+
+    def with_nights(self, a: Array, mode: str = "constant") -> Array:
+        """Add the nights to the last axis, as zeros."""
         if not self.night:
             return a
         days = xp.roll(a, self.phase, -1).reshape(*a.shape[:-1], -1, self.period)
         return xp.pad(days, [(0, 0)] * a.ndim + [(0, self.night)], mode).reshape(*a.shape[:-1], -1)
 
-    def remove(self, a: Any) -> Any:
-        """Undo ``insert``."""
-        if not (self.period and self.night):
+    def advance(self, a: Array, sign: int = 1) -> Array:
+        """Shift each member earlier by its delay, or with a negative ``sign`` later."""
+        if self.delays is None or xp.surely(~self.delays.any()):
             return a
-        days = a.reshape(*a.shape[:-1], -1, self.period + self.night)[..., : self.period]
-        return xp.roll(days.reshape(*a.shape[:-1], -1), -self.phase, -1)
+        return xp.pick(a, (xp.iota(a.shape) + sign * self.delays[:, None]) % a.shape[1])
 
 
 def night_steps(period: int | None) -> int:
