@@ -26,8 +26,9 @@ _EVENTS = 0.1
 # A year needs this share of its days in the table. The others are filled, and since they lie around
 # Christmas and New Year, they may differ from their fills by the second share.
 _COVERED, _OUTSIDE = 0.95, 0.3
-# In its quietest hour of the day, a volume falls below this share of its mean. A speed does not.
-_QUIET = 0.5
+# A volume falls below the first share of its mean in some hour of the day, or at night below the
+# second share of the daytime's. A speed does neither.
+_QUIET, _NIGHT = 0.5, 0.85
 _VOLUMES = {"volume", "count", "counts", "flow", "vehicles"}
 _OTHERS = {"speed", "occupancy", "occ", "density", "headway", "temperature", "temp"}
 
@@ -174,7 +175,9 @@ def _are_volumes(bank: Bank, filled: np.ndarray) -> np.ndarray:
     hour, known = bank.times.hour.to_numpy(), filled == filled
     totals, counts = (_means(a, hour, 24) for a in (np.nan_to_num(filled), known))
     usual = np.ma.masked_invalid(totals / counts)
-    ebbs = (usual.min(1) <= _QUIET * usual.mean(1)).filled(False) & ~(filled < 0).any(1)
+    night, day = usual[:, 1:5].mean(1), usual[:, 7:19].mean(1)
+    ebbs = (usual.min(1) <= _QUIET * usual.mean(1)) | (night <= _NIGHT * day)
+    ebbs = ebbs.filled(False) & ~(filled < 0).any(1)
     titles = [set(words(name[-1] if isinstance(name, tuple) else name)) for name in bank.names]
     if len(measured := [c for c, r in bank.layout["roles"].items() if r == "value"]) == 1:
         titles = [set(words(measured[0]))] * len(titles)  # a long table's series do not carry it

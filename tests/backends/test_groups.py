@@ -4,7 +4,7 @@ import contextlib
 import signal
 import threading
 import weakref
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ import lcrjax
 from lcrjax import progress
 from lcrjax.backends import groups, programs
 from lcrjax.backends.threads import one_blas_thread
-from lcrjax.model.process import group
+from lcrjax.model.process import group, learning
 
 
 @pytest.mark.parametrize("width", [None, 2])
@@ -30,9 +30,18 @@ def test_compiled_groups_give_numpys_result(bank, monkeypatch, width):
 
 
 def test_a_small_bank_compiles_nothing(bank):
-    with jax.no_tracing():
-        result = lcrjax.impute(bank[1][:, :233], coverage=0.9)
-    assert np.isfinite(result.upper).all()
+    """A listener hears every thread. The last line shows that it would have heard."""
+    traces = []
+
+    def note(event, *_, **__):
+        traces.extend([event] * event.endswith("jaxpr_trace_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    result = lcrjax.impute(bank[1][:, :233], coverage=0.9)
+    assert (traces, np.isfinite(result.upper).all()) == ([], True)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(jax.jit(lambda a: a + 1), 1.0).result()
+    assert traces
 
 
 def test_programs_of_old_shapes_are_freed():
@@ -74,30 +83,30 @@ def test_nothing_returns_to_the_host_between_fit_and_fill(monkeypatch):
     assert not any(word in text for word in ("callback", "outfeed", "stablehlo.send", "xf64"))
 
 
-def test_an_interrupt_ends_impute_at_once_and_starts_no_further_stage(bank, monkeypatch):
-    stages, caught = [], threading.Event()
+def test_an_interrupt_ends_impute_at_once_and_starts_no_further_round(bank, monkeypatch):
+    rounds, caught, one_round = [], threading.Event(), learning._round
 
-    def interrupting(run, *arguments, **static):
-        stages.append(threading.current_thread())
-        if len(stages) == 2:
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-            stages.append(caught.wait(30))
-        return run(*arguments, **static)
+    def interrupting(*arguments, **static):
+        rounds.append(threading.current_thread())
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        rounds.append(caught.wait(30))
+        return one_round(*arguments, **static)
 
-    monkeypatch.setattr(programs, "run", partial(interrupting, programs.run))
+    monkeypatch.setattr(learning, "_round", interrupting)
     with pytest.raises(KeyboardInterrupt):
         lcrjax.impute(bank[1])
     caught.set()
-    stages[0].join()
-    assert stages[2:] == [True]
+    rounds[0].join()
+    assert rounds[1:] == [True]
 
 
-def test_impute_reports_each_stage(bank, monkeypatch):
+def test_impute_reports_each_group(bank, monkeypatch):
     shares = {"learning": [], "filling": []}
+    monkeypatch.setattr(group, "GROUP", 2)
     monkeypatch.setattr(progress.tqdm, "update", lambda bar, share: shares[bar.desc].append(share))
     lcrjax.impute(bank[1], progress=True)
-    assert len(shares["learning"]) > 5
-    assert [sum(each) for each in shares.values()] == pytest.approx([1, 1])
+    for each in shares.values():
+        assert [share for share in each if share] == pytest.approx([1 / 3] * 3)
 
 
 def test_calls_that_overlap_give_blas_its_threads_back():

@@ -132,9 +132,11 @@ def test_only_volumes_have_figures_and_empty_days_bear_only_on_their_month(year)
     assert table.loc["s0", "madt_mar"] == pytest.approx(24 * year.loc["2023-03", "s0"].mean(), 2e-3)
 
 
-def test_too_few_permanent_stations_give_no_bound(short):
-    table = lcrjax.impute(short[0][["s0", "s2"]]).annual()
-    assert table["aadt_upper"][0] == np.inf
+def test_one_permanent_station_leaves_a_short_count_far_less_sure(short):
+    alone, many = lcrjax.impute(short[0][["s0", "s2"]]).annual(), short[1].annual()
+    assert (
+        alone["aadt_upper"][0] / alone["aadt"][0] > 1.15 > many["aadt_upper"][0] / many["aadt"][0]
+    )
 
 
 def test_a_short_count_by_every_route(short, tmp_path, monkeypatch):
@@ -180,8 +182,9 @@ def test_a_season_is_kept_whole_and_the_weather_on_top_of_it_is_shrunk():
     weather = np.apply_along_axis(np.convolve, 1, rng.normal(size=(1, len(days))), [1] * 4, "same")
     daily = 15 * np.cos(2 * np.pi * days / 365.25) + weather
     y = daily.repeat(24, 1) + rng.normal(size=(1, 24 * len(days)))
-    year = lcrjax.fit(y, period=24, calibrate=False).calendar.year
-    cycle = np.asarray(year.dates * year.unit)
+    year = lcrjax.fit(y, period=24, calibrate=False)
+    days = np.full((1, 24 * 365), np.nan)
+    cycle = lcrjax.impute(days, model=year).filled.reshape(1, 365, 24).mean(2)
     assert np.ptp(cycle, axis=1) == pytest.approx(30, rel=0.15)
     quick = cycle[:, 7:-7] - (cycle[:, :-14] + cycle[:, 14:]) / 2
     assert quick.std() < 0.8  # 1.1 in the plain mean of the years

@@ -183,7 +183,7 @@ def test_a_mistake_names_its_cause(model, monday, call, message):
 
 def test_a_table_in_another_time_zone_is_refused(table):
     model = lcrjax.fit(table[:PAST].tz_localize("Europe/Berlin"))
-    with pytest.raises(ValueError, match=r"tz_convert\('Europe/Berlin'\)"):
+    with pytest.raises(ValueError, match=r"tz_convert.*--timezone Europe/Berlin"):
         lcrjax.impute(table[PAST:].tz_localize("UTC"), model=model)
 
 

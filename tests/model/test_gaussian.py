@@ -14,10 +14,10 @@ from lcrjax.model.terms import scale, stuck
 def dense_covariance(bases, power, length):
     """Sum each frequency's covariance across sensors, times its cosine of the lag."""
     lag = np.subtract.outer(np.arange(length), np.arange(length))
-    total, slow = 0, next(basis.bands(length // 2 + 1)).stop
+    total, starts = 0, [band.start for band in basis.bands(length // 2 + 1, len(bases))]
     for k in range(length):
         own = min(k, length - k)
-        u = bases[int(own >= slow)]
+        u = bases[np.searchsorted(starts, own, "right") - 1]
         total += np.kron((u * power[:, own]) @ u.T, np.cos(2 * np.pi * k * lag / length))
     return total / length
 
@@ -28,7 +28,7 @@ def test_the_fill_is_the_conditional_mean_of_the_dense_covariance(waves, x64):
     model = lcrjax.fit(y, period=6, params={"gamma": 0, "eta": np.inf, "iterations": 1500})
     rows, length = np.asarray(model.spectrum.members[0]), group.padded_length(72, 6)
     own = parts.of_group(model.spectrum, 0, rows)
-    power = own.for_length(length).power(length)
+    power = 1 / own.for_length(length).precision(length, 6)
     covariance = dense_covariance(np.asarray(own.bases), np.asarray(power), length)
 
     def residual(a):
@@ -60,7 +60,7 @@ def test_draws_have_the_covariance_and_the_energy_is_its_quadratic_form():
 def test_a_stored_spectrum_keeps_its_variance_at_every_length(length):
     common = np.ones(501, np.float32)
     common[40] = 3000
-    stored = spectrum.Spectrum(None, None, None, jnp.asarray(common), None).stored(1000)
+    stored = spectrum.Spectrum(None, None, None, jnp.asarray(common), None, None).stored(1000)
     moved = np.asarray(stored.for_length(length).common)
     variance = np.fft.irfft(moved, length)[0]
     assert variance == pytest.approx(np.fft.irfft(common)[0], rel=1e-4)

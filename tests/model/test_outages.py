@@ -96,11 +96,10 @@ def test_adaptive_with_bound_keywords_is_prepared_as_the_default_is(counts):
     assert bound.params["period"] == bound.model.period == 24
 
 
-def test_a_stored_correction_network_is_left_out_with_a_warning(counts):
+def test_a_stored_correction_network_is_left_out(counts):
     y = without(counts, np.s_[:, SUNDAY])
     old = lcrjax.impute(y, params={"period": 24, "correction": np.zeros(6435)})
     np.testing.assert_array_equal(old.filled, lcrjax.impute(y, period=24).filled)
-    assert "correction network" in old.warnings[0]
 
 
 @pytest.mark.parametrize("pattern", ["gaps", "lost_days", "latest"])

@@ -15,6 +15,8 @@ import lcrjax
 VERSION_1 = Path(__file__).with_name("version_1.lcr")
 # Four weeks of such sites along a road, with rain, holidays and a last night that is kept apart.
 VERSION_2 = VERSION_1.with_name("version_2.lcr")
+# Two years in steps of three hours: counts a, which doubles, and b; a temperature; a new sensor.
+VERSION_3 = VERSION_1.with_name("version_3.lcr")
 
 
 def edited(**changes):
@@ -54,6 +56,15 @@ def test_a_file_of_version_2_opens_whole_and_fills_as_it_did():
     np.testing.assert_allclose(result.filled[["a", "d"]].T, old, atol=1)
     assert model.steps == 116
     assert (result.upper["a"] - result.lower["a"]).between(5, 1000).all()
+
+
+@pytest.mark.parametrize(
+    ("day", "old"), [("2024-01-01", [358.25, 345.25, -2.2]), ("2024-07-01", [410.62, 653.5, 17.79])]
+)
+def test_a_file_of_version_3_keeps_its_year(day, old):
+    blank = pd.DataFrame(np.nan, pd.date_range(day, periods=8, freq="3h"), ["a", "b", "t", "new"])
+    filled = lcrjax.impute(blank, model=lcrjax.load_model(VERSION_3)).filled
+    np.testing.assert_allclose(filled.mean()[:3], old, rtol=0.01, atol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -125,7 +125,7 @@ def test_totals_know_of_errors_that_last_a_day(counts):
 
 def test_a_draw_keeps_as_much_through_a_lost_day_as_the_trials_have_shown():
     calibration = Calibration.none(1, np.dtype(float))._replace(days=np.array([400, 0, 1000.0]))
-    slow = slow_series(np.uint32(5), (200, 240), 24, np.dtype(float))
+    slow = slow_series(np.uint32(5), (200, 240), 24, np.dtype(float), lambda noise: noise)
     long, short = (
         calibration.lasting(Spread(*[None] * 5, np.array(n), np.array(1.0)), 24)
         * slow.reshape(-1, 24).mean(1).var()

@@ -6,6 +6,7 @@ the fill. The score s has the distribution that was found, with a part that last
 """
 
 import statistics
+from collections.abc import Callable
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -32,6 +33,8 @@ _PRIOR_SERIES = 6.0
 _RECENT = 14.0
 # The cells of a gap err together, so one of n steps counts as n to this power.
 _TOGETHER = 0.3
+# A day on which all series err alike counts as this many gaps. Days are told apart in so many bins.
+_A_DAY, _BUCKETS = 4.0, 32
 # An error counts as at most this many usual ones, or one faulty reading would widen its series.
 _CAP = 10.0
 # The scores at which their distribution is counted, and the normal quantiles at which it is read.
@@ -172,6 +175,8 @@ class Calibration(NamedTuple):
         old = self._replace(**{name: kept * getattr(self, name) for name in _COUNTS})
         spread, dtype = sample.spread, sample.error.dtype
         weight = xp.minimum(sample.stride * spread.length.astype(dtype) ** (_TOGETHER - 1), 1)
+        apart = _independence(sample, weight, day)
+        weight = weight * apart
         recent = xp.minimum(old.evidence[0], weight.sum() * _RECENT / days)
         old = old._replace(evidence=xp.scatter(old.evidence, 0, recent))
         # Each half is scored by the other's factors, which would flatter the errors that set them.
@@ -183,9 +188,9 @@ class Calibration(NamedTuple):
 
         # Intervals are to hold a share of the cells, but those of one gap tell less than as many.
         count = (
-            sample.stride
-            * xp.sqrt(weight * xp.minimum(sample.stride, 1)).sum()
-            / (sample.stride.sum() + 1e-9)
+            (stride := sample.stride * apart)
+            * xp.sqrt(weight * apart * xp.minimum(sample.stride, 1)).sum()
+            / (stride.sum() + 1e-9)
         )
         below = (
             xp.clip(score, *_EDGES[[0, -1]].tolist()).reshape(-1, 1) <= _EDGES.astype(dtype)[None]
@@ -237,10 +242,25 @@ class Calibration(NamedTuple):
 _COUNTS = ("evidence", "series_evidence", "scores", "days")
 
 
-def slow_series(seed: Array, shape: tuple[int, int], day: int, dtype: np.dtype) -> Array:
-    """Return series of variance 1 that change over days."""
+def _independence(sample: Sample, weight: Array, day: int) -> Array:
+    """Return how much of its weight each cell keeps. Series that lose a day together err alike."""
+    dark = (sample.spread.view == 0) & (sample.stride > 0)
+    days, ones = (sample.step // day % _BUCKETS).ravel(), dark.astype(weight.dtype)
+    members = (days[:, None] == np.arange(_BUCKETS, dtype=np.int32)[None]).astype(weight.dtype)
+    scores = xp.stack([sample.error, sample.drawn]) * (ones / sample.spread.std)[None]
+    terms = xp.concatenate([scores, scores**2, xp.stack([ones, weight * ones])])
+    sums, squares, (count, told) = matmul(terms.reshape(6, -1), members).reshape(3, 2, -1)
+    alike = (sums**2).sum() / ((squares * count[None]).sum() + 1e-9)
+    daily = (told**2).sum() / (told.sum() + 1e-9)
+    return xp.where(dark, xp.minimum(_A_DAY / (alike * daily + 1e-9), 1), 1)
+
+
+def slow_series(
+    seed: Array, shape: tuple[int, int], day: int, dtype: np.dtype, mix: Callable[[Array], Array]
+) -> Array:
+    """Return series of variance 1 that change over days. ``mix`` correlates their noise."""
     place = np.arange(shape[1]) / (_KNOT_DAYS * day)
-    knots = signs(seed, (shape[0], int(place[-1]) + 2, 4), dtype).sum(2) / 2
+    knots = mix(signs(seed, (shape[0], int(place[-1]) + 2, 4), dtype).sum(2) / 2)
     angle, first = np.pi / 2 * (place % 1), place.astype(np.int32)
     left, right = (f(angle).astype(dtype)[None] for f in (np.cos, np.sin))
     return left * knots[:, first] + right * knots[:, first + 1]
@@ -250,7 +270,7 @@ def _days(sample: Sample, real: Array, day: int) -> Array:
     """Return the correlation of scores in a lost day, real and drawn, each times the days seen."""
     dtype, cells = real.dtype, real.shape[1]
     long = (2 * sample.spread.length >= day) & (sample.stride > 0)
-    both = xp.where(long[None], xp.stack([real, sample.drawn / sample.spread.std]), 0)
+    both = xp.where(long[None], xp.stack([real * sample.spread.std, sample.drawn]), 0)
 
     def add(i: Array, sums: Array) -> Array:
         other, step, usable = (xp.roll(a, 2**i, -1) for a in (both, sample.step, long))

@@ -1,5 +1,6 @@
 """How far a group's fills may err: their law, draws from it, and the surprise of each reading."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -64,7 +65,7 @@ class Law(NamedTuple):
         """Return that of a group's gaps."""
         posed, spread = solved.posed, spread or spread_of(case, solved)
         inside = xp.iota(posed.used.shape) < case.stretch.steps
-        wanted = ~posed.used & ~posed.stuck.flat & inside
+        wanted = ~posed.used & ~posed.stuck.flat & inside & case.group.health.learned[:, None]
         return cls.of(case.group.warp, solved.estimate, spread, wanted, calibration)
 
     def at(self, normal: Array) -> Array:
@@ -112,7 +113,8 @@ def draws(
     def one(common: Array) -> tuple[Array, Array]:
         seed, shared = xp.hashed(common, luck.group), Shared(common, luck.network, shape[1] // day)
         own = law.cells.take(model_error(case, solved, seed, shared)) / std
-        lasting = law.cells.take(slow_series(xp.hashed(seed, 2), shape, day, std.dtype))
+        mix = functools.partial(solved.posed.system.prior.like_the_drift, shared=shared)
+        lasting = law.cells.take(slow_series(xp.hashed(seed, 2), shape, day, std.dtype, mix))
         normal = xp.clip(xp.sqrt(1 - share) * own + xp.sqrt(share) * lasting, -_RAREST, _RAREST)
         return law.at(normal), law.cells.put(normal, np.zeros(shape, std.dtype)).astype(np.float16)
 

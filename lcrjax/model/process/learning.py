@@ -23,7 +23,7 @@ from lcrjax.model.state.days import WEEK, Days, lit_steps, look_up, profile
 from lcrjax.model.state.health import Health
 from lcrjax.model.state.settings import effort
 from lcrjax.model.terms.calendar import fit_calendar, weekday_means
-from lcrjax.model.terms.drift import jumps, without_drift
+from lcrjax.model.terms.drift import jumps, trend, without_drift
 from lcrjax.model.terms.scale import fit_warp
 from lcrjax.model.terms.stuck import find_stuck
 
@@ -36,6 +36,8 @@ _LEAST_ROUNDS, _ROUNDS_PER_SHARE, _DEEP = 3, 30, 4.0
 _AMPLE = 2**19
 # A cell that is a day, and at least this many steps, from any reading counts several times.
 _VAST, _VAST_WEIGHT = 48, 3.0
+# 1 would give what the daily profile leaves the same variance in all sensors.
+_EVENNESS = 0.7
 _STEPS = 5
 # Small problems can afford several probes, and need them most.
 _PROBE_CELLS, _MOST_PROBES = 2**18, 8
@@ -94,16 +96,21 @@ def _begin(
     z = xp.where(seen, warp.apply(warp.normalise(y)), 0)
 
     mean, lit = xp.zeros_like(z), (xp.arange(length, dtype=np.int32) < steps).astype(dtype)
+    sharp: Array = 0
     if period:
         lit = lit * xp.maximum(lit_steps(seen, period).astype(dtype), 1e-4)
-        mean = _first_profile(z, seen, clock, period)
+        mean, sharp = _first_profile(z, seen, clock, period)
 
-        def without(level: Array) -> tuple[Array, Array]:
+        def without(level: Array) -> tuple[Array, ...]:
             left = xp.where(seen, z - level, 0)
-            return left, _first_profile(left, seen, clock, period)
+            return left, *_first_profile(left, seen, clock, period)
 
         level = jumps(xp.where(seen, z - mean, 0), seen, WEEK * period)
-        z, mean = xp.cond(xp.anywhere(level.any()), lambda: without(level), lambda: (z, mean))
+        first = z, mean, sharp
+        z, mean, sharp = xp.cond(xp.anywhere(level.any()), lambda: without(level), lambda: first)
+        scale = (xp.sqrt(_misfit(mean, z, seen)) + 0.1) ** -_EVENNESS
+        warp = warp._replace(slopes=warp.slopes * scale, first=warp.first * scale)
+        z, mean = z * scale, mean * scale
         timing = Timing(period, night, clock[0] % period)
         z, seen, lit = map(timing.with_nights, (z, seen, lit))
         mean, clock = (timing.with_nights(a, "edge") for a in (mean, clock))
@@ -122,7 +129,7 @@ def _begin(
         spectrum = spectrum._replace(kernel=spectrum.kernel._replace(delays=delays))
     group = group._replace(warp=warp, health=health, spectrum=spectrum)
     # Near its readings, the first fill follows the profile as far as that is more than noise.
-    sharp = _sharpness(mean, z, seen, period) * mean if period else mean
+    sharp = sharp * mean
     fill, depth = fade(z - sharp, seen, mean - sharp)
     fill = fill + sharp - mean
     inner = xp.maximum(depth - int(sensors * length > _AMPLE), 0)
@@ -137,23 +144,33 @@ def _begin(
     )
 
 
-def _first_profile(z: Array, seen: Array, clock: Array, period: int) -> Array:
-    """A slot with few readings leans on those near it, and one with none lies between them."""
+def _first_profile(z: Array, seen: Array, clock: Array, period: int) -> tuple[Array, Array]:
+    """Return the daily profile and its ``_sharpness``.
+
+    A slot with few readings leans on those near it, and one with none lies between them.
+    """
+    z = z - trend(z, seen.astype(z.dtype))
     own = profile(z, seen, clock, period, weight=1e-6)
     ever = profile(xp.ones_like(z), seen, clock, period, weight=1e-6) > 0.5
     between = interpolate(xp.tile(own, (1, 3)), xp.tile(ever, (1, 3)))[:, period : 2 * period]
     near = profile(z, seen, clock, period, width=2, weight=0.05, prior=between)
     smooth = look_up(profile(z, seen, clock, period, weight=0.5, prior=near), clock)
     own = look_up(xp.where(ever, own, near), clock)
-    return smooth + _sharpness(own, z, seen, period) * (own - smooth)
+    sharp = _sharpness(own, z, seen, period)
+    return smooth + sharp * (own - smooth), sharp
+
+
+def _misfit(mean: Array, z: Array, seen: Array) -> Array:
+    count = xp.maximum(seen.sum(1, z.dtype, keepdims=True), 1)
+    return (xp.where(seen, z - mean, 0) ** 2).sum(1, keepdims=True) / count
 
 
 def _sharpness(mean: Array, z: Array, seen: Array, period: int) -> Array:
-    """Return the share of a profile's changes from slot to slot that its noise does not explain."""
-    count = seen.sum(1, z.dtype, keepdims=True) + 1e-9
-    noise = (xp.where(seen, z - mean, 0) ** 2).sum(1, keepdims=True) / count
-    noise = 2 * noise / xp.maximum(count / period - 1, 1e-3)
-    return xp.clip(1 - noise / ((xp.diff(mean, axis=1) ** 2).mean(1, keepdims=True) + 1e-12), 0, 1)
+    """Say, from 0 to 1, how clearly a profile's changes from slot to slot exceed its noise."""
+    days = seen.sum(1, z.dtype, keepdims=True) / period
+    noise = 2 * _misfit(mean, z, seen) / xp.maximum(days - 1, 1e-3)
+    change = (xp.diff(mean[:, : 2 * period], axis=1) ** 2).mean(1, keepdims=True)
+    return xp.clip(1 - noise / (change + 1e-12), 0, 1) ** 4
 
 
 def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Progress:

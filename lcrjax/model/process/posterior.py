@@ -28,6 +28,13 @@ class Shared(NamedTuple):
     share: Array
     days: int
 
+    def exchange(self, noise: Array) -> Array:
+        """Put the network's noise for that share of the members' mean. The noise stays white."""
+        size, share = math.sqrt(len(noise)), xp.stop_gradient(self.share)
+        own = noise.sum(0, keepdims=True) / size
+        common = signs(xp.hashed(self.seed, 7), (*own.shape, 4), noise.dtype).sum(-1) / 2
+        return noise + (xp.sqrt(share) * common + (xp.sqrt(1 - share) - 1) * own) / size
+
 
 class Prior(NamedTuple):
     """Independent coefficients in these bases, with ``power``, ``(components, bins)``.
@@ -46,21 +53,21 @@ class Prior(NamedTuple):
         arbitrary sign cannot change them.
         """
         c = signs(seed, (len(self.power), count, 2, length // 2 + 1), self.power.dtype)
-        c = c if shared is None else self._with_network(c, shared)
+        if shared is not None:
+            slow = 3 * shared.days // 2 + 1
+            c = xp.concatenate([shared.exchange(c[..., :slow]), c[..., slow:]], -1)
         # The first and the last bin are real. A GPU would let an imaginary part leak into the rest.
         real = 2 * np.arange(c.shape[-1]) % length == 0
         shares = np.sqrt([np.where(real, 1, 0.5), np.where(real, 0, 0.5)]).astype(c.dtype)
         c = rotate(self.bases, c) * xp.sqrt(self.power)[:, None, None] * shares[None, None]
         return inverse_dft(rotate(self.bases.mT, c), length)
 
-    def _with_network(self, noise: Array, shared: Shared) -> Array:
-        """Exchange a part of the members' mean for the network's. The noise stays white."""
-        slow, size = noise[..., : 3 * shared.days // 2 + 1], math.sqrt(len(noise))
-        own = slow.sum(0, keepdims=True) / size
-        common = signs(xp.hashed(shared.seed, 7), own.shape, noise.dtype)
-        share = xp.stop_gradient(shared.share)
-        change = xp.sqrt(share) * common + (xp.sqrt(1 - share) - 1) * own
-        return xp.concatenate([slow + change / size, noise[..., slow.shape[-1] :]], -1)
+    def like_the_drift(self, noise: Array, shared: Shared) -> Array:
+        """Correlate noise ``(sensors, n)`` as the slowest changes are. Its variance stays 1."""
+        basis, power = self.bases[0], self.power[:, 1 : shared.days // 2 + 2].mean(1)
+        root = xp.matmul(basis * xp.sqrt(power)[None], basis.T)
+        size = xp.sqrt((root**2).sum(1, keepdims=True) + 1e-20)
+        return xp.matmul(root / size, shared.exchange(noise))
 
     def filter(self, gain: Array, x: Array) -> Array:
         """Scale the coefficients of ``(sensors, batch, time)``."""

@@ -50,6 +50,14 @@ def jumps(residual: Array, seen: Array, week: int | None) -> Array:
     return xp.cond(xp.anywhere(possible), search, lambda: xp.zeros_like(residual))
 
 
+def trend(x: Array, weight: Array) -> Array:
+    """Return the straight line through ``(series, time)``, less its weighted mean."""
+    time = np.arange(x.shape[1], dtype=x.dtype)[None] / x.shape[1]
+    time = time - (time * weight).sum(1, keepdims=True) / (weight.sum(1, keepdims=True) + 1e-9)
+    lever = time * weight
+    return time * (x * lever).sum(1, keepdims=True) / ((time * lever).sum(1, keepdims=True) + 1e-9)
+
+
 def without_drift(residual: Array, lit: Array, days: Days) -> Array:
     """Return ``(series, time)`` as ``(series, day, slot)``, less what is slower than a week.
 
@@ -63,9 +71,8 @@ def without_drift(residual: Array, lit: Array, days: Days) -> Array:
     def around(a: Array, steps: int) -> Array:
         return window_sum(a * lit[None], steps) / xp.maximum(window_sum(lit[None], steps), 1)
 
-    time = np.arange(len(lit), dtype=lit.dtype)[None] / len(lit)
-    time, usual = time - mean(time), mean(residual)
-    left = residual - usual - time * mean(residual * time) / (mean(time**2) + 1e-9)
+    usual = mean(residual)
+    left = residual - usual - trend(residual, lit[None])
     left = left - around(left, WEEK * period)
     slope = days.fold(around(left, period))
     level = (slope * days.lit[None]).sum(2, keepdims=True) / (days.lit.sum(1)[None, :, None] + 1e-9)

@@ -107,7 +107,7 @@ class Steps(NamedTuple):
 
         level = xp.broadcast_to(xp.exp(self.base)[:, None], (len(self.base), len(steps)))
         arrays = self.base, self.starts, self.factors
-        return on_rows(self.factors.any(1), stepped, xp.like(level, steps), *arrays)
+        return on_rows(self.factors.any(1), stepped, level, *arrays)
 
     def departures(self) -> Departures:
         """Return those of the days that are kept."""
