@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from lcrjax.imputation.files import load_model, save_model
     from lcrjax.imputation.results import Flag, Imputation
     from lcrjax.model.fitted import Model
-    from lcrjax.model.functions import draw, fill, interval, surprise
+    from lcrjax.model.functions import draw, fill, interval, log_prob, std, surprise
     from lcrjax.model.solver import adaptive
     from lcrjax.plots.pictures import plot
     from lcrjax.solvers.custom import make_solver
@@ -29,7 +29,7 @@ _HOMES = {
     "solvers.recipes": ["circnnm", "ctnnm", "lcr", "lcr_2d", "lcr_nd", "lcr_vec", "lkc", "qvc"],
     "model.solver": ["adaptive"],
     "model.fitted": ["Model"],
-    "model.functions": ["draw", "fill", "interval", "surprise"],
+    "model.functions": ["draw", "fill", "interval", "log_prob", "std", "surprise"],
     "imputation.files": ["load_model", "save_model"],
     "solvers.solution": ["Solution"],
     "solvers.custom": ["make_solver"],
@@ -71,6 +71,7 @@ __all__ = [
     "lkc",
     "load_model",
     "load_params",
+    "log_prob",
     "mae",
     "make_solver",
     "mape",
@@ -80,6 +81,7 @@ __all__ = [
     "rmse",
     "save_model",
     "save_params",
+    "std",
     "surprise",
     "tune",
     "update",

@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from lcrjax.backends.mesh import check_mesh, place
+from lcrjax.core import xp
 from lcrjax.progress import progress_bar
 from lcrjax.solvers.solver import Solver
 
@@ -55,4 +55,4 @@ def parallel(
 
 
 def _is_array(a: Any) -> bool:
-    return isinstance(a, jax.Array) or (type(a) is np.ndarray and a.dtype.kind == "f")
+    return xp.is_jax_array(a) or (type(a) is np.ndarray and a.dtype.kind == "f")

@@ -1,5 +1,6 @@
 """What a backend needs to know of the problems that it runs."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -74,6 +75,13 @@ class Staged(Batch, Protocol):
 def leading(batch: Batch) -> tuple[int, ...]:
     """Return the batch's axes."""
     return batch.cells.y.shape[: -batch.ndim]
+
+
+def with_mapped_axis(batch: Any, mapped: Any, size: int) -> Any:
+    """Return a batch whose first axis is that of a ``vmap``, which only ``mapped`` arrays have."""
+    batch = jax.tree.map(lambda a, has: a if has else a[None], batch, mapped)
+    y = jax.numpy.broadcast_to(batch.cells.y, (size, *batch.cells.y.shape[1:]))
+    return dataclasses.replace(batch, cells=batch.cells._replace(y=y))
 
 
 def flatten(tree: Tree, lead: tuple[int, ...]) -> Tree:

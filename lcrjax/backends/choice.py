@@ -3,8 +3,6 @@
 from typing import Any
 
 import jax
-import numpy as np
-from jax.core import Tracer
 from jax.sharding import Mesh
 
 from lcrjax.backends.batch import Batch, Tick
@@ -12,6 +10,8 @@ from lcrjax.backends.device import on_device
 from lcrjax.backends.groups import plain_memory_errors
 from lcrjax.backends.host import on_host, suits_host
 from lcrjax.backends.mesh import mesh_of, on_mesh
+from lcrjax.backends.programs import default_device
+from lcrjax.core import xp
 
 
 @plain_memory_errors()
@@ -20,13 +20,11 @@ def solve(batch: Batch, mesh: Mesh | None = None, tick: Tick = lambda share: Non
     y = batch.cells.y
     if (mesh := mesh_of(y) if mesh is None else mesh) is not None:
         return on_mesh(batch, mesh)
-    # Inside jit, even a constant becomes a tracer on its way to the device.
-    probe = jax.device_put(np.zeros((), np.int8))
-    if any(isinstance(a, Tracer) for a in (probe, *jax.tree.leaves(batch))):
+    if xp.is_staging() or xp.is_traced(batch):
         return on_device(batch)
     device = next((a.device for a in jax.tree.leaves(batch) if getattr(a, "committed", 0)), None)
     if not isinstance(device, jax.Device | None):
         return on_device(batch)
-    if (device or probe.device).platform == "cpu" and suits_host(batch):
+    if (device or default_device()).platform == "cpu" and suits_host(batch):
         return on_host(batch, device, tick)
     return on_device(jax.device_put(batch, device))  # explicitly, for jax.transfer_guard

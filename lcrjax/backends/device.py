@@ -1,13 +1,12 @@
 """Solve a batch in one compiled program: in chunks on a CPU, whole on an accelerator."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcrjax.backends.batch import Batch, flatten, leading, unflatten
+from lcrjax.backends.batch import Batch, flatten, leading, unflatten, with_mapped_axis
 from lcrjax.backends.planning import chunk_size, cpu_transform
 from lcrjax.core import Fourier
 
@@ -64,10 +63,9 @@ _joined = jax.custom_batching.custom_vmap(_by_platform)
 @_joined.def_vmap
 def _join(size: int, mapped: list[Any], batch: Any) -> tuple[Any, Any]:
     """Make ``vmap`` join its axis to the batch, so that it too runs in chunks."""
-    batch = jax.tree.map(lambda a, has: a if has else a[None], batch, mapped[0])
-    y = jnp.broadcast_to(batch.cells.y, (size, *batch.cells.y.shape[1:]))
-    batch = dataclasses.replace(batch, cells=batch.cells._replace(y=y))
-    solution = unflatten(_solve(flatten(batch, y.shape[:2])), y.shape[:2])
+    batch = with_mapped_axis(batch, mapped[0], size)
+    lead = batch.cells.y.shape[:2]
+    solution = unflatten(_solve(flatten(batch, lead)), lead)
     return solution, jax.tree.map(lambda _: True, solution)
 
 

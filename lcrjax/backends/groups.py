@@ -63,10 +63,7 @@ class Executor(NamedTuple):
     def map(self, job: Job, label: str) -> tuple[Any, Any]:
         """Return the members' arrays by row, blank for a row in no group, and the groups' own."""
         if self.traced:
-            index = lax.iota(np.int32, len(job.members))
-            found, groups = map_groups(
-                lambda i: job.finish(job.stage(*job.arguments(i)), i), index, job.cells
-            )
+            found, groups = _in_a_program(job)
             rows = functools.partial(xp.to_rows, members=job.members, rows=job.rows)
             return jax.tree.map(lambda a: rows(a, fill=_blank(a)), found), groups
         with self.bar(label) as tick, plain_memory_errors():
@@ -88,6 +85,15 @@ class Executor(NamedTuple):
 
 #: The executor inside ``jit``.
 TRACED = Executor(traced=True)
+
+
+def _in_a_program(job: Job) -> tuple[Any, Any]:
+    def one(i: Any) -> tuple[Any, Any]:
+        return job.finish(job.stage(*job.arguments(i)), i)
+
+    if len(job.members) == 1:  # its index is known, and so is all that follows from constants
+        return jax.tree.map(lambda a: a[None], one(np.int32(0)))
+    return map_groups(one, lax.iota(np.int32, len(job.members)), job.cells)
 
 
 def _blank(a: Any) -> Any:

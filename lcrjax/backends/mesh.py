@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,10 @@ from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from lcrjax.backends.batch import Batch, flatten, leading, unflatten
+from lcrjax.backends.batch import Batch, flatten, leading, unflatten, with_mapped_axis
 from lcrjax.backends.device import on_device
 from lcrjax.backends.distributed import Distributed
+from lcrjax.core import xp
 
 
 class _Split(NamedTuple):
@@ -53,15 +55,67 @@ def place(y: Any, mesh: Mesh) -> Array:
 
 def on_mesh(batch: Batch, mesh: Any) -> Any:
     """Return the batch's solution, with the work and the result spread over ``mesh``."""
+    y = batch.cells.y
+    if not xp.is_traced(y) or mesh_of(y) is None:
+        return _spread(batch, mesh)
+    return automatically(_following, y, batch)
+
+
+def _in_place(batch: Batch, first: bool = False) -> Any:
+    return _spread(batch, mesh_of(batch.cells.y), first)
+
+
+_joined = jax.custom_batching.custom_vmap(lambda batch: _in_place(batch))
+
+
+@_joined.def_vmap
+def _join(size: int, mapped: list[Any], batch: Any) -> tuple[Any, Any]:
+    """Make ``vmap`` join its axis to the batch, so that each device keeps its own problems."""
+    solution = _in_place(with_mapped_axis(batch, mapped[0], size), first=True)
+    return solution, jax.tree.map(lambda _: True, solution)
+
+
+# custom_vmap has no reverse mode, so derivatives go round it.
+_following = jax.custom_jvp(lambda batch: _joined(batch))
+_following.defjvp(lambda primals, tangents: jax.jvp(_in_place, primals, tangents))
+
+
+def _spread(batch: Batch, mesh: Any, first: bool = False) -> Any:
+    """Split the longest axis that the devices divide, or if they divide that one the ``first``."""
     lead, y = leading(batch), batch.cells.y
     if batch.grid and len(batch.grid.shape) > 1 and max(lead, default=0) < mesh.size:
         axis = len(lead)
     elif lead:
         axis = max(range(len(lead)), key=lambda i: (lead[i] % mesh.size == 0, lead[i]))
+        axis = 0 if first and lead[0] % mesh.size == 0 else axis
     else:  # one series, or one group of the adaptive model
         return on_device(batch if mesh_of(y) is None else _replicated(batch, mesh_of(y)))
     mesh = _typed_like(mesh, jax.tree.leaves(batch)) if isinstance(mesh, Mesh) else mesh
     return _solve(batch, _Split(mesh, axis, y.shape[axis], axis == len(lead)))
+
+
+def automatically(function: Callable[..., Any], like: Any, *arrays: Any) -> Any:
+    """Return ``function(*arrays)``, which the compiler shards by itself even on an explicit mesh.
+
+    A result whose shape begins as that of ``like`` does is sharded as that is there.
+    """
+    meshes = (jax.typeof(a).sharding.mesh for a in jax.tree.leaves(arrays) if xp.is_jax_array(a))
+    mesh = next((m for m in (jax.sharding.get_abstract_mesh(), *meshes) if m.explicit_axes), None)
+    if mesh is None:
+        return function(*arrays)
+    spec = () if like is None else tuple(jax.typeof(like).sharding.spec)
+
+    def spec_of(a: Any) -> P:
+        return P(*spec[: a.ndim]) if spec and a.shape == like.shape[: a.ndim] else P()
+
+    @jax.jit
+    def run(*arrays: Any) -> Any:
+        once, auto = jax.jit(function), jax.sharding.auto_axes
+        with jax.sharding.use_abstract_mesh(mesh):
+            shapes = jax.eval_shape(auto(once, out_sharding=P()), *arrays)
+            return auto(once, out_sharding=jax.tree.map(spec_of, shapes))(*arrays)
+
+    return run(*arrays)
 
 
 def gather(a: Any) -> np.ndarray:

@@ -1,13 +1,7 @@
 """Linear interpolation along the last axis, the start of the accelerated solvers."""
 
-from typing import Any
-
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
-
 from lcrjax.core import xp
-from lcrjax.core.xp import Array
+from lcrjax.core.xp import Array, running_max, running_sum
 
 # The steps over which ``fade`` passes from the line to its default.
 _FADE = 8.0
@@ -51,30 +45,7 @@ def neighbours(seen: Array) -> tuple[Array, Array]:
     return before, -running_max(xp.where(seen, -t, -n), reverse=True)
 
 
-def running_max(a: Array, *, reverse: bool = False) -> Array:
-    """Return the largest value so far along the last axis."""
-    if not xp.is_jax(a):
-        order = np.s_[..., :: -1 if reverse else 1]
-        return np.maximum.accumulate(a[order], -1)[order]
-    least = -np.inf if a.dtype.kind == "f" else np.iinfo(a.dtype).min
-    return _running(a, jnp.maximum, least, lax.cummax, reverse)
-
-
-def running_sum(a: Array) -> Array:
-    """Return the sum so far along the last axis."""
-    return _running(a, jnp.add, 0, lax.cumsum, False) if xp.is_jax(a) else a.cumsum(-1, a.dtype)
-
-
 def window_sum(a: Array, width: int) -> Array:
     """Return the sum of so many steps around each, along the last axis."""
     running = running_sum(xp.pad(a, [(0, 0)] * (a.ndim - 1) + [(width // 2 + 1, (width - 1) // 2)]))
     return running[..., width:] - running[..., :-width]
-
-
-def _running(a: Array, join: Any, nothing: float, whole: Any, reverse: bool) -> Array:
-    def in_turn(a: Array) -> Array:  # on a CPU, this is faster to compile and to run
-        a, first = jnp.moveaxis(a, -1, 0), jnp.full_like(a[..., 0], nothing)
-        a = lax.scan(lambda top, new: (join(top, new),) * 2, first, a, reverse=reverse)[1]
-        return jnp.moveaxis(a, 0, -1)
-
-    return lax.platform_dependent(a, cpu=in_turn, default=lambda a: whole(a, a.ndim - 1, reverse))

@@ -9,7 +9,7 @@ import operator
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from lcrjax.core import xp
@@ -69,8 +69,8 @@ def response(taps: Array, frequency: Array, period: int) -> Array:
         return re * cos - im * sin + tap, re * sin + im * cos
 
     zero = xp.zeros_like(taps[0] * angle)
-    if len(taps) <= 16 or not xp.is_jax(zero):
+    if len(taps) <= 16:
         re, im = functools.reduce(add, taps, (zero, zero))
     else:
-        re, im = lax.scan(lambda total, tap: (add(total, tap), None), (zero, zero), taps)[0]
+        re, im = xp.fori_loop(len(taps), lambda i, z: add(z, xp.take(taps, i, 0)), (zero, zero))
     return re**2 + im**2

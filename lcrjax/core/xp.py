@@ -33,6 +33,31 @@ def is_jax(*trees: Any) -> bool:
     )
 
 
+def is_jax_array(a: Any) -> bool:
+    """Say whether this itself is one, and no container of them."""
+    return isinstance(a, jax.Array)
+
+
+def is_array(a: Any) -> bool:
+    """Say whether this is an array of either kind."""
+    return isinstance(a, jax.Array | np.ndarray)
+
+
+def is_traced(*trees: Any) -> bool:
+    """Say whether ``jit``, ``vmap`` or ``grad`` is tracing any array in these."""
+    return any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(trees, _is_opaque))
+
+
+def _is_opaque(node: Any) -> bool:
+    """JAX sorts a dict's keys, which names of several types do not allow."""
+    return isinstance(node, dict) and not all(isinstance(key, str) for key in node)
+
+
+def is_staging() -> bool:
+    """Say whether a program is being built, in which even a constant becomes a tracer."""
+    return is_traced(jax.device_put(np.zeros((), np.int8)))
+
+
 def _either(of_jax: _Function, of_numpy: Callable[..., Any]) -> _Function:
     """Return one function with the signature of JAX's."""
 
@@ -109,6 +134,7 @@ ptp = _either(jnp.ptp, np.ptp)
 roll = _either(jnp.roll, np.roll)
 round = _either(jnp.round, np.round)
 searchsorted = _either(jnp.searchsorted, np.searchsorted)
+sign = _either(jnp.sign, np.sign)
 sin = _either(jnp.sin, np.sin)
 sort = _either(jnp.sort, np.sort)
 split = _either(jnp.split, np.split)
@@ -180,6 +206,29 @@ def scatter(a: Array, index: Any, values: Array, how: str = "set") -> Array:
     else:
         (np.add if how == "add" else np.minimum).at(a, index, values)
     return a
+
+
+def running_max(a: Array, *, reverse: bool = False) -> Array:
+    """Return the largest value so far along the last axis."""
+    if not is_jax(a):
+        order = np.s_[..., :: -1 if reverse else 1]
+        return np.maximum.accumulate(a[order], -1)[order]
+    least = -np.inf if a.dtype.kind == "f" else np.iinfo(a.dtype).min
+    return _running(a, jnp.maximum, least, lax.cummax, reverse)
+
+
+def running_sum(a: Array) -> Array:
+    """Return the sum so far along the last axis."""
+    return _running(a, jnp.add, 0, lax.cumsum, False) if is_jax(a) else a.cumsum(-1, a.dtype)
+
+
+def _running(a: Array, join: Any, nothing: float, whole: Any, reverse: bool) -> Array:
+    def stepwise(a: Array) -> Array:  # on a CPU, this is faster to compile and to run
+        a, first = jnp.moveaxis(a, -1, 0), jnp.full_like(a[..., 0], nothing)
+        a = lax.scan(lambda top, new: (join(top, new),) * 2, first, a, reverse=reverse)[1]
+        return jnp.moveaxis(a, 0, -1)
+
+    return lax.platform_dependent(a, cpu=stepwise, default=lambda a: whole(a, a.ndim - 1, reverse))
 
 
 def bincount(values: Array, length: int) -> Array:
@@ -258,6 +307,25 @@ def like(a: Array, other: Array) -> Array:
     return jnp.asarray(a) if is_jax(other) else np.asarray(a)
 
 
+def on_device(arrays: Any) -> Any:
+    """Move NumPy's arrays explicitly, as ``jax.transfer_guard`` wants it."""
+    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), arrays)
+
+
+def on_host(arrays: Any) -> Any:
+    """Fetch the arrays that are not traced, so that what follows from them alone is not either."""
+
+    def fetched(a: Any) -> Any:
+        return a if is_traced(a) or not getattr(a, "is_fully_addressable", 0) else jax.device_get(a)
+
+    return jax.tree.map(fetched, arrays)
+
+
+def as_array(a: Any) -> Array:
+    """Return JAX's array as it is, and anything else as NumPy's."""
+    return a if isinstance(a, jax.Array) else np.asarray(a)
+
+
 def surely(condition: Array) -> bool:
     """Say whether a condition is known to hold, so that work can be saved. In JAX it never is."""
     return not is_jax(condition) and bool(condition)
@@ -293,7 +361,7 @@ def among(wanted: Array) -> Any:
 
 def plain(a: Array) -> Any:
     """Return Python's numbers, unless the array is traced."""
-    return a if isinstance(a, jax.core.Tracer) else a.tolist()
+    return a if is_traced(a) else a.tolist()
 
 
 def widest(a: Array) -> np.dtype:

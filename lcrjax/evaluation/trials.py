@@ -111,7 +111,9 @@ class Fit:
 
     def interval(self, window: Window, coverage: float, decimals: np.ndarray) -> list[np.ndarray]:
         """Return that, and the ends of its intervals."""
-        return inference.interval(self.calibrated, window, coverage, self.executor, decimals)
+        return list(
+            inference.intervals(self.calibrated, window, [coverage], self.executor, decimals)
+        )
 
     def fill_trial(
         self, pattern: str, index: int, decimals: np.ndarray

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from lcrjax.backends.groups import Executor
+from lcrjax.core import xp
 from lcrjax.data.adapters import library_of
 from lcrjax.evaluation.scoring import Evaluation
 from lcrjax.evaluation.trials import take_in
@@ -269,11 +270,11 @@ def _on_device(
 ) -> bool:
     """Say whether a call runs as one program. In a trace it must."""
     keyword = traced.host_keyword(request, covariates, missing, table)
-    if traced.is_traced(given, request.holidays, covariates, request.bounds, missing):
+    if xp.is_traced(given, request.holidays, covariates, request.bounds, missing):
         if keyword or library_of(data):
             raise traced.refuse(keyword or "data")
         return True
-    return isinstance(data, jax.Array) and able and not keyword
+    return xp.is_jax_array(data) and able and not keyword
 
 
 def _time_last(a: Any, time_axis: int | None) -> Any:

@@ -32,10 +32,10 @@ from lcrjax.imputation.results import Cells, Imputation
 from lcrjax.imputation.solver import Named
 from lcrjax.imputation.task import read_task
 from lcrjax.model import inference
-from lcrjax.model.fitted import Model
-from lcrjax.model.functions import (
+from lcrjax.model.arguments import (
     check_coverage,
 )
+from lcrjax.model.fitted import Model
 from lcrjax.model.growth import complete
 from lcrjax.model.solver import adaptive
 from lcrjax.model.state.context import Window

@@ -8,14 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from lcrjax.core import xp
 from lcrjax.evaluation.trials import Fit
 from lcrjax.imputation.completion import Extent, absent_series, completed
 from lcrjax.imputation.flags import FlagRules, running_series
 from lcrjax.imputation.solver import Named
 from lcrjax.imputation.task import Task
 from lcrjax.model import inference
+from lcrjax.model.arguments import check_coverage, key_words, seed_of
 from lcrjax.model.fitted import Model
-from lcrjax.model.functions import check_coverage, key_words, seed_of
 from lcrjax.model.state.context import Window
 from lcrjax.reporting import annual, totals
 from lcrjax.solvers import arguments as check
@@ -56,8 +57,7 @@ class Figures:
         tables = [bank.restore(x) for x, _ in self._draws(count, words)]
         if bank.layout:
             return tables
-        module = jax.numpy if isinstance(tables[0], jax.Array) else np
-        return (np.ma if np.ma.isMaskedArray(tables[0]) else module).stack(tables)
+        return np.ma.stack(tables) if np.ma.isMaskedArray(tables[0]) else xp.stack(tables)
 
     def totals(self, every: Any, how: str, coverage: float) -> Any:
         """Return ``Imputation.totals``."""
@@ -142,9 +142,8 @@ class Figures:
         draws = functools.partial(inference.draws, self._fit.calibrated, window)
         for first in range(0, count, size):
             some = seeds[first : first + size]
-            tables, vague = draws(some, self._fit.executor, self.task.decimals)
-            while tables:  # or they would all stay beside the next batch
-                x = order.to_bank(tables.pop(0))
+            for table, vague in draws(some, self._fit.executor, self.task.decimals):
+                x = order.to_bank(table)
                 np.copyto(x, np.nan, where=np.isnan(self.filled))
                 yield x, order.to_bank(vague)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from lcrjax.data.bank import Bank
 from lcrjax.extras import require
-from lcrjax.model.functions import read_holidays
+from lcrjax.model.arguments import read_holidays
 from lcrjax.model.state.context import AROUND, Window, days_around
 
 _DAY = 86_400_000_000

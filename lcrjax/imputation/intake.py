@@ -5,12 +5,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypedDict
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 
 from lcrjax.backends.mesh import gather
+from lcrjax.core import xp
 from lcrjax.data.adapters import beside, columns_of, from_labelled, library_of
 from lcrjax.data.arrays import from_array
 from lcrjax.data.bank import Bank
@@ -71,7 +70,7 @@ def _read(
         raise TypeError(
             f"There is no keyword {unknown[0]!r}. Pass a model's own keywords in params."
         )
-    if isinstance(data, Tracer):
+    if xp.is_traced(data):
         raise TypeError(
             "impute cannot be traced. Under jit, vmap or grad, use lcrjax.fit and fill."
         )
@@ -92,7 +91,7 @@ def _read(
     if missing is None and isinstance(model, Model):
         missing = model.kinds.constraints.missing
     axis = -1 if time_axis is None else time_axis
-    if not isinstance(data, jax.Array):
+    if not xp.is_jax_array(data):
         return from_array(data, missing, axis)
     bank = from_array(gather(data), missing, axis)
     if jnp.issubdtype(data.dtype, jnp.floating):

@@ -17,7 +17,8 @@ from lcrjax.model.process.timing import WHOLE_DAYS, lacks_nights, night_steps
 from lcrjax.model.solver import adaptive
 from lcrjax.model.state.kinds import Constraints
 from lcrjax.model.state.labels import Labels
-from lcrjax.model.state.settings import check_keywords, read_settings, read_weights
+from lcrjax.model.state.parts import fields
+from lcrjax.model.state.settings import Weights, check_keywords, read_settings, read_weights
 from lcrjax.tuning.search import compact
 
 
@@ -62,7 +63,7 @@ class Request:
         if isinstance(model, partial) and model.func is adaptive and not model.args:
             params, model = model.keywords | params, adaptive
         params = {k: value for k, value in params.items() if value is not None}
-        axes = {"gamma": 0, "eta": 0, "sharpness": 0, "blend": 0, "kernel": 1}
+        axes = {field.name: len(field.kind.names.split()) for field in fields(Weights)}
         per_problem = any(np.ndim(params.get(k, 0)) > n for k, n in axes.items())
         shaped = per_problem or params.keys() & {"observed", "state"}
         return params if model in (None, adaptive) and not shaped else None
@@ -114,7 +115,7 @@ def given_groups(labels: Any, sources: np.ndarray) -> list[np.ndarray]:
     count = sources.max() + 1
     if labels is None:
         labels = np.arange(count) // group_shape(count)[1]
-    if isinstance(labels, jax.core.Tracer) or np.shape(labels) != (count,):
+    if xp.is_traced(labels) or np.shape(labels) != (count,):
         raise ValueError(
             f"groups must hold one label for each of the {count} series. It sets shapes, so "
             "under jit bind it with functools.partial."

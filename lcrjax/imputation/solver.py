@@ -16,8 +16,7 @@ from lcrjax.evaluation.holdouts import HoldOut, Plan, pick
 from lcrjax.evaluation.trials import calibrate
 from lcrjax.model.predictive.calibration import Calibration, Sample, Spread
 from lcrjax.model.predictive.constraints import Feasible
-from lcrjax.model.predictive.errors import Law
-from lcrjax.model.process.estimation import Estimate
+from lcrjax.model.predictive.errors import displaced
 from lcrjax.model.process.variance import distances
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.days import day_or_like
@@ -85,15 +84,12 @@ class Named:
         blank = Calibration.none(len(y), np.dtype(np.float32))
         calibration = calibrate(blank, y, day_or_like(self.plan.period), sample)
         x, allowed = self._solve(window.y), self._feasible(window, decimals)
-        u = scale.warp.normalise(units.apply(x))
-        found = Estimate(0 * u, u, scale.warp.apply(u))
         normal = xp.ndtri((1 + coverage) / 2).astype(np.float32)
-        spread = _spread(scale, x, y == y)
-        law = Law.of(scale.warp, found, spread, np.isnan(y), calibration)
-        ends = [law.at(-normal), law.at(normal)]
+        size = np.where(np.isnan(y), calibration.size(_spread(scale, x, y == y)), 0)
+        ends = [displaced(x, size, side, scale, calibration) for side in (-normal, normal)]
         least = np.where(scale.warp.span > 0, LEAST_READINGS, stuck_length(self.plan.period))
         few = (y == y).sum(1, keepdims=True) < least
-        reaches = [np.where(few, np.nan, np.ldexp(a.astype(y.dtype), units.exponent)) for a in ends]
+        reaches = [np.where(few, np.nan, end - x) for end in ends]
         filled = allowed.project(x.copy())
         return [filled, *allowed.ends(filled, x, reaches)]
 

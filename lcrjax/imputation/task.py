@@ -12,8 +12,8 @@ from lcrjax.imputation.grouping import canonical_order
 from lcrjax.imputation.holidays import as_entries, with_holidays
 from lcrjax.imputation.period import period_of
 from lcrjax.imputation.request import Request, keywords_of
+from lcrjax.model.arguments import OWN_READINGS, are_own_readings
 from lcrjax.model.fitted import Model
-from lcrjax.model.functions import OWN_READINGS, are_own_readings
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.kinds import Constraints
 from lcrjax.solvers import arguments as check

@@ -10,34 +10,26 @@ import numpy as np
 from jax import Array
 
 from lcrjax.backends.groups import TRACED
+from lcrjax.backends.mesh import automatically
+from lcrjax.core import xp
 from lcrjax.data.bank import numeric_marks, sentinels
 from lcrjax.evaluation.holdouts import Plan
 from lcrjax.evaluation.trials import Fit, take_in
 from lcrjax.imputation.constraints import read_constraints
 from lcrjax.imputation.grouping import canonical_order
 from lcrjax.imputation.request import Request, given_groups, specify
-from lcrjax.model import functions
+from lcrjax.model import arguments
 from lcrjax.model.fitted import Model, place
 from lcrjax.model.fitting import Spec
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.kinds import Constraints
 
 
-def is_traced(*trees: Any) -> bool:
-    """Say whether ``jit``, ``vmap`` or ``grad`` is tracing any of these."""
-    return any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(trees, _is_opaque))
-
-
-def _is_opaque(node: Any) -> bool:
-    """JAX sorts a dict's keys, which names of several types do not allow."""
-    return isinstance(node, dict) and not all(isinstance(key, str) for key in node)
-
-
 def host_keyword(request: Request, covariates: Any, missing: Any, table: Any) -> str | None:
     """Return a keyword of the call that needs the host, if there is one."""
 
     def is_array(a: Any, kinds: str) -> bool:
-        return a is None or (isinstance(a, jax.Array | np.ndarray) and a.dtype.kind in kinds)
+        return a is None or (xp.is_array(a) and a.dtype.kind in kinds)
 
     needs = {"tune": request.tune, "screen": request.screen}
     needs |= {
@@ -47,7 +39,7 @@ def host_keyword(request: Request, covariates: Any, missing: Any, table: Any) ->
         "holidays": not is_array(request.holidays, "b"),
         "covariates": not is_array(covariates, "biuf"),
     }
-    needs |= {name: is_traced(getattr(request, name)) for name in ("bounds", "sums")}
+    needs |= {name: xp.is_traced(getattr(request, name)) for name in ("bounds", "sums")}
     needs |= {
         "missing": not all(isinstance(a, int | float | np.number) for a in sentinels(missing))
     }
@@ -66,31 +58,32 @@ def refuse(keyword: str) -> TypeError:
 
 def fit(data: Any, request: Request, covariates: Any, missing: Any, calibrate: bool) -> Model:
     """Fit an array with time last. More than 256 series are grouped in their given order."""
-    y = functions.static_data(data)
+    y = arguments.static_data(data)
     names = (
         list(np.ndindex(y.shape[:-1])) if y.ndim > 2 else range(np.prod(y.shape[:-1], dtype=int))
     )
     series, said = np.arange(len(names)), Constraints(missing=numeric_marks(missing))
     said = read_constraints(request, names, series, len(series), said)
-    window = _window(y, request, covariates)
-    keywords = dict(request.params or {}) | (
-        {"period": request.period} if request.period is not None else {}
-    )
-    y = said.marked(_constant(window.y))
-    spec = specify(
-        y, keywords, said, given_groups(request.groups, series), request.nights, traced=True
-    )
-    geometry = None
+    keywords = dict(request.params or {})
+    if request.period is not None:
+        keywords["period"] = request.period
+    groups, geometry = given_groups(request.groups, series), None
     if request.located:
         from lcrjax.imputation.places import locate
 
         geometry = locate(request.positions, request.graph, names, y.dtype, series)(series)
-    spec, window = functions.on_device((spec, window._replace(y=y)))
-    if geometry:  # it sets shapes, so it is a part of the program
-        return functions.note_source(
-            jax.jit(partial(_fit, calibrate=calibrate, geometry=geometry))(spec, window), data
-        )
-    return functions.note_source(_compiled_fit(spec, window, calibrate=calibrate), data)
+
+    def fitted(y: Array, beside: tuple) -> Model:
+        window = _window(y, *beside)
+        y = said.marked(_constant(window.y))
+        spec = specify(y, keywords, said, groups, request.nights, traced=True)
+        arrays = xp.on_device((spec, window._replace(y=y)))
+        if geometry:  # it sets shapes, so it is a part of the program
+            return jax.jit(partial(_fit, calibrate=calibrate, geometry=geometry))(*arrays)
+        return _compiled_fit(*arrays, calibrate=calibrate)
+
+    model = automatically(fitted, None, y, _beside(y, request, covariates))
+    return arguments.note_source(model, data)
 
 
 def _fit(spec: Spec, window: Window, *, calibrate: bool, geometry: Any = None) -> Model:
@@ -108,30 +101,33 @@ _compiled_fit = jax.jit(_fit, static_argnames="calibrate")
 
 def update(model: Model, data: Any, request: Request, covariates: Any, missing: Any) -> Model:
     """Take in an array that follows all that the model has seen."""
-    y, said = functions.new_data(model, data), model.kinds.constraints
+    y, said = arguments.new_data(model, data)[0], model.kinds.constraints
     series = np.arange(len(model.kinds.signed))
     said = read_constraints(request, range(len(series)), series, len(series), said)
     model = dataclasses.replace(model, kinds=model.kinds._replace(constraints=said))
-    window = _window(y, request, covariates, model)
     marks = said if missing is None else Constraints(missing=numeric_marks(missing))
-    return functions.note_source(_update(*functions.on_device((model, window, marks))), data)
+    arrays = xp.on_device((model, y, _beside(y, request, covariates, model), marks))
+    return arguments.note_source(automatically(_update, None, *arrays), data)
 
 
 @jax.jit
-def _update(model: Model, window: Window, marks: Constraints) -> Model:
-    placed = place(model, marks.marked(_constant(window.y)), model.steps, True)
+def _update(model: Model, y: Array, beside: tuple, marks: Constraints) -> Model:
+    window = _window(y, *beside)
+    placed = place(model, marks.marked(_constant(window.y)), model.steps)
     placed = placed._replace(covariates=window.covariates)
     return take_in(model, placed.on_holidays(window.holidays, model.period), TRACED)
 
 
-def _window(y: Any, request: Request, covariates: Any, model: Model | None = None) -> Window:
-    holidays = functions.read_holidays(request.holidays, y.shape[-1])
-    covariates = functions.read_covariates(covariates, y, model)
-    y, covariates = functions.on_device((y, covariates))
+def _beside(y: Any, request: Request, covariates: Any, model: Model | None = None) -> tuple:
+    holidays = arguments.read_holidays(request.holidays, y.shape[-1])
+    return holidays, arguments.read_covariates(covariates, y, model)
+
+
+def _window(y: Any, holidays: Any, covariates: Any) -> Window:
+    y, covariates = xp.on_device((y, covariates))
     clock = np.arange(y.shape[-1], dtype=np.int32)
-    return Window(
-        y.reshape(-1, y.shape[-1]), clock, None, holidays, jax.lax.stop_gradient(covariates)
-    )
+    rows = y.reshape(-1, y.shape[-1])
+    return Window(rows, clock, None, holidays, jax.lax.stop_gradient(covariates))
 
 
 @jax.custom_jvp

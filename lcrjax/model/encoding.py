@@ -58,10 +58,10 @@ def encode(model: Model, window: Window) -> Window:
 
 
 def after_context(model: Model, rows: Window) -> Window:
-    """Put the model's latest readings before encoded rows, unless those begin its history."""
-    if rows.lag is None:
-        return rows
-    context, size = model.context, len(model.context.clock)
+    """Put the model's latest readings before encoded rows, as many as those ask for."""
+    context, size = model.context, model.context.steps_for(rows)
+    if not size:
+        return rows._replace(context=0)
 
     def padded(a: Array | None, value: float) -> Array | None:
         if a is None:
@@ -69,13 +69,14 @@ def after_context(model: Model, rows: Window) -> Window:
         widths = [(0, 0)] * (a.ndim - 1) + [(size, 0)]
         return xp.pad(a, widths, constant_values=np.array(value, a.dtype))
 
-    past = model.scale.units.undo(context.before(rows.lag).astype(rows.y.dtype))
+    past = model.scale.units.undo(context.before(rows.lag, size).astype(rows.y.dtype))
     return Window(
         xp.hstack([past, rows.y]),
-        context.leading(rows),
+        context.leading(rows, size),
         rows.lag - size,
         padded(rows.holidays, False),
         padded(rows.covariates, np.nan),
         padded(rows.weights, 1),
         around=padded(rows.around, AROUND + 1),
+        context=size,
     )

@@ -14,7 +14,7 @@ from lcrjax.core.xp import Array, take_rows
 from lcrjax.model.fitted import Model
 from lcrjax.model.predictive.calibration import Calibration
 from lcrjax.model.process.estimation import Case
-from lcrjax.model.process.group import Group, Stretch, padded_length
+from lcrjax.model.process.group import Group, Stretch, window_length
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.parts import of_group
 from lcrjax.model.state.settings import Settings
@@ -62,6 +62,7 @@ def each_group(
     ``more`` gets a group's index and its members.
     """
     y, members, steps = rows.y, model.spectrum.members, len(rows.clock)
+    length, context = window_length(steps, model.settings), rows.context or 0
     whole = Group(
         model.scale.warp, model.health._replace(status=None), model.calendar, model.spectrum
     )
@@ -74,10 +75,8 @@ def each_group(
         data = of_group(model.scale.units, i, own).apply(take_rows(y, own))
         weights = None if rows.weights is None else take_rows(rows.weights, own, 1)
         holidays = None if rest is None else (rows.holidays, take_rows(rest, own, 0))
-        stretch = Stretch.of(data, rows.clock, model.period, weights, holidays, rows.around)
-        case = Case(
-            of_group(whole, i, own), model.weights, stretch, model.settings, rows.lag is not None
-        )
+        stretch = Stretch.of(data, rows.clock, length, weights, holidays, rows.around)
+        case = Case(of_group(whole, i, own), model.weights, stretch, model.settings, context)
         return case, of_group(model.calibration, i, own), model.kinds.nights, more(i, own)
 
     def finish(found: Found, i: Array) -> tuple[Any, Any]:
@@ -96,7 +95,7 @@ def each_group(
         arguments,
         members,
         len(y),
-        members.shape[1] * padded_length(steps, model.period),
+        members.shape[1] * length,
         finish,
         compiled=model.settings.tol is not None,
     )

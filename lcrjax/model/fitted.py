@@ -85,12 +85,12 @@ class Model:
         return self.weights.unconstrained()
 
     def with_params(self, params: Mapping[str, Array]) -> "Model":
-        """Return the same model with other ``params``. Its calibration stays as it was."""
-        if not isinstance(params, Mapping) or params.keys() != set(Weights._fields):
+        """Return the same model with some or all ``params`` replaced. Its calibration stays."""
+        if not isinstance(params, Mapping) or not params.keys() <= set(Weights._fields):
             raise TypeError(
                 f"params must be a dict like model.params, with {', '.join(Weights._fields)}."
             )
-        given = {}
+        given, params = {}, self.params | dict(params)
         for name, old in self.weights._asdict().items():
             given[name] = check.real_array(name, params[name]).astype(old.dtype)
             if given[name].shape != old.shape:
@@ -153,10 +153,15 @@ def low_counts(model: Model) -> Array:
     return plain_rows(model) & whole & model.health.learned & (high < LOW + 0.5)
 
 
-def place(model: Model, y: Array, start: Array, context: bool) -> Window:
-    """Return the window of data that begins so many steps after the history's first."""
+def place(model: Model, y: Array, start: Array | None, context: int | None = None) -> Window:
+    """Return the window of data that begins so many steps after the history's first.
+
+    None is that first step, before which nothing lies. By default, all the ``context`` is used.
+    """
+    if start is None:
+        return Window(y, model.context.clock_at(-model.steps, y.shape[1]))
     lag = start - model.steps
-    return Window(y, model.context.clock_at(lag, y.shape[1]), lag if context else None)
+    return Window(y, model.context.clock_at(lag, y.shape[1]), lag, context=context)
 
 
 def with_steps(model: Model, steps: Steps) -> Model:

@@ -74,19 +74,19 @@ def fit_model(spec: Spec, window: Window, executor: Executor) -> Model:
     if rows.covariates is not None:
         covariates = fit_covariates(plain, rows.covariates, clock, period, dtype)
         plain = covariates.remove(plain, rows.covariates)
-    y = _on_ordinary_days(plain, window.holidays)
+    y, length = _on_ordinary_days(plain, window.holidays), padded_length(len(clock), period)
 
     def arguments(i: Array) -> tuple:
         members = xp.take(spec.members, i, 0)
         data = of_group(units, i, members).apply(take_rows(y, members))
-        return Stretch.of(data, clock, period), spec.dated, spec.nights
+        return Stretch.of(data, clock, length), spec.dated, spec.nights
 
     def finish(found: tuple[Group, Array], _: Array) -> tuple[Any, Any]:
         members, own = by_owner(found[0])
         return members, (own, found[1])
 
     stage = functools.partial(_learn, settings=spec.settings)
-    cells = spec.members.shape[1] * padded_length(len(clock), period)
+    cells = spec.members.shape[1] * length
     job = Job(stage, arguments, spec.members, count, cells, finish)
     by_row, (by_group, drifts) = executor.map(job, "learning")
     groups, recent = joined(by_row, by_group, spec.members), context_steps(period)
@@ -164,8 +164,8 @@ def update_model(model: Model, window: Window, odd: Array, executor: Executor) -
         )
         calendar = joined(found.rows, found.groups, model.spectrum.members)
     old, recent = model.context, len(model.context.clock)
-    data = xp.hstack([old.before(window.lag), model.scale.units.apply(rows.y)])
-    context = Context.of(data, old.leading(window), old.dated, recent)
+    data = xp.hstack([old.before(window.lag, recent), model.scale.units.apply(rows.y)])
+    context = Context.of(data, old.leading(window, recent), old.dated, recent)
     taught = xp.take(old.taught, np.arange(recent, dtype=np.int32) + window.lag, 1)
     taught = xp.hstack([taught, xp.broadcast_to(~odd, rows.y.shape)])[:, -recent:]
     return dataclasses.replace(

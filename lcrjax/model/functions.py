@@ -1,37 +1,21 @@
-"""``fill``, ``draw``, ``interval`` and ``surprise``: a model's answers, as pure functions."""
+"""``fill``, ``draw``, ``interval``, ``std``, ``log_prob`` and ``surprise``, as pure functions."""
 
-import warnings
-import weakref
-from collections.abc import Callable
-from functools import partial
+import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 from jax.typing import ArrayLike
 
-from lcrjax.backends.batch import Cells
 from lcrjax.backends.groups import TRACED
 from lcrjax.core import xp
 from lcrjax.model import inference
-from lcrjax.model.fitted import Model, check_model, check_series, place
+from lcrjax.model.answering import Keywords, answer
+from lcrjax.model.arguments import check_coverage, key_words, seed_of
+from lcrjax.model.fitted import Model
 from lcrjax.model.state.context import Window
-from lcrjax.model.state.parts import map_axes
 from lcrjax.solvers import arguments as check
-from lcrjax.solvers.scaling import mark_gaps
-
-OWN_READINGS = (
-    "These are the last readings that the model has seen, but they are placed after themselves, as "
-    "new data. To fill them where they lie, pass start: 0 for the history, or "
-    "model.steps - y.shape[-1] for its end."
-)
-# A trace shows no values, so a model made in one is known by the array that it came from.
-_SOURCES: weakref.WeakValueDictionary[int, Tracer] = weakref.WeakValueDictionary()
-# The series and the steps that are compared with the context, and how many readings must agree.
-_COMPARED, _PROOF = 32, 8
 
 
 def fill(
@@ -39,6 +23,7 @@ def fill(
     y: ArrayLike,
     *,
     start: ArrayLike | None = None,
+    context: int | None = None,
     weights: ArrayLike | None = None,
     holidays: ArrayLike | None = None,
     covariates: ArrayLike | None = None,
@@ -52,8 +37,11 @@ def fill(
     Args:
         model: From ``fit``.
         y: An array of the model's series in their order, with time last and NaN in its gaps.
-        start: How many steps after the history's first ``y`` begins; it may be traced. By default
-            ``y`` follows all that the model has seen.
+            Further leading axes are a batch of windows.
+        start: How many steps after the history's first ``y`` begins, for all windows or for each;
+            it may be traced. By default ``y`` follows all that the model has seen.
+        context: How many of the model's stored steps before ``y`` to condition on; by default all,
+            which is a week. The work follows this number plus the length of ``y``.
         weights: The confidence in each reading: ``0.001/v`` for one whose error has ``v`` times the
             variance of its series around the daily profile. So the default, 1, is nearly exact,
             0.001 is as noisy as the series itself, and 0 is a gap. The other readings are kept.
@@ -67,7 +55,7 @@ def fill(
     >>> fill(model, np.full(4, np.nan)).round().tolist()
     [1.0, 5.0, 9.0, 3.0]
     """
-    return _answer(_fill, model, y, start, weights, holidays, covariates)[0]
+    return answer(_fill, model, y, Keywords(start, context, weights, holidays, covariates))[0]
 
 
 def draw(
@@ -76,6 +64,7 @@ def draw(
     y: ArrayLike,
     *,
     start: ArrayLike | None = None,
+    context: int | None = None,
     weights: ArrayLike | None = None,
     holidays: ArrayLike | None = None,
     covariates: ArrayLike | None = None,
@@ -85,7 +74,14 @@ def draw(
     Draws are as rough as real data, so a statistic's spread over many is what the gaps leave
     uncertain. ``key`` is from ``jax.random.key``, and the other arguments are those of ``fill``.
     """
-    return _answer(_draw, model, y, start, weights, holidays, covariates, key_words(key, "key"))[0]
+    words = key_words(key, "key")
+
+    def seeds(y: Any, batch: tuple[int, ...]) -> Array:
+        return seed_of(words, np.arange(math.prod(batch), dtype=np.uint32).reshape(batch))
+
+    return answer(_draw, model, y, Keywords(start, context, weights, holidays, covariates), seeds)[
+        0
+    ]
 
 
 def interval(
@@ -94,6 +90,7 @@ def interval(
     *,
     coverage: ArrayLike = 0.9,
     start: ArrayLike | None = None,
+    context: int | None = None,
     weights: ArrayLike | None = None,
     holidays: ArrayLike | None = None,
     covariates: ArrayLike | None = None,
@@ -102,10 +99,60 @@ def interval(
 
     At a reading, both are its value. The other arguments are those of ``fill``.
     """
-    if not isinstance(coverage, Tracer):
+    if not xp.is_traced(coverage):
         coverage = np.float32(check_coverage(jax.device_get(coverage)))
-    lower, upper = _answer(_interval, model, y, start, weights, holidays, covariates, coverage)
+    keywords = Keywords(start, context, weights, holidays, covariates)
+    lower, upper = answer(_interval, model, y, keywords, lambda _, b: xp.broadcast_to(coverage, b))
     return lower, upper
+
+
+def std(
+    model: Model,
+    y: ArrayLike,
+    *,
+    start: ArrayLike | None = None,
+    context: int | None = None,
+    weights: ArrayLike | None = None,
+    holidays: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
+) -> Array:
+    """Return the standard deviation of each gap's true value, and 0 at a reading.
+
+    It is infinite in a series of which too little is known. The arguments are those of ``fill``.
+    """
+    return answer(_std, model, y, Keywords(start, context, weights, holidays, covariates))[0]
+
+
+def log_prob(
+    model: Model,
+    y: ArrayLike,
+    *,
+    hidden: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+    context: int | None = None,
+    weights: ArrayLike | None = None,
+    holidays: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
+) -> Array:
+    """Return the log density of each reading, in the data's units, when it alone is left out.
+
+    For low counts, that is the logarithm of a probability. It is 0 in a gap, and in a series of
+    which too little is known. Bounds and sums take no part in it.
+
+    Args:
+        model: From ``fit``.
+        y: As for ``fill``, like the other keywords.
+        hidden: Booleans for the readings to leave out together. Each of those then gets its density
+            given the readings in view, and all other cells get 0.
+    """
+
+    def masks(y: Any, batch: tuple[int, ...]) -> Any:
+        if hidden is None:
+            return None
+        return xp.broadcast_to(check.mask("hidden", hidden, y.shape), y.shape)
+
+    keywords = Keywords(start, context, weights, holidays, covariates)
+    return answer(_log_prob, model, y, keywords, masks)[0]
 
 
 def surprise(
@@ -113,6 +160,7 @@ def surprise(
     y: ArrayLike,
     *,
     start: ArrayLike | None = None,
+    context: int | None = None,
     weights: ArrayLike | None = None,
     holidays: ArrayLike | None = None,
     covariates: ArrayLike | None = None,
@@ -122,188 +170,29 @@ def surprise(
     It is positive for a reading that is too high, NaN in a gap, and 0 in a series that the model
     has not learned. The arguments are those of ``fill``.
     """
-    return _answer(_surprise, model, y, start, weights, holidays, covariates)[0]
+    return answer(_surprise, model, y, Keywords(start, context, weights, holidays, covariates))[0]
 
 
-def _fill(model: Model, window: Window) -> list[Array]:
+def _fill(model: Model, window: Window, _: None) -> list[Array]:
     return [inference.fill(model, window, TRACED)]
 
 
-def _draw(model: Model, window: Window, words: Array) -> list[Array]:
-    return inference.draws(model, window, [seed_of(words, 0)], TRACED)[0]
+def _draw(model: Model, window: Window, seed: Array) -> list[Array]:
+    return [next(inference.draws(model, window, [seed], TRACED))[0]]
 
 
 def _interval(model: Model, window: Window, coverage: Array) -> list[Array]:
-    return inference.interval(model, window, coverage, TRACED)[1:]
+    return list(inference.intervals(model, window, [coverage], TRACED))[1:]
 
 
-def _surprise(model: Model, window: Window) -> list[Array]:
+def _std(model: Model, window: Window, _: None) -> list[Array]:
+    return [inference.std(model, window, TRACED)]
+
+
+def _log_prob(model: Model, window: Window, hidden: Array | None) -> list[Array]:
+    hidden = None if hidden is None else hidden.reshape(window.y.shape)
+    return [inference.log_prob(model, window, hidden, TRACED)]
+
+
+def _surprise(model: Model, window: Window, _: None) -> list[Array]:
     return [inference.surprise(model, window, TRACED)]
-
-
-def _answer(
-    question: Callable[..., list[Array]],
-    model: Model,
-    y: Any,
-    start: Any,
-    weights: Any,
-    holidays: Any,
-    covariates: Any,
-    *more: Any,
-) -> list[Array]:
-    given, y = y, new_data(model, y)
-    if start is None and (_SOURCES.get(id(model.context)) is given or are_own_readings(model, y)):
-        warnings.warn(OWN_READINGS, stacklevel=3)
-    context = True
-    if start is not None:
-        start = check.real_array("start", start)
-        if start.ndim or start.dtype.kind not in "iu":
-            raise TypeError(f"start must be one whole number of steps, got {start!r}.")
-        # Nothing lies before the history, so the context can then be left out.
-        start, context = start.astype(np.int32), isinstance(start, jax.Array) or bool(start != 0)
-    beside = read_holidays(holidays, y.shape[-1]), read_covariates(covariates, y, model)
-    arrays = model, check.cells(y, None, weights), model.steps if start is None else start
-    return _compiled(question, context, *on_device((*arrays, *beside, more)))
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _compiled(
-    question: Callable[..., list[Array]],
-    context: bool,
-    model: Model,
-    cells: Cells,
-    start: Array,
-    holidays: Array | None,
-    covariates: Array | None,
-    more: tuple,
-) -> list[Array]:
-    y = mark_gaps(cells._replace(y=model.kinds.constraints.marked(cells.y)))
-    rows, weights = y.reshape(-1, y.shape[-1]), cells.weights
-    if weights is not None:
-        weights = jnp.broadcast_to(weights, y.shape).reshape(rows.shape)
-    window = place(model, rows, start, context)
-    window = window._replace(covariates=covariates, weights=weights)
-    window = window.on_holidays(holidays, model.period)
-    bad = jnp.isinf(y) & jnp.isfinite(cells.y)  # a bad traced weight
-    return [jnp.where(bad, jnp.nan, x.reshape(y.shape)) for x in question(model, window, *more)]
-
-
-def static_data(y: Any) -> Any:
-    """Check an array for the default model, whose lengths set those of its transforms."""
-    if any(map(jax.export.is_symbolic_dim, shape := getattr(y, "shape", ()))):
-        raise TypeError(
-            f"The data has the symbolic shape {shape}, but the model needs fixed sizes. Export "
-            "one length and pad shorter data with NaN; a batch under vmap may be symbolic."
-        )
-    return check.data(y, 1)
-
-
-def new_data(model: Model, y: Any) -> Any:
-    """Check an array of a model's series."""
-    check_model(model)
-    if hasattr(y, "columns") or hasattr(y, "iloc"):
-        raise TypeError("fill takes arrays. For a table, call lcrjax.impute(table, model=model).")
-    y = static_data(y)
-    check_series(model, y.shape)
-    return y
-
-
-def read_holidays(holidays: Any, steps: int) -> Any:
-    """Check a mask of steps."""
-    if holidays is None:
-        return None
-    mask = holidays if isinstance(holidays, jax.Array) else np.asarray(holidays)
-    if mask.dtype != bool or mask.shape != (steps,):
-        raise TypeError(
-            f"For an array, holidays must be one boolean for each of the {steps} steps, got "
-            f"{mask.dtype} of shape {mask.shape}. Dates need a table, and concrete data."
-        )
-    return mask
-
-
-def read_covariates(covariates: Any, y: Any, model: Model | None = None) -> Any:
-    """Check an array of covariates, and return it as ``Window`` takes it."""
-    if covariates is None:
-        return None
-    given = check.real_array("covariates", covariates).astype(y.dtype)
-    if given.shape[-1:] != y.shape[-1:]:
-        raise ValueError(
-            f"covariates has shape {given.shape}, but the data has {y.shape[-1]} steps."
-        )
-    each = given.ndim == 3 and given.shape[1] == np.prod(y.shape[:-1])
-    given = given if each else given.reshape(-1, 1, y.shape[-1])
-    if model:
-        check_covariates(model, len(given))
-    return given
-
-
-def check_covariates(model: Model, given: int) -> None:
-    """Refuse another number of covariates than the model has."""
-    wanted = len(model.effects.covariates.knots) if model.effects.covariates else 0
-    if wanted != given:
-        raise ValueError(f"The model was fitted with {wanted} covariates, but {given} are given.")
-
-
-def check_coverage(coverage: Any) -> float:
-    """Refuse what is no share."""
-    if not (np.ndim(coverage) == 0 and np.asarray(coverage).dtype.kind == "f" and 0 < coverage < 1):
-        raise ValueError(f"coverage must lie between 0 and 1, such as 0.9, got {coverage!r}.")
-    return float(coverage)
-
-
-def key_words(key: Any, name: str) -> Any:
-    """Return the bits of one random key."""
-    if jax.dtypes.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key):
-        key = jax.random.key_data(key)
-    if getattr(key, "dtype", None) != np.uint32 or key.ndim != 1:
-        raise TypeError(
-            f"{name} must be one key from jax.random.key, got {key!r:.60}. For several, use vmap."
-        )
-    return key
-
-
-def seed_of(words: Any, index: int) -> Any:
-    """Return the seed of a key's draw with this number."""
-    return xp.hashed(np.uint32(1), *words, index)
-
-
-def note_source(model: Model, y: Any) -> Model:
-    """Remember the traced array that a model has just seen."""
-    if isinstance(y, Tracer):
-        _SOURCES[id(model.context)] = y
-    return model
-
-
-def are_own_readings(model: Model, y: Any) -> bool:
-    """Say whether an array ends as the context does, and not merely as each of its days does."""
-    if y.ndim > 2 or any(isinstance(a, Tracer) for a in (y, model.context.readings)):
-        return False
-    rows, steps = (
-        min(len(model.kinds.signed), _COMPARED),
-        min(y.shape[-1], len(model.context.clock)),
-    )
-
-    def corner(a: Any, steps: int | None) -> np.ndarray:  # so that little leaves the device
-        a, first = a.reshape(-1, a.shape[-1]), a.shape[-1] - (steps or a.shape[-1])
-        if isinstance(a, jax.Array) and a.size > 2**20:
-            return jax.device_get(jax.lax.slice(a, (0, first), (rows, a.shape[1])))
-        return jax.device_get(a)[:rows, first:]
-
-    units = map_axes(lambda a, _: corner(a, None), model.scale.units)
-    readings, seen = (corner(a, None) for a in (model.context.readings, model.context.seen))
-    with np.errstate(all="ignore"):
-        tail, past = units.apply(corner(y, steps)), np.where(seen, readings, np.nan)
-
-        def agrees(kept: np.ndarray) -> bool:
-            same, both = (
-                np.isclose(tail, kept[:, -steps:], 1e-5),
-                np.isfinite(tail + kept[:, -steps:]),
-            )
-            return bool(same.sum() >= max(_PROOF, 0.9 * both.sum()))
-
-        return agrees(past) and not agrees(np.roll(past, model.period or 1, 1))
-
-
-def on_device(arrays: Any) -> Any:
-    """Move NumPy arrays explicitly, as ``jax.transfer_guard`` wants it."""
-    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), arrays)

@@ -30,7 +30,9 @@ def with_angles(model: Model, angles: tuple[tuple[int, float], ...]) -> Model:
     cosines = [count + old.angles.index(pair) if pair in old.angles else rows for pair in angles]
     source = np.array([*range(count), *cosines])
     source[changed] = rows
-    past = new.encode(old.decode(model.scale.units.undo(model.context.before(0))))
+    past = new.encode(
+        old.decode(model.scale.units.undo(model.context.before(0, len(model.context.clock))))
+    )
     fresh, model = source == rows, _with_rows(model, source, count, new)
     seen = np.isfinite(past) & fresh[:, None]
     readings = np.where(seen, past.astype(model.weights.eta.dtype), model.context.readings)

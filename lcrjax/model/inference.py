@@ -1,161 +1,46 @@
-"""What a model says of a window: one predictive distribution, and the answers that come from it.
-
-The fill is its centre. An end of an interval and a draw are the same function of a standard normal
-value for each cell, ``Predictive.table``. They differ only in those values.
-"""
+"""A model's answers for a window. All come from its predictive distribution."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
 
-from lcrjax.backends.blocks import on_rows
 from lcrjax.backends.groups import Executor
 from lcrjax.core import xp
-from lcrjax.core.xp import Array, take_rows, to_rows
-from lcrjax.model.donors.regression import Borrowed, Donors, too_few
+from lcrjax.core.xp import Array, take_rows
+from lcrjax.model.distribution import Cells, Predictive
 from lcrjax.model.encoding import Encoding, after_context, encode
 from lcrjax.model.execution import Found, each_group
 from lcrjax.model.fitted import Model, low_counts
-from lcrjax.model.predictive import errors
-from lcrjax.model.predictive.calibration import Calibration, Sample, Spread
+from lcrjax.model.predictive import density, errors
+from lcrjax.model.predictive.calibration import Calibration, Sample
 from lcrjax.model.predictive.constraints import Feasible
-from lcrjax.model.predictive.counts import as_counts, dispersion
+from lcrjax.model.predictive.counts import count_log_prob, count_variance
 from lcrjax.model.process.estimation import Case, estimate
 from lcrjax.model.state.context import Window
 
 Decimals = np.ndarray | None
 
-
-@dataclasses.dataclass
-class Predictive:
-    """A model's law for a window's cells, given what its groups have found of their own rows.
-
-    Attributes:
-        model: The model.
-        window: The window.
-        rows: Its encoded rows, after the context.
-        own: The groups' fill of those.
-        sound: The readings that they have not set aside as stuck or absurd.
-    """
-
-    model: Model
-    window: Window
-    rows: Window
-    own: Array
-    sound: Array
-
-    @classmethod
-    def solve(
-        cls, model: Model, window: Window, executor: Executor, stage: Any, label: str, *more: Any
-    ) -> tuple["Predictive", Found]:
-        """Run a stage whose first value is the fill, and whose first cells are the sound ones."""
-        rows = after_context(model, encode(model, window))
-        found = each_group(stage, model, rows, executor, label, *more)
-        return cls(model, window, rows, found.values.pop(0), found.cells.pop(0)), found
-
-    @functools.cached_property
-    def mean(self) -> Array:
-        """The fill of each row in the data's units. One that has never had a reading is NaN."""
-        return self._decoded(self.own, self.own, None)
-
-    def table(self, own: Array, normal: Array, seed: Array | None = None) -> Array:
-        """Return the rows that are as rare as ``normal``, given the groups' ``own`` for it.
-
-        With a ``seed`` they are a draw. Without, ``normal`` is one number for all cells.
-        """
-        model, lasting = self.model, normal
-        if seed is None:
-            x = self._decoded(own, self.own, lambda row, _: normal * row.deviation())
-        else:
-            seeds = xp.hashed(seed, 5, self._places)
-            x = self._decoded(own, own, lambda row, index: row.error(xp.take(seeds, index)))
-            lasting, normal = xp.normal(xp.hashed(seeds, 6))[:, None], normal[:, self._first :]
-        if not xp.surely(~low_counts(model).any()):
-            x = as_counts(x, self.mean, normal, *self._counts)
-        if model.level and (lag := self.window.lag) is not None:
-            late = lag + xp.iota(x.shape) > -len(model.context.clock)
-            share = model.level.unsettled(lasting.astype(model.level.network.dtype))
-            x = x + xp.where(late, share.astype(x.dtype) * self.mean, 0)
-        return x
-
-    @functools.cached_property
-    def vague(self) -> Array:
-        """Which rows may lie anywhere, since too little is known of them."""
-        model, y = self.model, xp.where(self.sound, self.rows.y, np.nan)
-        vague = too_few(y, model.health, model.period)
-        if not model.space:
-            return vague
-        far = take_rows(
-            model.space.reach()[:, 0] == np.inf, np.arange(len(y), dtype=np.int32), True
-        )
-        return xp.where(xp.isnan(self.own[:, 0]), far, vague)
-
-    def in_space(self, x: Array, seed: Array | None = None) -> Array:
-        """Fill the empty series from their neighbours, and mix in a road's field."""
-        if not self.model.space:
-            return x
-        y = self.model.kinds.constraints.encode(self.window.y)[: len(self.window.y)]
-        return self.model.space.refine(y, x, seed, self.model.period)
-
-    def _decoded(
-        self, own: Array, base: Array, error: Callable[[Borrowed, Array], Array] | None
-    ) -> Array:
-        x = self._encoding.decode(own)
-        if self._donors:
-            x = self._donors.mixed(x, x if base is own else self._encoding.decode(base), error)
-        return x[:, self._first :]
-
-    @functools.cached_property
-    def _first(self) -> int:
-        return len(self.rows.clock) - len(self.window.clock)
-
-    @functools.cached_property
-    def _encoding(self) -> Encoding:
-        return Encoding.of(self.model, self.rows)
-
-    @functools.cached_property
-    def _donors(self) -> Donors | None:
-        model, decode = self.model, self._encoding.decode
-        if xp.surely((model.health.support() == 1).all()):
-            return None
-        y, near = xp.where(self.sound, self.rows.y, np.nan), model.space and model.space.kriging
-        arrays = decode(y), decode(self.own), model.health, self.rows.clock
-        return Donors.of(*arrays, model.period, near)
-
-    @functools.cached_property
-    def _places(self) -> Array:
-        """Each row's place in the groups, which does not depend on the order that it came in."""
-        members = self.model.spectrum.members
-        places = np.arange(members.size, dtype=np.int32).reshape(members.shape)
-        return to_rows(places, members, len(self.own), 0)
-
-    @functools.cached_property
-    def _counts(self) -> tuple[Array, Array]:
-        """The dispersion of each row, and the cells that are low counts."""
-        model, low = self.model, low_counts(self.model)
-        y = xp.stop_gradient(model.kinds.constraints.encode(self.window.y))
-        spread = functools.partial(dispersion, clock=self.window.clock, period=model.period)
-        return on_rows(low, spread, xp.zeros_like(y[:, :1]), y), low[:, None] & xp.isnan(y)
+# No density is narrower than this share of its series' range, nor of whole numbers than the second.
+_GRAIN, _WHOLE_GRAIN = 1e-4, 0.3
 
 
 def feasible(model: Model, window: Window, decimals: Decimals = None) -> Feasible:
     """Return the tables that a window's readings allow."""
-    count, past = len(window.y), None
+    count, past, clock = len(window.y), None, window.clock
     kinds = model.kinds.after(window.y, ~model.health.learned[:count])
     if kinds.meters is not None and window.lag is not None:
-        before = model.context.before(window.lag).astype(window.y.dtype)
-        past = model.scale.units.undo(before)[:count]
-    return Feasible(kinds, window.y, model.context.leading(window), model.period, decimals, past)
+        size = len(model.context.clock)
+        before = model.context.before(window.lag, size).astype(window.y.dtype)
+        past, clock = model.scale.units.undo(before)[:count], model.context.leading(window, size)
+    return Feasible(kinds, window.y, clock, model.period, decimals, past)
 
 
 def mean_rows(model: Model, window: Window, executor: Executor) -> Array:
     """Return the conditional mean of each row, before any constraint."""
-    law, _ = Predictive.solve(model, window, executor, _fill, "filling")
-    return law.in_space(law.mean)
+    law, _ = Predictive.solve(model, window, executor, _filled, "filling")
+    return law.in_space(law.centre())
 
 
 def fill(model: Model, window: Window, executor: Executor, decimals: Decimals = None) -> Array:
@@ -163,23 +48,21 @@ def fill(model: Model, window: Window, executor: Executor, decimals: Decimals = 
     return feasible(model, window, decimals).project(mean_rows(model, window, executor))
 
 
-def interval(
-    model: Model, window: Window, coverage: Array, executor: Executor, decimals: Decimals = None
-) -> list[Array]:
-    """Return the fill, and the two ends of its intervals."""
-    normal = xp.ndtri((1 + coverage) / 2).astype(model.weights.eta.dtype)
-    law, found = Predictive.solve(model, window, executor, _ends, "intervals", lambda *_: normal)
-    reaches = []
-    for side, own in zip((-normal, normal), found.values, strict=True):
-        reach = law.table(own, side.astype(own.dtype)) - law.mean
-        if model.space:
-            rows = np.arange(len(reach), dtype=np.int32)
-            inferred = take_rows(side * model.space.reach(), rows).astype(reach.dtype)
-            reach = xp.where(xp.isnan(law.mean), inferred, reach)
-        reaches.append(xp.where(law.vague[:, None], np.nan, reach))
-    x, allowed = law.in_space(law.mean), feasible(model, window, decimals)
-    filled = allowed.project(x + 0)
-    return [filled, *allowed.ends(filled, x, reaches)]
+def intervals(
+    model: Model,
+    window: Window,
+    coverages: Sequence[Array],
+    executor: Executor,
+    decimals: Decimals = None,
+) -> Iterator[Array]:
+    """Yield the fill, and then the two ends of its intervals for each coverage."""
+    law, _ = Predictive.solve(model, window, executor, _sized, "intervals")
+    centre, allowed = law.centre(), feasible(model, window, decimals)
+    x = law.in_space(centre)
+    yield (filled := allowed.project(x + 0))
+    for coverage in coverages:
+        normal = xp.ndtri((1 + coverage) / 2).astype(model.weights.eta.dtype)
+        yield from allowed.ends(filled, x, [law.reach(centre, side) for side in (-normal, normal)])
 
 
 def draws(
@@ -188,26 +71,80 @@ def draws(
     seeds: Sequence[Array],
     executor: Executor,
     decimals: Decimals = None,
-) -> tuple[list[Array], Array]:
-    """Return a plausible table for each seed, and which series may lie anywhere beside those."""
+) -> Iterator[tuple[Array, Array]]:
+    """Yield a plausible table for each seed, and which series may lie anywhere beside it."""
     network = model.level.network if model.level else xp.zeros_like(model.weights.eta)
 
     def luck(index: Array, _: Array) -> errors.Luck:
         return errors.Luck(xp.stack(list(seeds)), index, network)
 
-    law, found = Predictive.solve(model, window, executor, _draws, "drawing", luck)
-    allowed, tables = feasible(model, window, decimals), []
+    law, _ = Predictive.solve(model, window, executor, _drawn, "drawing", luck)
+    centre, allowed = law.centre(), feasible(model, window, decimals)
+    vague, normals = law.vague()[: len(window.y)], law.cells.normals
+    assert normals
     for seed in seeds:  # each is freed as its table is made
-        x = law.table(found.values.pop(0), found.cells.pop(0), seed)
-        tables.append(allowed.project(law.in_space(x, seed), point=False))
-    return tables, law.vague[: len(window.y)]
+        x = law.in_space(law.at(centre, normals.pop(0), seed), seed)
+        yield allowed.project(x, point=False), vague
+
+
+def std(model: Model, window: Window, executor: Executor) -> Array:
+    """Return the standard deviation of each gap, within its series' bounds, and 0 at a reading."""
+    law, _ = Predictive.solve(model, window, executor, _sized, "intervals")
+    centre, said = law.centre(), model.kinds.constraints
+    x, reaches = said.decode(law.in_space(centre)), _reaches(law, centre)
+    known = xp.isfinite(x + reaches[0])
+    x, reaches = xp.where(known, x, 0), xp.where(known[None], reaches, 0)
+    low, high = feasible(model, window).limits()
+    spread = density.deviation(xp.clip(reaches, (low - x)[None], (high - x)[None]))
+    if counts := law.counts():
+        alpha, wanted = (a[: len(x)] for a in counts)
+        spread = xp.where(wanted, xp.sqrt(count_variance(x, alpha)), spread)
+    return xp.where(xp.isnan(window.y), xp.where(known, spread, np.inf), 0)
+
+
+def log_prob(model: Model, window: Window, hidden: Array | None, executor: Executor) -> Array:
+    """Return the log density of each hidden reading given the rest, and 0 in the other cells.
+
+    Without ``hidden``, that is of every reading when it alone is left out.
+    """
+    y, said = window.y, model.kinds.constraints
+    if hidden is None:
+        law, _ = Predictive.solve(model, window, executor, _left_out, "scoring")
+        law, hidden = dataclasses.replace(law, left_out=True), np.True_
+    else:
+        law, _ = Predictive.solve(model, window.without(hidden), executor, _sized, "scoring")
+    centre = law.centre()
+    x, reaches = said.decode(law.in_space(centre)), _reaches(law, centre)
+    scored = hidden & xp.isfinite(y + x + reaches[0])
+    y, x = xp.where(scored, y, 0), xp.where(scored, x, 0)
+
+    span = model.scale.units.stretch(model.scale.warp.span.astype(y.dtype))[: len(y)]
+    grain = xp.maximum(_GRAIN * span, _WHOLE_GRAIN * model.kinds.whole[:, None].astype(y.dtype))
+    grain = grain + 1e-6 * xp.stop_gradient(abs(x)) + 1e-18
+    reaches = xp.where(scored[None], reaches, 0)
+    found = density.log_density(said.shortest(y - x), reaches, grain)
+    if counts := law.counts():
+        alpha, wanted = (a[: len(y)] for a in counts)
+        found = count_log_prob(found, y, x, alpha, wanted & scored)
+    return xp.where(scored, found, 0)
+
+
+def _reaches(law: Predictive, centre: Array) -> Array:
+    """Return how far each series' cells lie from their centres at each of ``density.NODES``."""
+    said, x = law.model.kinds.constraints, law.in_space(centre)
+
+    def one(normal: Array) -> Array:
+        return said.decode_reach(law.reach(centre, normal), x, xp.sign(normal))
+
+    return xp.in_turn(one, xp.like(density.NODES.astype(law.model.weights.eta.dtype), centre))
 
 
 def surprise(model: Model, window: Window, executor: Executor) -> Array:
     """Return each reading's standardised error when it alone is left out, and NaN in the gaps."""
-    (count, steps), angles = window.y.shape, model.kinds.constraints.directions
+    count, angles = len(window.y), model.kinds.constraints.directions
     rows = after_context(model, encode(model, window))
-    z = xp.nan_to_num(each_group(_surprises, model, rows, executor, "screening").cells[:, -steps:])
+    z = each_group(_surprises, model, rows, executor, "screening").cells
+    z = xp.nan_to_num(z[:, rows.context :])
     if len(angles):  # the more surprising of its two parts
         z = xp.scatter(z, angles, xp.where(abs(z[count:]) > abs(z[angles]), z[count:], z[angles]))
     return xp.where(xp.isnan(window.y), np.nan, z[:count].astype(window.y.dtype))
@@ -227,7 +164,7 @@ def held_out_errors(
     """
     source = model.kinds.constraints.sources(len(window.y))
     step, stride = (a[source] for a in picks)
-    first = 0 if window.lag is None else len(model.context.clock)
+    first = model.context.steps_for(window)
 
     def more(index: Array, members: Array) -> tuple[Array, Array]:
         return take_rows(step, members, 0) + first, xp.hashed(seed, index)
@@ -259,32 +196,40 @@ def inferred_series(model: Model, window: Window) -> Array:
     return unknown & (model.space.kriging.weights.any(1) if model.space else False)
 
 
-def _fill(case: Case, calibration: Calibration, more: None) -> Found:
+def _filled(case: Case, calibration: Calibration, more: None) -> Found:
     solved = estimate(case)
-    return Found([solved.estimate.x], [solved.posed.sound])
+    return Found(solved.estimate.x, Cells(solved.posed.sound))
 
 
-def _ends(case: Case, calibration: Calibration, normal: Array) -> Found:
+def _sized(case: Case, calibration: Calibration, more: None) -> Found:
     solved = estimate(case)
-    law = errors.Law.around(case, solved, calibration)
-    return Found([solved.estimate.x, law.at(-normal), law.at(normal)], [solved.posed.sound])
+    size = errors.gap_sizes(case, solved, calibration, errors.spread_of(case, solved))
+    return Found(solved.estimate.x, Cells(solved.posed.sound, size))
 
 
-def _draws(case: Case, calibration: Calibration, luck: errors.Luck) -> Found:
+def _drawn(case: Case, calibration: Calibration, luck: errors.Luck) -> Found:
     solved = estimate(case)
-    tables, normals = errors.draws(case, solved, calibration, luck)
-    return Found([solved.estimate.x, *tables], [solved.posed.sound, *normals])
+    spread = errors.spread_of(case, solved)
+    size = errors.gap_sizes(case, solved, calibration, spread)
+    normals = errors.normals(case, solved, calibration, spread, luck)
+    return Found(solved.estimate.x, Cells(solved.posed.sound, size, normals))
+
+
+def _left_out(case: Case, calibration: Calibration, more: None) -> Found:
+    solved, warp = estimate(case), case.group.warp
+    error, size = errors.leave_one_out(case, solved, calibration)
+    x = warp.restore(warp.undo(solved.posed.z - error))
+    x = xp.where(solved.posed.used, x, solved.estimate.x)
+    return Found(x, Cells(solved.posed.sound, size))
 
 
 def _surprises(case: Case, calibration: Calibration, more: None) -> Found:
-    return Found(cells=errors.surprises(case, estimate(case), calibration))
+    error, size = errors.leave_one_out(case, estimate(case), calibration)
+    return Found(cells=xp.where(size > 0, error / xp.where(size > 0, size, 1), 0))
 
 
 def _tried(case: Case, calibration: Calibration, more: tuple[Array, Array]) -> Found:
     (places, seed), solved = more, estimate(case)
-    found: tuple[Spread, Array] = (
-        errors.spread_of(case, solved),
-        errors.model_error(case, solved, seed),
-    )
+    found = errors.spread_of(case, solved), errors.model_error(case, solved, seed)
     picked = jax.tree.map(lambda a: xp.pick(a, places), found)
-    return Found([solved.estimate.x], [solved.posed.sound], picked)
+    return Found(solved.estimate.x, Cells(solved.posed.sound), picked)

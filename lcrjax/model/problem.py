@@ -80,10 +80,10 @@ class Adaptive:
             units = Units.of(lax.stop_gradient(y), y.dtype)
         if confidence is not None:
             confidence = jnp.broadcast_to(confidence, shape).reshape(y.shape)
-        stretch = Stretch.of(units.apply(y), clock, period, confidence)
+        stretch = Stretch.of(units.apply(y), clock, length, confidence)
         if self.state is None:
             group = learn(stretch, jnp.array(False), period)[0]
-        case = Case(group, self.weights, stretch, self.settings, False)
+        case = Case(group, self.weights, stretch, self.settings, 0)
         posed = pose(case)
         end = solve_tested(posed.system, self.settings, state)
         x = restore(case, posed, end.x).x

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from lcrjax.backends.batch import Cells, Tick
+from lcrjax.backends.mesh import automatically
 from lcrjax.model.problem import Adaptive, Learned, memory_like
 from lcrjax.model.process.group import group_shape, padded_length
 from lcrjax.model.state.settings import read_settings, read_weights
@@ -27,7 +28,8 @@ class _Grouped(Solver[P]):
         sensors = batch.cells.y.shape[-2] if batch.ndim == 2 else 1
         if group_shape(sensors)[0] == 1:
             return super().run(batch, mesh, tick)
-        return _join(super().run(_split(jax.device_put(batch)), mesh, tick), sensors)
+        parts = super().run(automatically(_split, None, jax.device_put(batch)), mesh, tick)
+        return automatically(lambda found: _join(found, sensors), batch.cells.y, parts)
 
 
 @_Grouped
@@ -42,6 +44,8 @@ def adaptive(
     kernel: ArrayLike | None = None,
     sharpness: ArrayLike | None = None,
     blend: ArrayLike | None = None,
+    kernel_shift: ArrayLike | None = None,
+    tilt: ArrayLike | None = None,
     period: int | None = None,
     iterations: int | None = None,
     tol: float | None = None,
@@ -67,6 +71,9 @@ def adaptive(
         sharpness: An exponent on the learned power; by default 1. Less flattens the spectrum.
         blend: How far each weekday departs from the daily profile. The default, 0.65, gives the
             pattern that was learned, and 0 none. It needs ``period``.
+        kernel_shift: Added to the weight that the learned kernels have earned, which lies between
+            0 and 0.55. More than 48 sensors have none.
+        tilt: The logarithms of four factors on the power, at cycles of 250, 50, 10 and 2 steps.
         period: The steps in a day, or in another cycle. It adds the calendar.
         iterations: The steps after the learning; by default 20 to 40, more for less data. With
             ``tol``, their limit; by default 2000.
@@ -85,7 +92,8 @@ def adaptive(
     settings = read_settings(steps, period=period, iterations=iterations, tol=tol)
     lead, length = data.shape[:-ndim], padded_length(steps, settings.period)
     given = {"gamma": gamma, "eta": eta, "sharpness": sharpness, "blend": blend}
-    numbers = read_weights(given | {"tau": tau, "kernel": kernel}, length, lead, data.dtype)
+    given |= {"tau": tau, "kernel": kernel, "kernel_shift": kernel_shift, "tilt": tilt}
+    numbers = read_weights(given, length, lead, data.dtype)
     if state is not None:
         groups, size = group_shape(data.shape[-2] if ndim == 2 else 1)
         held = jax.tree.leaves(memory_like(size, length, settings.period, data.dtype))

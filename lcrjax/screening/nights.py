@@ -98,7 +98,7 @@ def arrive(model: Model, window: Window) -> tuple[Model, Window | None]:
     model = dataclasses.replace(model, health=model.health._replace(status=status))
     if elsewhere > model.steps:
         return model, None
-    later = jax.tree.map(lambda a: a[..., first:], window._replace(lag=None))
+    later = jax.tree.map(lambda a: a[..., first:], window._replace(lag=None, context=None))
     return model, later._replace(lag=np.int32(lag + first))
 
 

@@ -58,7 +58,7 @@ def by_model(model: Model, window: Window) -> np.ndarray:
     y, size = window.y, len(model.context.clock)
     clock = np.concatenate([window.clock[0] + np.arange(-size, 0), window.clock])
     holiday = np.pad(_holidays(window), (size, 0))
-    context = model.context.before(size if window.lag is None else window.lag).astype(y.dtype)
+    context = model.context.before(size if window.lag is None else window.lag, size).astype(y.dtype)
     around = (
         None
         if window.around is None

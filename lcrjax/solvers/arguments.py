@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 
 from lcrjax.backends.batch import Cells
-from lcrjax.core import State, laplacian_kernel
+from lcrjax.core import State, laplacian_kernel, xp
 
 
 class Rule(NamedTuple):
@@ -29,14 +28,12 @@ FINITE = Rule("finite", lambda a: abs(a) < np.inf)
 
 def real_array(name: str, value: Any) -> Any:
     """Return ``value`` as a NumPy or JAX array of real numbers, without moving it to a device."""
-    if isinstance(value, list | tuple) and any(
-        isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value)
-    ):
+    if isinstance(value, list | tuple) and xp.is_traced(value):
         value = jnp.asarray(value)
     if np.ma.isMaskedArray(value) and value.dtype.kind in "biuf":
         value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     try:
-        array = value if isinstance(value, jax.Array) else np.asarray(value)
+        array = xp.as_array(value)
     except ValueError as error:
         raise ValueError(f"{name} is ragged. Pad its rows to one length with NaN.") from error
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
@@ -80,11 +77,11 @@ def mask(name: str, value: Any, shape: Sequence[int]) -> Any:
 def confidence(value: Any, y: Any) -> Any:
     """Return the weights of the cells, which broadcast to the data's shape."""
     array = _per_cell("weights", _typed("weights", value, y.dtype), y.shape)
-    if not isinstance(array, Tracer):
+    if not xp.is_traced(array):
         known = np.asarray(jax.device_get(array))
         # NaN is what a formula gives in the gaps, where no weight is read.
         bad = (known < 0) | (known == np.inf)
-        if not isinstance(y, Tracer) and np.isnan(known).any():
+        if not xp.is_traced(y) and np.isnan(known).any():
             bad = bad | (np.isnan(known) & ~np.isnan(jax.device_get(y)))
         if bad.any():
             raise ValueError(
@@ -113,7 +110,7 @@ def weight(name: str, value: Any, rule: Rule, lead: Sequence[int], dtype: Any, o
             f"{name} has shape {array.shape}, which does not broadcast to the problems' shape "
             f"{tuple(lead)}. Pass one for all problems, or one for each."
         )
-    if not isinstance(array, Tracer):
+    if not xp.is_traced(array):
         known = np.asarray(jax.device_get(array))
         if not (good := rule.holds(known)).all():
             raise ValueError(

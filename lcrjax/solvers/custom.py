@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 from jax.typing import ArrayLike
 
 from lcrjax.core.loop import static
 from lcrjax.core.transforms import Orthonormal, Transform
+from lcrjax.core.xp import is_traced
 from lcrjax.solvers import arguments as check
 from lcrjax.solvers.penalties import Terms
 from lcrjax.solvers.posing import Options, Posing
@@ -139,7 +139,7 @@ class _Made(Solver):
                 function, closed, found = _opened(rotate, first, known)
                 sizes = found.shape
                 arrays = [*(given[k].reshape(flat[k].shape) for k in sorted(names)), *closed]
-                if not any(isinstance(a, Tracer) for a in arrays):
+                if not is_traced(arrays):
                     _check_orthonormal(function, shape, arrays)
             indices = np.ix_(*(np.arange(n, dtype=dtype) for n in sizes))
             weights, closed, _ = _opened(weigh, (indices, like), known)
@@ -202,7 +202,7 @@ def _opened(function: Callable[..., Any], like: tuple, known: dict) -> tuple[Any
     if (key := (flat, *((a.shape, a.dtype) for a in leaves))) in known:
         return flat, [], known[key]
     traced, result = jax.make_jaxpr(lambda *a: flat(*a), return_shape=True)(*leaves)
-    if not any(isinstance(a, Tracer) for a in traced.consts):
+    if not is_traced(traced.consts):
         return flat, [], known.setdefault(key, result)
     program, count = traced.jaxpr, len(leaves)
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
-import numpy as np
 
 from lcrjax.core.loop import static
+from lcrjax.core.xp import is_array
 
 
 @jax.tree_util.register_dataclass
@@ -26,10 +26,10 @@ class Bound:
         whole = functools.partial(function, **keywords)
         inner = whole.func if isinstance(whole.func, Hashable) else functools.partial(whole.func)
         leaves, structure = jax.tree.flatten((inner, whole.args, whole.keywords))
-        traced = [isinstance(a, jax.Array | np.ndarray) for a in leaves]
+        traced = list(map(is_array, leaves))
         return cls(
-            [a if is_array else None for a, is_array in zip(leaves, traced, strict=True)],
-            tuple(None if is_array else a for a, is_array in zip(leaves, traced, strict=True)),
+            [a if own else None for a, own in zip(leaves, traced, strict=True)],
+            tuple(None if own else a for a, own in zip(leaves, traced, strict=True)),
             structure,
         )
 

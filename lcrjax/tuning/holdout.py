@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from lcrjax.backends.mesh import automatically
 from lcrjax.core import xp
-from lcrjax.core.interpolation import neighbours, running_max
-from lcrjax.core.xp import Array
+from lcrjax.core.interpolation import neighbours
+from lcrjax.core.xp import Array, running_max
 from lcrjax.solvers import arguments as check
 
 PATTERNS = ("gaps", "points", "faults", "days", "blackouts", "lost_days", "latest")
@@ -46,7 +47,7 @@ def hold_out(
     data = check.data(y, 1)
     period = None if period is None else check.count("period", period, 2)
     check_pattern(pattern, period)
-    return _compiled(key, data, pattern, period)
+    return automatically(lambda *arrays: _compiled(*arrays, pattern, period), data, key, data)
 
 
 def check_pattern(pattern: str, period: int | None) -> None:

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.core import Tracer
 from jax.typing import ArrayLike
 
+from lcrjax.core import xp
 from lcrjax.progress import progress_bar
 from lcrjax.solvers import arguments as check
 from lcrjax.solvers.custom import flat_twin
@@ -92,7 +92,7 @@ def tune(
     chosen, curves, counts = zip(*found, strict=True)
     params, shares = join(chosen), jnp.stack(counts)[:, None]
     losses: Any = (shares / jnp.maximum(shares.sum(), 1) * jnp.stack(curves)).sum(0)
-    if not isinstance(losses, Tracer):
+    if not xp.is_traced(losses):
         params, losses = {k: compact(k, a) for k, a in params.items()}, np.asarray(losses)
     return Tuned(nest(start | params, trees), losses)
 
@@ -107,7 +107,7 @@ def compact(name: str, value: ArrayLike) -> Any:
 
 
 def _is_key(seed: Any) -> bool:
-    return isinstance(seed, Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key)
+    return jnp.issubdtype(getattr(seed, "dtype", int), jax.dtypes.prng_key)
 
 
 def _datasets(
@@ -115,8 +115,7 @@ def _datasets(
 ) -> list[Dataset]:
     """Check one data set, and return the portions of it to learn on."""
     y, bound = check.data(y, 1), partial(model, **start).keywords
-    xp = jnp if any(isinstance(a, Array) for a in jax.tree.leaves((y, bound))) else np
-    if not isinstance(y, Tracer) and (infinite := np.isinf(np.asarray(y))).any():
+    if not xp.is_traced(y) and (infinite := np.isinf(np.asarray(y))).any():
         raise ValueError(
             f"y is infinite at {np.argwhere(infinite)[0].tolist()}. Use NaN for a gap."
         )
@@ -128,7 +127,7 @@ def _datasets(
     if hidden is not None:
         hidden = check.mask("hidden", hidden, y.shape)
         hidden = hidden.__array_namespace__().broadcast_to(hidden, y.shape)
-    if not any(isinstance(a, Tracer) for a in (y, hidden)):
+    if not xp.is_traced(y, hidden):
         seen = ~np.isnan(np.asarray(y))
         if hidden is not None and not (np.asarray(hidden) & seen).any():
             raise ValueError("hidden marks no observed cell. Mark the cells to learn from as True.")
@@ -147,7 +146,7 @@ def _descend(descent: Descent, tick: Callable[[], object]) -> tuple[Params, Arra
     descent = jax.device_put(descent)
     found: Progress = descent.init()
     first = found.first_loss()
-    if isinstance(first, Tracer):
+    if xp.is_traced(first):
         found, shares = lax.scan(descent.step, found, lax.iota(jnp.int32, descent.steps))
     elif not np.isfinite(first):
         raise ValueError("The loss is not finite at the start. Check start and loss.")
@@ -160,7 +159,7 @@ def _descend(descent: Descent, tick: Callable[[], object]) -> tuple[Params, Arra
         shares = jnp.asarray(np.array(curve))
     params = found.params(found.best)
     # The defaults may differ between problems, and then beat every shared setting.
-    if not isinstance(first, Tracer) and len(descent.datasets) == 1 and found.least == 1:
+    if not xp.is_traced(first) and len(descent.datasets) == 1 and found.least == 1:
         params = found.first
     losses = first + abs(first) * jnp.concatenate([jnp.zeros(1, first.dtype), shares - 1])
     return params, losses, found.trials[0].hidden.sum(dtype=first.dtype)

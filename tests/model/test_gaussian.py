@@ -28,7 +28,7 @@ def test_the_fill_is_the_conditional_mean_of_the_dense_covariance(waves, x64):
     model = lcrjax.fit(y, period=6, params={"gamma": 0, "eta": np.inf, "iterations": 1500})
     rows, length = np.asarray(model.spectrum.members[0]), group.padded_length(72, 6)
     own = parts.of_group(model.spectrum, 0, rows)
-    power = 1 / own.for_length(length).precision(length, 6)
+    power = 1 / own.precision(length, 6)
     covariance = dense_covariance(np.asarray(own.bases), np.asarray(power), length)
 
     def residual(a):

@@ -211,7 +211,7 @@ def test_a_gradient_that_cannot_pass_through_fit_is_warned_of(counts):
             "one boolean for each of the 168",
         ),
         (lambda m, y: lcrjax.fill(m, y, covariates=y[0]), "fitted with 0 covariates"),
-        (lambda m, y: m.with_params({"gamma": 1.0}), "like model.params"),
+        (lambda m, y: m.with_params({"gama": 1.0}), "like model.params"),
         (
             lambda m, y: jax.export.export(jax.jit(lcrjax.fill))(
                 m, jax.ShapeDtypeStruct(jax.export.symbolic_shape("6, t"), y.dtype)

@@ -47,7 +47,8 @@ class Borrowed(NamedTuple):
     """One series, as its donors see it.
 
     Attributes:
-        mean: Its estimate.
+        mean: Its estimate from theirs.
+        near: What its own readings add to that, on and beside them.
         share: The weight of that beside the series' own fill.
         noise: The standard deviation of the quick part of its error.
         slow: The slow part, if each donor alone were right, ``(donor, time)``.
@@ -56,6 +57,7 @@ class Borrowed(NamedTuple):
     """
 
     mean: Array
+    near: Array
     share: Array
     noise: Array
     slow: Array
@@ -139,16 +141,19 @@ class Donors(NamedTuple):
         return cls(y, need, reach, rows, prior.astype(dtype), clock, period)
 
     def mixed(
-        self, x: Array, base: Array, error: Callable[[Borrowed, Array], Array] | None = None
+        self,
+        x: Array,
+        base: Array,
+        departure: Callable[[Borrowed, Array], Array] = lambda row, index: row.near,
     ) -> Array:
-        """Mix the regression on the rows of ``base`` into ``x``, with an ``error`` for each row."""
+        """Mix the regression on the rows of ``base`` into ``x``, with each row's ``departure``."""
 
         def one(row: tuple[Array, ...]) -> Array:
             own, y, need, reach, rows, prior, index = row
 
             def regress() -> Array:
                 found = _regress(y, xp.take(base, rows, 0), prior, reach, self.clock, self.period)
-                value = found.mean if error is None else found.mean + error(found, index)
+                value = found.mean + departure(found, index)
                 return own + need * found.share * (value - own)
 
             return xp.cond(
@@ -261,7 +266,8 @@ def _regress(
     odds = xp.where(prior > 0, (weights + 1e-20) ** 0.3, 0)
     unseen = _UNSEEN * xp.rsqrt(xp.maximum((prior > 0).sum(dtype=y.dtype), 0.1))
     return Borrowed(
-        mean=(estimate + near) * std + mean,
+        mean=estimate * std + mean,
+        near=near * std,
         share=xp.where(reach > 0, -xp.expm1(-depth / xp.maximum(reach, 1)), 1),
         noise=xp.sqrt(misfit * size / (matmul(size, mask) / count + 1e-9)) * std,
         slow=days[:-1] / xp.maximum(days[-1:], 1e-3) * (size * std)[None],

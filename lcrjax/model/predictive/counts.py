@@ -43,14 +43,45 @@ def dispersion(y: Array, clock: Array, period: int | None) -> Array:
     return xp.clip(excess / (size + 10), -1, 4)
 
 
+def count_variance(mean: Array, alpha: Array) -> Array:
+    """Return that of a count."""
+    mean, growth = _parameters(mean, alpha)
+    return mean * (1 + growth)
+
+
+def count_log_prob(others: Array, y: Array, mean: Array, alpha: Array, wanted: Array) -> Array:
+    """Return the log probability of the ``wanted`` counts, and ``others`` in the other cells."""
+    wanted = wanted & (mean < MOST / 3)
+
+    def counted() -> Array:
+        own, growth = _parameters(xp.where(wanted, mean, 1), alpha)
+
+        def add(i: Array, total: Array) -> Array:
+            k = i.astype(y.dtype)
+            ratio = xp.maximum(own + growth * k, _LEAST) / ((k + 1) * (1 + growth))
+            # The last term stands for all that follow it.
+            times = xp.clip(y - k, 0, xp.where(i == MOST - 1, np.inf, 1).astype(y.dtype))
+            return total + times * xp.log(ratio)
+
+        found = xp.fori_loop(MOST, add, -own * xp.log1p(growth) / growth)
+        return xp.where(wanted, found, others)
+
+    return xp.cond(xp.anywhere(wanted.any()), counted, lambda: others)
+
+
+def _parameters(mean: Array, alpha: Array) -> tuple[Array, Array]:
+    """Return the mean, and the share by which the variance exceeds it."""
+    mean = xp.clip(mean, _LEAST, MOST / 3)
+    growth = xp.maximum(alpha * mean, -0.95)
+    return mean, xp.where(abs(growth) < 1e-3, 1e-3, growth)
+
+
 def count_at(normal: Array, mean: Array, alpha: Array) -> Array:
     """Return the count that is as rare as a standard normal's value.
 
     Its law is negative binomial, or binomial if ``alpha`` is negative.
     """
-    mean = xp.clip(xp.stop_gradient(mean), _LEAST, MOST / 3)
-    growth = xp.maximum(xp.stop_gradient(alpha) * mean, -0.95)
-    growth = xp.where(abs(growth) < 1e-3, 1e-3, growth)
+    mean, growth = _parameters(*xp.stop_gradient((mean, alpha)))
     first = xp.exp(-mean * xp.log1p(growth) / growth)
     share = xp.minimum(xp.ndtr(normal), 0.9999)
 

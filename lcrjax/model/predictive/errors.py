@@ -1,20 +1,19 @@
-"""How far a group's fills may err: their law, draws from it, and the surprise of each reading."""
+"""How far a group's fills may err: the size of each error, draws, and readings left out."""
 
 import functools
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
-from lcrjax.backends.blocks import Selection
+from lcrjax.backends.blocks import Selection, by_blocks
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
 from lcrjax.model.predictive.calibration import Calibration, Spread, slow_series
-from lcrjax.model.process.estimation import Case, Estimate, Solved, solve
+from lcrjax.model.process.estimation import Case, Solved, solve
 from lcrjax.model.process.posterior import Shared, signs
 from lcrjax.model.process.variance import conditional_variance, distances
 from lcrjax.model.state.days import day_or_like
-from lcrjax.model.terms.scale import Warp
+from lcrjax.model.terms.scale import Scale
 
 # A reading with more noise than this, on the model's scale, does not narrow its neighbours.
 _NOISY = 0.5
@@ -30,50 +29,29 @@ class Luck(NamedTuple):
     network: Array
 
 
-class Law(NamedTuple):
-    """A cell's value is the warp undone at ``z + size·score(normal)``, within its series' tails.
+def displaced(
+    x: Array, size: Array, normal: Array, scale: Scale, calibration: Calibration
+) -> Array:
+    """Return the warp undone at ``warp(x) + size·score(normal)``, within each series' tails."""
 
-    Attributes:
-        cells: Those that vary. The other arrays hold these alone.
-        estimate: Their fills.
-        size: That of their errors, on the model's scale.
-        warp: That of their series.
-        calibration: It has the law of the scores.
-        fills: All cells' fills.
-    """
+    def block(x: Array, size: Array, normal: Array, scale: Scale) -> Array:
+        cells = Selection.of(size > 0, x, normal)
+        units, warp = jax.tree.map(cells.by_row, scale)
+        fill, size, normal = map(cells.take, (xp.where(size > 0, x, 0), size, normal))
+        u = warp.normalise(units.apply(fill))
+        moved = warp.undo(warp.apply(u) + size * calibration.score(normal))
+        change = (warp.within_tails(moved, u, size) - u) * warp.span
+        return cells.put(fill + units.stretch(change.astype(x.dtype)), x)
 
-    cells: Selection
-    estimate: Estimate
-    size: Array
-    warp: Warp
-    calibration: Calibration
-    fills: Array
+    normal = normal if normal.ndim else xp.broadcast_to(normal, (len(x), 1))
+    return by_blocks(block, x, size, normal, scale)
 
-    @classmethod
-    def of(
-        cls, warp: Warp, estimate: Estimate, spread: Spread, wanted: Array, calibration: Calibration
-    ) -> "Law":
-        """Return that of the ``wanted`` cells."""
-        cells = Selection.of(wanted)
-        own, size = jax.tree.map(cells.take, estimate), cells.take(calibration.size(spread))
-        return cls(cells, own, size, jax.tree.map(cells.by_row, warp), calibration, estimate.x)
 
-    @classmethod
-    def around(
-        cls, case: Case, solved: Solved, calibration: Calibration, spread: Spread | None = None
-    ) -> "Law":
-        """Return that of a group's gaps."""
-        posed, spread = solved.posed, spread or spread_of(case, solved)
-        inside = xp.iota(posed.used.shape) < case.stretch.steps
-        wanted = ~posed.used & ~posed.stuck.flat & inside & case.group.health.learned[:, None]
-        return cls.of(case.group.warp, solved.estimate, spread, wanted, calibration)
-
-    def at(self, normal: Array) -> Array:
-        """Return all cells, with those that vary as rare as a standard normal's value."""
-        warp, fill = self.warp, self.estimate
-        moved = warp.undo(fill.z + self.size * self.calibration.score(normal))
-        change = warp.within_tails(moved, fill.u, self.size) - fill.u
-        return self.cells.put(fill.x + change * warp.span, self.fills)
+def gap_sizes(case: Case, solved: Solved, calibration: Calibration, spread: Spread) -> Array:
+    """Return the size of each gap's error, and 0 in the cells that are known."""
+    posed = solved.posed
+    varies = ~posed.used & ~posed.stuck.flat & case.group.health.learned[:, None]
+    return xp.where(varies, calibration.size(spread), 0)
 
 
 def spread_of(case: Case, solved: Solved) -> Spread:
@@ -99,31 +77,29 @@ def model_error(case: Case, solved: Solved, seed: Array, shared: Shared | None =
     return case.timing.leave(error[:, 0])
 
 
-def draws(
-    case: Case, solved: Solved, calibration: Calibration, luck: Luck
-) -> tuple[list[Array], list[Array]]:
-    """Return a table for each seed, and the values of a standard normal that it is made from.
+def normals(
+    case: Case, solved: Solved, calibration: Calibration, spread: Spread, luck: Luck
+) -> list[Array]:
+    """Return a value of a standard normal for each seed and cell.
 
-    Those are a ``model_error``, and as much of a slow series as trials have shown to be lacking.
+    It is a ``model_error``, and as much of a slow series as trials have shown to be lacking.
     """
-    spread, day = spread_of(case, solved), day_or_like(case.settings.period)
-    law, shape = Law.around(case, solved, calibration, spread), spread.std.shape
-    std, share = map(law.cells.take, (spread.std, calibration.lasting(spread, day)))
+    shape, day = spread.std.shape, day_or_like(case.settings.period)
+    share = calibration.lasting(spread, day)
+    quick, slow = xp.sqrt(1 - share) / spread.std, xp.sqrt(share)
 
-    def one(common: Array) -> tuple[Array, Array]:
+    def one(common: Array) -> Array:
         seed, shared = xp.hashed(common, luck.group), Shared(common, luck.network, shape[1] // day)
-        own = law.cells.take(model_error(case, solved, seed, shared)) / std
         mix = functools.partial(solved.posed.system.prior.like_the_drift, shared=shared)
-        lasting = law.cells.take(slow_series(xp.hashed(seed, 2), shape, day, std.dtype, mix))
-        normal = xp.clip(xp.sqrt(1 - share) * own + xp.sqrt(share) * lasting, -_RAREST, _RAREST)
-        return law.at(normal), law.cells.put(normal, np.zeros(shape, std.dtype)).astype(np.float16)
+        lasting = slow_series(xp.hashed(seed, 2), shape, day, share.dtype, mix)
+        normal = quick * model_error(case, solved, seed, shared) + slow * lasting
+        return xp.clip(normal, -_RAREST, _RAREST)
 
-    tables, normals = xp.in_turn(one, luck.seeds)
-    return list(tables), list(normals)
+    return list(xp.in_turn(one, luck.seeds))
 
 
-def surprises(case: Case, solved: Solved, calibration: Calibration) -> Array:
-    """Return each reading's error when it alone is left out, over that error's usual size.
+def leave_one_out(case: Case, solved: Solved, calibration: Calibration) -> tuple[Array, Array]:
+    """Return each reading's error when it alone is left out, and that error's usual size.
 
     With the precision Q, that error is ``(Q·x)/diag(Q)``, and ``1/diag(Q)`` is its variance.
     """
@@ -133,4 +109,4 @@ def surprises(case: Case, solved: Solved, calibration: Calibration) -> Array:
     variance = spread.std**2 + (timing.leave(noise[:, 0]) if noise.ndim else noise)
     error = xp.where(posed.used, pull * variance + posed.jolt, posed.z - solved.estimate.z)
     size = calibration.size(spread._replace(std=xp.sqrt(variance)))
-    return xp.where(case.group.health.learned[:, None], error / size, 0)
+    return error, xp.where(case.group.health.learned[:, None], size, 0)

@@ -21,11 +21,6 @@ _SHARED = 8
 # ...and a strong correlation in the other band counts this much towards keeping one.
 _OTHER_BAND = 0.2
 _LEAST_VARIANCE = 0.01
-# The bins between those whose products show chance. From the first share of all correlations'
-# squares to the second, chance takes over. A correlation of so many standard errors then halves.
-_SHIFT, _CHANCE, _ALL_CHANCE, _CLEAR = 3, 0.5, 0.8, 4.0
-# Fewer pairs of sensors than this show chance poorly, and suffer little from it.
-_PAIRS = 60.0
 
 
 def mix(matrix: Array, c: Array) -> Array:
@@ -107,33 +102,11 @@ def fit_bases(whitened: Array, sensors: Array, bins: Array) -> tuple[Array, Arra
     )
     chance = _WEAK**2 * xp.sqrt(sensors / samples)
     faded = xp.where(np.eye(rows, dtype=bool)[None], 0, rest * chance / (strength + chance))
-    covariance = _unless_chance(covariance - faded, whitened)
+    covariance = covariance - faded
     # One at a time: on a CPU, a batched decomposition blocks a thread of XLA's pool while it waits
     # for the others. With a program running on every core, they all wait for ever.
     variance, bases = (a[..., ::-1] for a in xp.in_turn(xp.eigh, covariance))
     return bases, xp.maximum(variance, _LEAST_VARIANCE)
-
-
-def _unless_chance(covariance: Array, whitened: Array) -> Array:
-    """Fade all but the clearest correlations if, as a whole, they are no larger than chance.
-
-    Sensors whose days stray as a whole have only as many samples as days. The products of a bin
-    with one nearby weigh the days by a cosine, and so show what chance gives.
-    """
-    slow = whitened[:, :1, :, bands(whitened.shape[-1], 2)[0]]
-    if slow.shape[-1] <= 2 * _SHIFT:
-        return covariance
-    first, second = (a.reshape(len(a), -1) for a in (slow[..., _SHIFT:], slow[..., :-_SHIFT]))
-    found, null = gram(slow)[None], matmul(first, second.T)[None]
-    apart = ~np.eye(len(slow), dtype=bool)[None]
-    found, null = (xp.where(apart, a / _scales(found), 0) for a in (found, (null + null.mT) / 2))
-    size = (found**2).sum() + 1e-12
-    noise = 2 * ((null**2).sum() - (null * found).sum() ** 2 / size)
-    doubt = xp.clip((noise / size - _CHANCE) / (_ALL_CHANCE - _CHANCE), 0, 1)
-    pairs = (found != 0).sum(dtype=found.dtype)
-    doubt, chance = doubt * pairs / (pairs + _PAIRS), _CLEAR**2 * noise / (pairs + 1)
-    weak = 1 / (1 + (found**2 / (chance + 1e-12)) ** 2)
-    return covariance * (1 - xp.where(apart, doubt * weak, 0))
 
 
 def _scales(covariance: Array) -> Array:

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcrjax.core import State, init, loop, xp
-from lcrjax.core.interpolation import running_max
 from lcrjax.core.kernels import response
-from lcrjax.core.xp import Array
+from lcrjax.core.xp import Array, running_max
 from lcrjax.model.process.group import Group, Stretch
 from lcrjax.model.process.posterior import Posterior, Prior
+from lcrjax.model.process.spectrum import Spectrum
 from lcrjax.model.process.timing import Timing
-from lcrjax.model.state.context import context_steps
 from lcrjax.model.state.days import WEEK, Days, day_or_like, lit_steps, look_up
-from lcrjax.model.state.settings import BLEND, Settings, Weights
+from lcrjax.model.state.settings import BLEND, TILT, Settings, Weights
 from lcrjax.model.terms.calendar import Calendar, extend_calendar, trust
 from lcrjax.model.terms.drift import jumps
 from lcrjax.model.terms.stuck import Stuck, at_rest, find_stuck
@@ -33,13 +32,13 @@ _ROUGH = (4, 16)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """A group and its data, which begins with the model's ``context`` if that is true."""
+    """A group and its data, whose first ``context`` steps are those that the model has stored."""
 
     group: Group
     weights: Weights
     stretch: Stretch
     settings: Settings
-    context: bool = loop.static()
+    context: int = loop.static()
 
     @property
     def timing(self) -> Timing:
@@ -142,28 +141,32 @@ def pose(case: Case) -> Posed:
     level = jumps(data, used, period and WEEK * period)
     if not xp.surely(~level.any()):
         mean, data = mean + level, xp.where(used, data - level, 0)
-    if case.context and calendar:
-        past = np.s_[:, : context_steps(period)]
+    if calendar and period and case.context >= period:
+        past = np.s_[:, case.context % period : case.context]
         data = xp.scatter(data, past, data[past] * trust(calendar, data[past], used[past])[None])
     return Posed(_system(case, data, used), mean, level, z, sound, used, stuck)
 
 
 def _system(case: Case, data: Array, used: Array) -> System:
-    """The precision is the spectrum's, and the user's smoothness term ``γ·|ℓ̂|²``."""
-    weights, health, timing = case.weights, case.group.health, case.timing
+    weights, health, timing = case.weights.valid(), case.group.health, case.timing
     data, mask = (timing.enter(a)[:, None] for a in (data, used))
-    length, spectrum = data.shape[2], case.group.spectrum
-    learned = spectrum.for_length(length).precision(length, timing.day)
-    bins = xp.arange(length // 2 + 1, dtype=np.int32)
-    roughness = response(weights.kernel[:, None], bins, length)
-    power = 1 / (xp.exp(weights.sharpness * xp.log(learned)) + weights.gamma * roughness[None])
-    prior, noise = (
-        Prior(spectrum.bases, power, health.learned.sum(dtype=data.dtype)),
-        1 / weights.eta,
-    )
+    spectrum, noise = case.group.spectrum, 1 / weights.eta
+    power = _power(spectrum, weights, data.shape[2], timing.day)
+    prior = Prior(spectrum.bases, power, health.learned.sum(dtype=data.dtype))
     if case.stretch.weights is not None:
         noise = noise / timing.enter(xp.where(used, case.stretch.weights, 1), "edge")[:, None]
     return System(prior, data, mask, noise, _depth(used, health.support() > 0, timing.period))
+
+
+def _power(spectrum: Spectrum, weights: Weights, length: int, day: int | None) -> Array:
+    """Return ``exp(tilt) / (learned precision^sharpness + γ·|ℓ̂|²)``."""
+    learned = spectrum.precision(length, day, weights.kernel_shift)
+    bins = np.arange(length // 2 + 1, dtype=np.int32)
+    roughness = response(weights.kernel[:, None], bins, length)
+    precision = xp.exp(weights.sharpness * xp.log(learned)) + weights.gamma * roughness[None]
+    logs = np.log(np.maximum(bins / length, TILT[0]))
+    knots = np.array([np.interp(logs, np.log(TILT), own) for own in np.eye(len(TILT))])
+    return xp.exp(xp.matmul(weights.tilt[None], knots.astype(learned.dtype))) / precision
 
 
 def _depth(used: Array, learned: Array, period: int | None) -> Array:
@@ -218,9 +221,9 @@ def extend(case: Case, dated: Array) -> Calendar:
     calendar, period, solved = case.group.calendar, case.settings.period, estimate(case)
     assert calendar
     assert period
-    new, learned = np.s_[..., context_steps(period) :], case.group.health.learned[:, None]
+    new, learned = np.s_[..., case.context :], case.group.health.learned[:, None]
     clock, z = case.stretch.clock[new], xp.where(learned, solved.estimate.z[new], 0)
-    inside = np.arange(len(clock), dtype=np.int32) + context_steps(period) < case.stretch.steps
+    inside = np.arange(len(clock), dtype=np.int32) + case.context < case.stretch.steps
     lit = xp.where(inside, lit_steps(solved.posed.used[new], period).astype(z.dtype), 0)
     days, usual = Days.of(clock, lit, period), (solved.posed.mean - solved.posed.level)[new]
     return extend_calendar(calendar, days.fold(z), days.fold(z - usual), days, dated)

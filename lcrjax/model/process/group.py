@@ -11,6 +11,7 @@ from lcrjax.model.process.kernel import Kernel
 from lcrjax.model.process.spectrum import Spectrum
 from lcrjax.model.state.health import Health
 from lcrjax.model.state.parts import blank
+from lcrjax.model.state.settings import Settings
 from lcrjax.model.terms.calendar import Calendar
 from lcrjax.model.terms.scale import Warp
 
@@ -71,13 +72,13 @@ class Stretch(NamedTuple):
         cls,
         y: Array,
         clock: Array,
-        period: int | None,
+        length: int,
         weights: Array | None = None,
         holidays: tuple[Array, Array] | None = None,
         around: Array | None = None,
     ) -> "Stretch":
-        """Pad the data, and let the clock run on."""
-        extra = padded_length(len(clock), period) - len(clock)
+        """Pad the data to this length, and let the clock run on."""
+        extra = length - len(clock)
 
         def padded(a: Array, value: float) -> Array:
             widths = [(0, 0)] * (a.ndim - 1) + [(0, extra)]
@@ -111,6 +112,16 @@ def padded_length(steps: int, period: int | None) -> int:
         )
         return period * (days if days <= 10 else round_up(days, 3))
     return round_up(max(2 * steps, 16), 1) if steps <= 1024 else round_up(steps + steps // 8, 3)
+
+
+def window_length(steps: int, settings: Settings) -> int:
+    """Return the DFT's length for a model that has been fitted.
+
+    A part of a day cannot resolve the day's harmonics, and so needs no room for them.
+    """
+    if settings.period and not settings.night and 2 * steps < settings.period:
+        return round_up(max(7 * steps // 4, 16), 2)
+    return padded_length(steps, settings.period)
 
 
 def round_up(n: int, bits: int) -> int:

@@ -55,7 +55,7 @@ def lags(period: int | None) -> np.ndarray:
 
 
 def steadied(x: Array) -> Array:
-    """Scale down the restless stretches of ``(series, time)``, or a few storms would set the taps."""
+    """Scale down the restless stretches of each series, or a few storms would set its taps."""
 
     def near(a: Array) -> Array:
         return window_sum(a, _UNREST) / window_sum(np.ones((1, a.shape[1]), a.dtype), _UNREST)

@@ -9,6 +9,7 @@ from lcrjax.core import xp
 from lcrjax.core.xp import Array, matmul
 from lcrjax.model.process.basis import across, bands, dft, fit_bases, rotate
 from lcrjax.model.process.kernel import TAPS, Kernel, fit_taps, gains, steadied
+from lcrjax.model.state.days import day_or_like
 from lcrjax.model.state.parts import Axes, part
 from lcrjax.model.terms.windows import Windows, along_bins, growing
 
@@ -35,7 +36,10 @@ _PROFILE_POWER, _PROFILE_SAMPLES = 3.0, 2.0
 _FEW = 4
 # The kernels' greatest weight. They earn it between these gains in log-likelihood for each step.
 _KERNEL, _WORTH = 0.55, (-0.005, 0.02)
-_STIFFEST = 1e5
+# No training lets them have more weight than this, nor any bin more precision than the second.
+_MOST_KERNEL, _STIFFEST = 0.95, 1e5
+# The days that a DFT must span for its bins to be taken as they are.
+_RESOLVED = 4
 
 
 @part
@@ -65,14 +69,27 @@ class Spectrum(NamedTuple):
         power = _by_bin(self.levels, length) * shapes * self.common[None]
         return power**_SHARPNESS + _FLOOR
 
-    def precision(self, length: int, period: int | None) -> Array:
-        """Return ``(1 - γ)/p + γ·|k̂|²``, where a component's k̂ is that of its series."""
-        smooth, kernel = 1 / self.power(length), self.kernel
+    def precision(self, length: int, period: int | None, shift: Array | float = 0.0) -> Array:
+        """Return ``(1 - γ)/p + γ·|k̂|²`` of a stored one, with γ moved by a ``shift``.
+
+        The bins of a short DFT are wider than a peak, so each gets the mean power of finer ones.
+        """
+        parts = -(-_RESOLVED * day_or_like(period) // length) | 1
+        fine = self._precision(parts * length, period, shift)
+        if parts == 1:
+            return fine
+        power = xp.pad(1 / fine, [(0, 0), (parts // 2, parts // 2)], "reflect")
+        return 1 / power[:, : parts * (length // 2 + 1)].reshape(len(fine), -1, parts).mean(2)
+
+    def _precision(self, length: int, period: int | None, shift: Array | float) -> Array:
+        smooth, kernel = 1 / self.for_length(length).power(length), self.kernel
         if kernel is None:
             return smooth
+        # A component's k̂ is that of its series.
         gain = across((self.bases**2).mT, gains(kernel.taps, length, period))
         sharp = xp.minimum(_by_bin(kernel.scales, length) * gain, _STIFFEST)
-        return smooth + kernel.weight * (sharp - smooth)
+        share = xp.where(kernel.scales.any(), xp.clip(kernel.weight + shift, 0, _MOST_KERNEL), 0)
+        return smooth + share * (sharp - smooth)
 
     def stored(self, length: int) -> "Spectrum":
         """Move the common factor from the bins of this length onto the grid."""

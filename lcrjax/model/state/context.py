@@ -34,6 +34,8 @@ class Window(NamedTuple):
         weights: The confidence in each reading.
         verdicts: For data to take in, the ``Reason`` why each reading is rejected, or 0.
         around: Each step's days after the nearest holiday, or ``AROUND + 1`` if that is far.
+        context: How many stored steps before it are conditioned on; by default all. Once
+            ``after_context`` has put them there, they are its first steps.
     """
 
     y: Array
@@ -44,6 +46,7 @@ class Window(NamedTuple):
     weights: Array | None = None
     verdicts: Array | None = None
     around: Array | None = None
+    context: int | None = None
 
     def without(self, hidden: Array) -> "Window":
         """Return the same with more gaps."""
@@ -101,20 +104,22 @@ class Context(NamedTuple):
         clock = xp.take(self.clock, inside + size) + since + lag - inside
         return _unwrapped(clock, clock[0] % size + since, size)
 
-    def before(self, lag: Array) -> Array:
-        """Return the readings just before data with this lag, with NaN in their gaps."""
+    def steps_for(self, window: Window) -> int:
+        """Return how many of its steps a window is conditioned on."""
+        size = 0 if window.lag is None else len(self.clock)
+        return size if window.context is None else min(window.context, size)
+
+    def before(self, lag: Array, steps: int) -> Array:
+        """Return the readings of so many steps before data with this lag, with NaN in gaps."""
         size = len(self.clock)
-        index = np.arange(size, dtype=np.int32) + lag
+        index = np.arange(size - steps, size, dtype=np.int32) + lag
         seen = xp.take(self.seen, index, 1) & ((index >= 0) & (index < size))[None]
         return xp.where(seen, xp.take(self.readings, index, 1), np.nan)
 
-    def leading(self, window: Window) -> Array:
-        """Return the clock of the readings ``before`` a window, and then the window's own."""
-        if window.lag is None:
-            return window.clock
-        size = len(self.clock)
-        even = window.clock[0] + np.arange(-size, 0, dtype=np.int32)
-        past = _unwrapped(self.clock_at(window.lag - size, size), even, size)
+    def leading(self, window: Window, steps: int) -> Array:
+        """Return the clock of so many steps ``before`` a window, and then the window's own."""
+        even = window.clock[0] + np.arange(-steps, 0, dtype=np.int32)
+        past = _unwrapped(self.clock_at(window.lag - steps, steps), even, len(self.clock))
         return xp.concatenate([past, window.clock])
 
 

@@ -78,7 +78,14 @@ class Constraints(NamedTuple):
         share = xp.arctan2(x[self.directions], cosine) / (2 * np.pi)
         return xp.scatter(x, self.directions, share * self.turns(x.dtype))
 
-    def decode_reach(self, reach: Array, rows: Array, side: int) -> Array:
+    def shortest(self, difference: Array) -> Array:
+        """Return differences of the series, in which an angle goes the short way round."""
+        if not self.angles:
+            return difference
+        own, turns = difference[self.directions], self.turns(difference.dtype)
+        return xp.scatter(difference, self.directions, own - turns * xp.round(own / turns))
+
+    def decode_reach(self, reach: Array, rows: Array, side: Array | int) -> Array:
         """Return how far the series move to one side, if their rows may move by ``reach``."""
         if not self.angles:
             return reach

@@ -4,8 +4,8 @@ import numpy as np
 
 from lcrjax.backends.blocks import on_rows
 from lcrjax.core import xp
-from lcrjax.core.interpolation import neighbours, running_max
-from lcrjax.core.xp import Array
+from lcrjax.core.interpolation import neighbours
+from lcrjax.core.xp import Array, running_max
 from lcrjax.model.state.days import look_up, profile
 
 # A series is a meter if it has this many readings and rises, and no fall.

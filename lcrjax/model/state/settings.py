@@ -13,14 +13,17 @@ from lcrjax.solvers import arguments as check
 
 #: The ``blend`` at which the weekdays get the pattern that was learned for them.
 BLEND = 0.65
-_DEFAULTS = {"gamma": 0.003, "eta": 1000.0, "sharpness": 1.0, "blend": BLEND}
-_KEYWORDS = (*_DEFAULTS, "tau", "kernel", "period", "iterations", "tol")
+#: The frequencies, in cycles a step, between which ``tilt`` runs straight on a logarithmic axis.
+TILT = (0.004, 0.02, 0.1, 0.5)
+_DEFAULTS = {"gamma": 0.003, "eta": 1000.0, "sharpness": 1.0, "blend": BLEND, "kernel_shift": 0.0}
+_KEYWORDS = (*_DEFAULTS, "tilt", "tau", "kernel", "period", "iterations", "tol")
 # Fewer leave long gaps unsettled where a few components hold most of the power.
 _STEPS = 20
 # Below this many cells, a problem can afford more steps, and its long gaps need them most.
 _SMALL, _MOST_EFFORT = 2**18, 3
 # The largest logarithm of each weight that training can reach. Beyond, float32 would overflow.
 _REACH = {"gamma": 25.0, "eta": 25.0, "sharpness": 15.0, "blend": 15.0}
+_STEEPEST = 10.0
 
 
 @part
@@ -32,6 +35,17 @@ class Weights(NamedTuple):
     sharpness: Annotated[Array, Axes("")]
     blend: Annotated[Array, Axes("")]
     kernel: Annotated[Array, Axes("tap")]
+    kernel_shift: Annotated[Array, Axes("")]
+    tilt: Annotated[Array, Axes(str(len(TILT)))]
+
+    def valid(self) -> "Weights":
+        """Return the nearest that make a covariance, wherever an optimiser has put these."""
+        return self._replace(
+            gamma=abs(self.gamma),
+            eta=xp.maximum(abs(self.eta), math.exp(-_REACH["eta"])),
+            sharpness=xp.clip(self.sharpness, 0, 4),
+            tilt=xp.clip(self.tilt, -_STEEPEST, _STEEPEST),
+        )
 
     def unconstrained(self) -> dict[str, Array]:
         """Return the same as numbers of any size and sign."""
@@ -40,14 +54,14 @@ class Weights(NamedTuple):
             name: xp.log(xp.clip(getattr(ratios, name), math.exp(-reach), math.exp(reach)))
             for name, reach in _REACH.items()
         }
-        return logs | {"kernel": self.kernel}
+        return self._asdict() | logs
 
     @classmethod
     def constrained(cls, params: Mapping[str, Array]) -> "Weights":
         """Undo ``unconstrained``."""
         own = {name: xp.exp(xp.clip(params[name], -reach, reach)) for name, reach in _REACH.items()}
         own["sharpness"] = 4 * own["sharpness"] / (1 + own["sharpness"])
-        return cls(**own, kernel=xp.clip(params["kernel"], -1e3, 1e3))
+        return cls(**dict(params) | own | {"kernel": xp.clip(params["kernel"], -1e3, 1e3)})
 
 
 #: What each must be, in the same order.
@@ -57,12 +71,14 @@ RULES = {
     "sharpness": check.Rule("above 0 and at most 4", lambda a: (a > 0) & (a <= 4)),
     "blend": check.NOT_NEGATIVE,
     "kernel": check.FINITE,
+    "kernel_shift": check.FINITE,
+    "tilt": check.FINITE,
 }
 
 
 @static
 class Settings(NamedTuple):
-    """The static choices, and the steps of the ``Nights`` that were found in the history."""
+    """The static choices, and the steps of the nights that were found in the history."""
 
     period: int | None = None
     iterations: int | None = None
@@ -115,4 +131,8 @@ def read_weights(
         name: check.weight(name, given[name], RULES[name], lead, dtype) for name in _DEFAULTS
     }
     taps = check.kernel("", given["tau"], given.get("kernel"), length, lead, dtype)
-    return Weights(**numbers, kernel=taps)
+    tilt = check.real_array("tilt", given.get("tilt", np.zeros(len(TILT))))
+    if tilt.shape[-1:] != (len(TILT),):
+        raise ValueError(f"tilt must hold {len(TILT)} numbers, got the shape {tilt.shape}.")
+    knots = [check.weight("tilt", a, RULES["tilt"], lead, dtype) for a in xp.moveaxis(tilt, -1, 0)]
+    return Weights(**numbers, kernel=taps, tilt=xp.stack(knots, -1))

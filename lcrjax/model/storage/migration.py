@@ -11,6 +11,7 @@ from lcrjax.model.state.days import day_or_like
 from lcrjax.model.state.health import Status
 from lcrjax.model.state.meters import find_meters
 from lcrjax.model.state.parts import blank, walk
+from lcrjax.model.state.settings import TILT
 from lcrjax.model.terms.scale import Units
 from lcrjax.model.terms.steps import Steps
 
@@ -65,6 +66,8 @@ def _from_3(old: dict[str, Any]) -> dict[str, Any]:
     if period:
         lacking |= dict(walk(blank(Steps, dtype, **sizes), "level/steps/"))
         lacking["level/network"] = np.zeros((), dtype)
+    lacking["weights/kernel_shift"] = np.zeros((), dtype)
+    lacking["weights/tilt"] = np.zeros(len(TILT), dtype)
     lacking["context/taught"] = old["context/seen"]
     lacking["kinds/switches"] = np.zeros(sizes["series"], bool)
     lacking["scale/warp/tails"] = np.ones((rows, 2), dtype) + old["scale/warp/reach"]

@@ -131,13 +131,14 @@ def reshrink(calendar: Calendar, dated: Array) -> Calendar:
 
 
 def trust(calendar: Calendar, residual: Array, seen: Array) -> Array:
-    """Weigh each step of the context's week. A holiday in it says little about the days after."""
+    """Weigh each step of the context's days. A holiday there says little about the days after."""
+    period = calendar.profile.shape[2]
     squares, count = (
-        a.reshape(len(a), WEEK, -1).sum((0, 2), residual.dtype) for a in (residual**2, seen)
+        a.reshape(len(a), -1, period).sum((0, 2), residual.dtype) for a in (residual**2, seen)
     )
     distance = xp.stop_gradient(squares) / xp.maximum(count, 1)
     usual = xp.maximum(xp.median(distance), calendar.typical) + 1e-12
-    return _robust(distance / usual).repeat(residual.shape[1] // WEEK)
+    return _robust(distance / usual).repeat(period)
 
 
 def _robust(distance: Array) -> Array:

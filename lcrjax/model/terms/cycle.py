@@ -141,7 +141,7 @@ def _offsets(window: Window, period: int) -> Array:
 
 
 def _holidays(holiday: Array) -> tuple[Array, Array]:
-    """Return ``Cycle.days`` and ``fixed``. A holiday that has had no anniversary counts as fixed."""
+    """Return ``Cycle.days`` and ``fixed``. A holiday with no anniversary yet counts as fixed."""
     day, count = np.arange(len(holiday), dtype=np.int32), len(holiday) - 2
     lags = np.array([-366, -365, 365, 366], np.int32)[:, None] + day[None]
     inside = (lags >= 0) & (lags < count)

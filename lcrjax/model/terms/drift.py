@@ -8,11 +8,11 @@ never sees a jump, whose echo its kernel would put into gaps a day away.
 import numpy as np
 
 from lcrjax.core import xp
-from lcrjax.core.interpolation import interpolate, neighbours, running_sum, window_sum
-from lcrjax.core.xp import Array
+from lcrjax.core.interpolation import interpolate, neighbours, window_sum
+from lcrjax.core.xp import Array, running_sum
 from lcrjax.model.state.days import WEEK, Days
 
-# A change between readings begins to be a jump at this many usual changes, and is one at twice that.
+# A change begins to be a jump at this many usual changes, and is one at twice that.
 _JUMP = 40.0
 # A usual change is the mean of the changes, none of which counts as more than this many means.
 _CAP = 5.0

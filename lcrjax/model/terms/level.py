@@ -63,6 +63,11 @@ class Level(NamedTuple):
             factor, shift = factor * season, origin * (1 / season - 1)
         return Gain(None if xp.surely((factor == 1).all()) else factor, shift)
 
+    @property
+    def settled(self) -> Array:
+        """Whether no row has a step in doubt."""
+        return ~self.steps.doubt.any()
+
     def unsettled(self, normal: Array) -> Array:
         """Return the share by which the latest level errs, for a normal value of each row.
 

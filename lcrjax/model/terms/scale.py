@@ -60,7 +60,11 @@ class Units(NamedTuple):
 
     def undo(self, x: Any) -> Any:
         """Return values in the data's units, at the precision of ``x``."""
-        return _shifted(x + self.offset.astype(x.dtype), self.exponent)
+        return self.stretch(x + self.offset.astype(x.dtype))
+
+    def stretch(self, difference: Any) -> Any:
+        """Return differences in the data's units."""
+        return _shifted(difference, self.exponent)
 
 
 def _shifted(a: Any, exponent: Any) -> Any:

@@ -7,8 +7,8 @@ import numpy as np
 
 from lcrjax.backends.blocks import on_rows
 from lcrjax.core import xp
-from lcrjax.core.interpolation import neighbours, running_max, running_sum
-from lcrjax.core.xp import Array
+from lcrjax.core.interpolation import neighbours
+from lcrjax.core.xp import Array, running_max, running_sum
 from lcrjax.model.state.days import Days, day_or_like, look_up
 
 # A gap of up to this share of ``stuck_length`` does not interrupt a flat stretch.
@@ -50,7 +50,10 @@ def run_lengths(same: Array) -> tuple[Array, Array]:
 
 def find_stuck(y: Array, seen: Array, period: int | None) -> Stuck:
     """Look at ``(sensors, time)``."""
-    least = stuck_length(period)
+    least, nowhere = stuck_length(period), xp.zeros_like(seen)
+    none = Stuck(nowhere, nowhere, xp.zeros_like(y))
+    if y.shape[1] < least:
+        return none
     # Half of a flat stretch lies in whole blocks, which are quick to test.
     width = least // 4
     values, present = (
@@ -59,12 +62,8 @@ def find_stuck(y: Array, seen: Array, period: int | None) -> Stuck:
     )
     low, high = (xp.where(present, sign * values, np.inf).min(2) for sign in (1, -1))
     flat = xp.where(low == -high, present.sum(2, np.int32), 0).sum(1)
-    nowhere = xp.zeros_like(seen)
-    return xp.cond(
-        xp.anywhere((flat >= least - 2 * width).any()),
-        lambda: _search(y, seen, least),
-        lambda: Stuck(nowhere, nowhere, xp.zeros_like(y)),
-    )
+    possible = xp.anywhere((flat >= least - 2 * width).any())
+    return xp.cond(possible, lambda: _search(y, seen, least), lambda: none)
 
 
 def at_rest(
@@ -80,9 +79,9 @@ def at_rest(
         evidence = xp.where(still > 0, still + xp.roll(still, 1, 1) + xp.roll(still, -1, 1), 0)
         return look_up(evidence * xp.log(share + 1e-9) < math.log(_CHANCE), clock) & ~seen
 
-    quiet = on_rows(rests, find, xp.zeros_like(seen), xp.stop_gradient(y), seen, floor)
     if xp.surely(~rests.any()):
         return stuck
+    quiet = on_rows(rests, find, xp.zeros_like(seen), xp.stop_gradient(y), seen, floor)
     return Stuck(stuck.hidden, stuck.flat | quiet, xp.where(quiet, floor, stuck.level))
 
 

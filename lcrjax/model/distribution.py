@@ -1,0 +1,156 @@
+"""The predictive distribution: what a model says of each cell of a window, given the readings.
+
+It is one function, ``Predictive.at``, from a standard normal value for each cell to a table. An
+interval's end, a draw, a standard deviation and a density differ only in the values that they try.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lcrjax.backends.blocks import on_rows
+from lcrjax.backends.groups import Executor
+from lcrjax.core import xp
+from lcrjax.core.xp import Array, take_rows, to_rows
+from lcrjax.model.donors.regression import Borrowed, Donors, too_few
+from lcrjax.model.encoding import Encoding, after_context, encode
+from lcrjax.model.execution import Found, Stage, each_group
+from lcrjax.model.fitted import Model, low_counts
+from lcrjax.model.predictive.counts import as_counts, dispersion
+from lcrjax.model.predictive.errors import displaced
+from lcrjax.model.state.context import Window
+
+
+class Cells(NamedTuple):
+    """What a stage tells of a group's cells, beside their centres.
+
+    Attributes:
+        sound: The readings that it has not set aside as stuck or absurd.
+        size: That of each cell's error, on the model's scale; 0 where it is known.
+        normals: For each draw, every cell's value of a standard normal.
+    """
+
+    sound: Array
+    size: Array | None = None
+    normals: list[Array] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Predictive:
+    """A model's law for a window's cells, given what its groups have found of their own rows.
+
+    Attributes:
+        model: The model.
+        window: The window.
+        rows: Its encoded rows, after the context.
+        encoding: The way back from those.
+        own: The groups' centres for those rows.
+        cells: What else they have found.
+        donors: Those of the rows that borrow, if any may.
+        left_out: Whether each reading's own cell is predicted without it.
+    """
+
+    model: Model
+    window: Window
+    rows: Window
+    encoding: Encoding
+    own: Array
+    cells: Cells
+    donors: Donors | None
+    left_out: bool = False
+
+    @classmethod
+    def solve(
+        cls, model: Model, window: Window, executor: Executor, stage: Stage, label: str, *more: Any
+    ) -> tuple["Predictive", Found]:
+        """Run a stage whose values are the centres, and whose cells are ``Cells``."""
+        rows = after_context(model, encode(model, window))
+        found = each_group(stage, model, rows, executor, label, *more)
+        encoding, donors = Encoding.of(model, rows), None
+        if not xp.surely((model.health.support() == 1).all()):
+            y = encoding.decode(xp.where(found.cells.sound, rows.y, np.nan))
+            x = encoding.decode(found.values)
+            near = model.space and model.space.kriging
+            donors = Donors.of(y, x, model.health, rows.clock, model.period, near)
+        return cls(model, window, rows, encoding, found.values, found.cells, donors), found
+
+    def centre(self) -> Array:
+        """Return the fill of each row. One that has never had a reading is NaN."""
+        return self._decoded(self.own, self.own, lambda row, _: 0)
+
+    def at(self, centre: Array, normal: Array, seed: Array | None = None) -> Array:
+        """Return the rows that are as rare as ``normal``.
+
+        With a ``seed`` they are a draw. Without, ``normal`` is one number for all cells.
+        """
+        model, lasting = self.model, normal
+        own = displaced(self.own, self.cells.size, normal, model.scale, model.calibration)
+        if seed is None:
+            x = self._decoded(own, self.own, lambda row, _: normal * row.deviation())
+        else:
+            seeds = xp.hashed(seed, 5, self._places())
+            x = self._decoded(own, own, lambda row, index: row.error(xp.take(seeds, index)))
+            lasting = xp.normal(xp.hashed(seeds, 6))[:, None]
+            normal = normal[:, self.rows.context :]
+        if counts := self.counts():
+            x = as_counts(x, centre, normal, *counts)
+        if model.level and self.window.lag is not None and not xp.surely(model.level.settled):
+            late = self.window.lag + xp.iota(x.shape) > -len(model.context.clock)
+            share = model.level.unsettled(lasting.astype(model.level.network.dtype))
+            x = x + xp.where(late, share.astype(x.dtype) * centre, 0)
+        return x
+
+    def reach(self, centre: Array, normal: Array) -> Array:
+        """Return how far from its centre each cell is that rare. NaN means any distance."""
+        reach = self.at(centre, normal) - centre
+        if space := self.model.space:
+            inferred = take_rows(normal * space.reach(), np.arange(len(reach), dtype=np.int32))
+            reach = xp.where(xp.isnan(centre), inferred.astype(reach.dtype), reach)
+        return xp.where(self.vague()[:, None], np.nan, reach)
+
+    def vague(self) -> Array:
+        """Say which rows may lie anywhere, since too little is known of them."""
+        model, y = self.model, xp.where(self.cells.sound, self.rows.y, np.nan)
+        vague = too_few(y, model.health, model.period)
+        if not model.space:
+            return vague
+        far = model.space.reach()[:, 0] == np.inf
+        far = take_rows(far, np.arange(len(y), dtype=np.int32), True)
+        return xp.where(xp.isnan(self.own[:, 0]), far, vague)
+
+    def counts(self) -> tuple[Array, Array] | None:
+        """Return each row's dispersion and the cells that are low counts, if there may be any."""
+        model, low = self.model, low_counts(self.model)
+        if xp.surely(~low.any()):
+            return None
+        y = xp.stop_gradient(model.kinds.constraints.encode(self.window.y))
+
+        def of_rows(y: Array) -> Array:
+            return dispersion(y, self.window.clock, model.period)
+
+        alpha = on_rows(low, of_rows, xp.zeros_like(y[:, :1]), y)
+        return alpha, low[:, None] & (xp.isnan(y) | self.left_out)
+
+    def in_space(self, x: Array, seed: Array | None = None) -> Array:
+        """Fill the empty series from their neighbours, and mix in a road's field."""
+        if not self.model.space or self.left_out:
+            return x
+        y = self.model.kinds.constraints.encode(self.window.y)[: len(self.window.y)]
+        return self.model.space.refine(y, x, seed, self.model.period)
+
+    def _decoded(self, own: Array, base: Array, error: Callable[[Borrowed, Array], Any]) -> Array:
+        def departure(row: Borrowed, index: Array) -> Array:
+            return error(row, index) + (0 if self.left_out else row.near)
+
+        x = self.encoding.decode(own)
+        if self.donors:
+            x = self.donors.mixed(x, x if base is own else self.encoding.decode(base), departure)
+        return x[:, self.rows.context :]
+
+    def _places(self) -> Array:
+        """Each row's place in the groups, which does not depend on the order that it came in."""
+        members = self.model.spectrum.members
+        places = np.arange(members.size, dtype=np.int32).reshape(members.shape)
+        return to_rows(places, members, len(self.own), 0)
