@@ -58,11 +58,24 @@ def on_mesh(batch: Batch, mesh: Any) -> Any:
     y = batch.cells.y
     if not xp.is_traced(y) or mesh_of(y) is None:
         return _spread(batch, mesh)
-    return automatically(_following, y, batch)
+    return _following(batch)
+
+
+def _taken_by_vmap(mesh: Any) -> bool:
+    """Say whether a ``vmap`` runs along an explicit axis, which only ``shard_map`` can tell."""
+    try:
+        names = set(mesh.axis_names)
+        jax.eval_shape(jax.shard_map(tuple, mesh=mesh, in_specs=(), out_specs=(), axis_names=names))
+    except ValueError:
+        return True
+    return False
 
 
 def _in_place(batch: Batch, first: bool = False) -> Any:
-    return _spread(batch, mesh_of(batch.cells.y), first)
+    y = batch.cells.y
+    if _taken_by_vmap(mesh_of(y)):
+        return automatically(on_device, y, batch)
+    return _spread(batch, mesh_of(y), first)
 
 
 _joined = jax.custom_batching.custom_vmap(lambda batch: _in_place(batch))
@@ -71,7 +84,10 @@ _joined = jax.custom_batching.custom_vmap(lambda batch: _in_place(batch))
 @_joined.def_vmap
 def _join(size: int, mapped: list[Any], batch: Any) -> tuple[Any, Any]:
     """Make ``vmap`` join its axis to the batch, so that each device keeps its own problems."""
-    solution = _in_place(with_mapped_axis(batch, mapped[0], size), first=True)
+    batch = with_mapped_axis(batch, mapped[0], size)
+    solution, given = _in_place(batch, first=True), jax.typeof(batch.cells.y).sharding
+    if given.mesh.explicit_axes and given.spec[0]:  # vmap wants its axis back as it was
+        solution = jax.sharding.reshard(solution, NamedSharding(given.mesh, P(given.spec[0])))
     return solution, jax.tree.map(lambda _: True, solution)
 
 

@@ -294,7 +294,7 @@ def in_turn(function: Callable[[Any], Any], arrays: Any) -> Any:
     for i in range(len(jax.tree.leaves(arrays)[0])):
         _CHECK.get()()
         results.append(function(jax.tree.map(operator.itemgetter(i), arrays)))
-    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+    return jax.tree.map(lambda *parts: stack(parts), *results)
 
 
 def together(function: Callable[[Any], Any], arrays: Any) -> Any:

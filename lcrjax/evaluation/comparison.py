@@ -5,8 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from lcrjax.evaluation.baselines import Baselines
-from lcrjax.evaluation.holdouts import HoldOut
-from lcrjax.evaluation.scoring import Trial, errors_at
+from lcrjax.evaluation.scoring import Trial, Tried, errors_at
 from lcrjax.solvers import arguments as check
 
 # The cells of all trials together, and the most trials. One runs in any case.
@@ -22,15 +21,15 @@ def trial_indices(pattern: str, seed: int, cells: int) -> range:
 
 def compare(
     y: np.ndarray,
-    tried: Iterable[tuple[HoldOut, np.ndarray]],
+    tried: Iterable[Tried],
     simple: Baselines,
     pattern: str,
     turns: np.ndarray,
 ) -> list[Trial]:
     """Return the errors of each hold-out's fill, and of the baselines without the same cells."""
     errors = []
-    for hold, x in tried:
+    for hold, tables in tried:
         train = np.where(hold.hidden, np.nan, y)
-        fills = (x, *(fill(train) for fill in simple.values() if hold.like.any()))
-        errors.append(errors_at(y, hold, fills, pattern, turns))
+        fills = (fill(train) for fill in simple.values())
+        errors.append(errors_at(y, (hold, tables), fills, pattern, turns))
     return errors

@@ -1,7 +1,7 @@
 """Turn a trial's errors into the tables of an evaluation."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 
 # Below this share of the gaps, blackouts are only those that a trial has added.
 _FEW = 0.002
+#: The intervals that are scored, the widest first. Their ends are evenly spread quantiles.
+COVERAGES = (0.9, 0.7, 0.5, 0.3, 0.1)
+
+#: A hold-out and the tables without it: the fill, and then two ends for each of ``COVERAGES``.
+Tried = tuple[HoldOut, Iterator[np.ndarray]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +33,8 @@ class Evaluation:
     ``network``.
 
     Attributes:
-        overall: ``mae``, ``rmse`` and ``mape`` (%), one row per method.
+        overall: ``mae``, ``rmse``, ``mape`` (%), ``crps``, and the ``coverage`` of the 90%
+            intervals, one row per method. A baseline has no intervals, so its CRPS is its MAE.
         blackouts: The same for steps at which all series are out, if the data has some and they
             are the smaller part of its gaps. The other tables then leave those steps out.
         by_series: One row per series, with the columns ``(method, score)`` and ``cells``.
@@ -65,6 +71,8 @@ class Trial(NamedTuple):
         weight: How much of the real gaps it stands for.
         truth: Its value.
         errors: Each method's, ``(cells, methods)``.
+        crps: The continuous ranked probability score of the first method.
+        inside: Whether its widest interval holds the truth.
     """
 
     row: np.ndarray
@@ -73,12 +81,15 @@ class Trial(NamedTuple):
     weight: np.ndarray
     truth: np.ndarray
     errors: np.ndarray
+    crps: np.ndarray
+    inside: np.ndarray
 
 
 def errors_at(
-    y: np.ndarray, hold: HoldOut, fills: Iterable[np.ndarray], pattern: str, turns: np.ndarray
+    y: np.ndarray, tried: Tried, baselines: Iterable[np.ndarray], pattern: str, turns: np.ndarray
 ) -> Trial:
     """Compare each method's fill with the hidden readings. An angle's error goes the short way."""
+    hold, tables = tried
     gap, (row, step) = np.isnan(y), np.nonzero(hold.like)
     if not len(row):
         few = "No series has two observations, so none can be hidden to test a fill."
@@ -88,12 +99,22 @@ def errors_at(
             others if pattern == "sensors" else few if (~gap).sum(1).max() < 2 else short
         )
     both, truth, turn = gap | hold.hidden, y[row, step].astype(float), turns[row, None]
-    errors = np.stack([x[row, step] - truth for x in fills], 1)
+    fill, *ends = (x[row, step] for x in tables)
+    errors = np.stack([fill - truth, *(x[row, step] - truth for x in baselines)], 1)
     errors -= turn * np.round(errors / np.where(turn, turn, 1))
     weight = importance(gap, hold) if pattern == "gaps" else np.ones(len(row))
-    return Trial(
-        row, lengths(both)[hold.like[both]], blackout_steps(both)[step], weight, truth, errors
-    )
+    length, dark = lengths(both)[hold.like[both]], blackout_steps(both)[step]
+    misses = np.stack(ends) - fill + errors[:, 0]
+    slack = 1e-9 * abs(truth)  # a count may lie on an end
+    inside = (misses[0] <= slack) & (misses[1] >= -slack)
+    return Trial(row, length, dark, weight, truth, errors, _crps(misses, errors[:, 0]), inside)
+
+
+def _crps(misses: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Return twice the mean pinball loss of the ends, or without finite ones the fill's error."""
+    levels = np.array([(1 + side * c) / 2 for c in COVERAGES for side in (-1, 1)])[:, None]
+    misses = np.where(np.isfinite(misses).all(0), misses, error)
+    return 2 * (misses * ((misses > 0) - levels)).mean(0)
 
 
 def tabulate(
@@ -106,9 +127,8 @@ def tabulate(
 
     def overall(part: Trial) -> pd.DataFrame:
         total = _scores(part, methods, np.zeros_like(part.row), 1)
-        return pd.DataFrame(
-            {s: [total[m, s][0] for m in methods] for s in ("mae", "rmse", "mape")}, methods
-        )
+        scores = "mae", "rmse", "mape", "crps", "coverage"
+        return pd.DataFrame({s: [total[m, s][0] for m in methods] for s in scores}, methods)
 
     # Without any neighbour, a fill is another task. A mean of the two would describe neither.
     blackouts = None
@@ -146,4 +166,7 @@ def _scores(
         columns[method, "mape"] = 100 * mean(
             error / np.where(size, size, 1), trial.weight * (size > 0)
         )
+        has_law = method == methods[0]
+        columns[method, "crps"] = mean(trial.crps if has_law else error, trial.weight)
+        columns[method, "coverage"] = mean(trial.inside if has_law else np.nan * size, trial.weight)
     return columns | {("cells", ""): np.bincount(group, None, count)}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from lcrjax.backends.groups import Executor
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
 from lcrjax.evaluation.holdouts import HoldOut, Plan, hide_new, pick
+from lcrjax.evaluation.scoring import COVERAGES, Tried
 from lcrjax.model import inference
 from lcrjax.model.donors.space import Geometry, fit_space
 from lcrjax.model.fitted import Model, with_steps
@@ -29,14 +30,22 @@ _CELLS, _MOST_TRIALS = 2**18, 4
 _SEED = 1000
 
 
-def calibrate(
-    old: Calibration, y: Array, day: int, sample: Callable[[Array], Sample]
-) -> Calibration:
-    """Take in the errors of as many trials as a bank of this size can afford."""
-    count = min(max(_CELLS // y.size, 1), _MOST_TRIALS)
-    samples = xp.in_turn(sample, xp.like(np.arange(count, dtype=np.uint32), y))
-    with np.errstate(all="ignore"):
-        return old.after(jax.tree.map(lambda a: xp.hstack(list(a)), samples), day, 1.0)
+def calibrating_trials(cells: int) -> range:
+    """Return as many hold-outs as a bank of this size can afford."""
+    return range(min(max(_CELLS // cells, 1), _MOST_TRIALS))
+
+
+def other_trials(scored: range, cells: int) -> range:
+    """Return those that calibrate an evaluation. Its own would make any coverage look right."""
+    return range(scored.stop, scored.stop + len(calibrating_trials(cells)))
+
+
+@np.errstate(all="ignore")
+def calibration_of(samples: Sample, period: int | None) -> Calibration:
+    """Return what the errors of some trials show, which lie along the first axis."""
+    sample = jax.tree.map(lambda a: xp.hstack(list(a)), samples)
+    blank = Calibration.none(len(sample.error), sample.error.dtype)
+    return blank.after(sample, day_or_like(period), 1.0)
 
 
 @dataclasses.dataclass
@@ -87,15 +96,19 @@ class Fit:
         if isinstance(self.source, Model):
             return self.model
 
+        found = self.calibration_from(calibrating_trials(self.window.y.size))
+        return dataclasses.replace(self.model, calibration=found)
+
+    def calibration_from(self, indices: Sequence[int]) -> Calibration:
+        """Return what the hold-outs with these numbers show."""
+
         def sample(index: Array) -> Sample:
             hold, tried = self.trial("gaps", index)
             arrays = self.window, hold.hidden, pick(hold), np.uint32(_SEED) + index
             return inference.held_out_errors(_constant(tried), *arrays, self.executor)
 
-        found = calibrate(
-            self.model.calibration, self.window.y, day_or_like(self.model.period), sample
-        )
-        return dataclasses.replace(self.model, calibration=found)
+        samples = xp.in_turn(sample, xp.like(np.array(indices, np.uint32), self.window.y))
+        return calibration_of(samples, self.source.settings.period)
 
     def trial(self, pattern: str, index: int) -> tuple[HoldOut, Model]:
         """Return a hold-out, and the model that has not seen it."""
@@ -115,14 +128,16 @@ class Fit:
             inference.intervals(self.calibrated, window, [coverage], self.executor, decimals)
         )
 
-    def fill_trial(
-        self, pattern: str, index: int, decimals: np.ndarray
-    ) -> tuple[HoldOut, np.ndarray]:
-        """Return a hold-out, and the fill without it."""
-        hold, model = self.trial(pattern, index)
-        return hold, inference.fill(
-            model, self.window.without(hold.hidden), self.executor, decimals
-        )
+    def tries(self, pattern: str, indices: range, decimals: np.ndarray) -> Iterator[Tried]:
+        """Yield each of these hold-outs, with the fill and the intervals without it."""
+        calibration = self.source.calibration if isinstance(self.source, Model) else None
+        if calibration is None:
+            calibration = self.calibration_from(other_trials(indices, self.window.y.size))
+        for index in indices:
+            hold, model = self.trial(pattern, index)
+            model = dataclasses.replace(model, calibration=calibration)
+            train = self.window.without(hold.hidden)
+            yield hold, inference.intervals(model, train, COVERAGES, self.executor, decimals)
 
     def known(self, y: Array) -> np.ndarray:
         """Return the series that have data. A trace must take them all."""

@@ -1,52 +1,137 @@
-"""Tune the default model's weights, and keep them only if they clearly win."""
+"""Tune the default model's weights by the density of readings that it has not seen.
+
+Each step is that of Berndt, Hall, Hall and Hausman: Newton's, with the outer products of the cells'
+slopes for the curvature. The slopes are finite differences, so nothing needs to be compiled.
+"""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from lcrjax.backends.groups import Executor
 from lcrjax.core.robust import standardise
+from lcrjax.evaluation.holdouts import HoldOut
 from lcrjax.evaluation.importance import importance
 from lcrjax.evaluation.trials import Fit
+from lcrjax.model import inference
+from lcrjax.model.fitted import Model
 from lcrjax.model.fitting import Spec
-from lcrjax.model.inference import mean_rows
-from lcrjax.model.process.group import padded_length
-from lcrjax.model.solver import adaptive
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.kinds import Constraints
-from lcrjax.model.state.settings import read_weights
-from lcrjax.tuning.search import tune
+from lcrjax.model.state.settings import Weights
+from lcrjax.progress import progress_bar
 
-# The default weights are close, so few steps will do.
-_STEPS = 12
-# Tuned weights must lower the squared error on this many fresh hold-outs, each by this share.
-# Weights that win less clearly are as likely to do harm.
-_CHECKS, _MARGIN = 3, 0.003
+# The weights that are tuned, and a move of each in ``Model.params`` that changes fills a little.
+_UNITS = {"eta": 1.0, "sharpness": 0.1, "blend": 0.4, "kernel_shift": 0.15, "tilt": 0.3}
+# The share of a unit over which a slope is taken, and the most units in one step.
+_NUDGE, _REACH = 0.25, 4.0
+# A move of one unit must promise about this gain in the mean log density, or it is held back.
+_DAMPING = 0.002
+# The most steps, and the gain after which another is worth its time.
+_STEPS, _WORTH = 6, 0.05
+# Tuned weights are kept if they raise the density of a second hold-out by this, and lower its RMSE
+# by this share. Weights that win less clearly are as likely to do harm.
+_CLEAR_DENSITY, _CLEAR_ERROR = 0.003, 0.005
 
 
-def tune_weights(fit: Fit, params: dict[str, Any], progress: bool | None) -> dict[str, Any]:
-    """Return the keywords of ``adaptive`` after learning on the group with the most gaps."""
+class Tuning(NamedTuple):
+    """The ``weights`` that have won, if any, and a ``sentence`` about them."""
+
+    weights: Weights | None
+    sentence: str
+
+
+class _Test(NamedTuple):
+    """A window, some of its readings, and a model that has not seen those."""
+
+    model: Model
+    window: Window
+    hold: HoldOut
+    shares: np.ndarray
+    executor: Executor
+
+    @classmethod
+    def of(cls, fit: Fit, index: int) -> "_Test":
+        hold, model = fit.trial("gaps", index)
+        weight = importance(np.isnan(fit.window.y), hold)
+        model = dataclasses.replace(model, calibration=fit.calibration_from([0]))
+        return cls(model, fit.window, hold, weight / weight.sum(), fit.executor)
+
+    def densities(self, moves: np.ndarray) -> np.ndarray:
+        """Return each hidden reading's ``log_prob`` after these moves of the weights."""
+        model = _moved(self.model, moves)
+        found = inference.log_prob(model, self.window, self.hold.hidden, self.executor)
+        return found[self.hold.like]
+
+    def error(self, moves: np.ndarray) -> float:
+        """Return the RMSE of their fills likewise."""
+        train = self.window.without(self.hold.hidden)
+        x = inference.mean_rows(_moved(self.model, moves), train, self.executor)
+        return np.sqrt(self.shares @ (x - self.window.y)[self.hold.like] ** 2)
+
+
+@np.errstate(all="ignore")
+def tune_weights(fit: Fit, progress: bool | None) -> Tuning:
+    """Climb on one hold-out of the group with the most gaps, and judge on another."""
+    group = _neediest_group(fit)
+    if not all(group.trial("gaps", index)[0].like.any() for index in (0, 1)):
+        return Tuning(None, "Tuning kept the weights as they were: too few readings can be hidden.")
+    training, judging = _Test.of(group, 0), _Test.of(group, 1)
+    with progress_bar("tuning", progress) as tick:
+        moves = _climb(training, tick)
+
+    gain = judging.shares @ (judging.densities(moves) - judging.densities(0 * moves))
+    saved = 1 - judging.error(moves) / judging.error(0 * moves)
+    if not (gain > _CLEAR_DENSITY and saved > _CLEAR_ERROR):
+        return Tuning(
+            None, "Tuning kept the weights as they were: no others filled hidden readings better."
+        )
+    return Tuning(
+        _moved(training.model, moves).weights,
+        f"Tuning lowered the RMSE of hidden readings by {saved:.1%}, and raised their mean log "
+        f"density by {gain:.3f}.",
+    )
+
+
+def _neediest_group(fit: Fit) -> Fit:
+    """Return the fit of the rows with the most gaps, none of which counts more for its unit."""
     spec = fit.source
     assert isinstance(spec, Spec)
     y = spec.constraints.encode(fit.window.y)
     rows = max((own[own < len(y)] for own in spec.members), key=lambda r: np.isnan(y[r]).sum())
-    # So that no series counts for more because of its unit.
     z, order = standardise(y[rows]).astype(spec.weights.eta.dtype), np.arange(len(rows))
-    start = {k: value for k, value in params.items() if k != "tol"}
-    tuned = params | tune(z, model=adaptive, start=start, steps=_STEPS, progress=progress).params
-    weights = read_weights(tuned, padded_length(z.shape[1], spec.settings.period), (), z.dtype)
-
     spec = spec._replace(
         constraints=Constraints(), steps=None, status=None, members=order[None].astype(np.int32)
     )
-    alone = Fit(spec, Window(z, fit.window.clock), fit.plan._replace(order=order), fit.executor)
-    for index in range(1, _CHECKS + 1):
-        hold, model = alone.trial("gaps", index)
-        train, weight = alone.window.without(hold.hidden), importance(np.isnan(z), hold)
-        before, after = (
-            weight @ (mean_rows(m, train, fit.executor) - z)[hold.like] ** 2
-            for m in (model, dataclasses.replace(model, weights=weights))
-        )
-        if not after < (1 - _MARGIN) * before:
-            return params
-    return tuned
+    plan = fit.plan._replace(order=order, others=False)
+    return Fit(spec, Window(z, fit.window.clock), plan, Executor())
+
+
+def _climb(test: _Test, tick: Callable[[float], Any]) -> np.ndarray:
+    """Return the moves, in units, that raise the test's density most."""
+    axes = np.eye(sum(test.model.params[name].size for name in _UNITS))
+    moves = np.zeros(len(axes))
+    now = test.densities(moves)
+    for _ in range(_STEPS):
+        slopes = np.stack([test.densities(moves + _NUDGE * a) - now for a in axes]) / _NUDGE
+        ascent = slopes @ test.shares
+        spread = slopes - ascent[:, None]
+        step = np.linalg.solve(spread * test.shares @ spread.T + _DAMPING * axes, ascent)
+        step = step / max(abs(step).max() / _REACH, 1)
+        tried = [(moves + s * step, test.densities(moves + s * step)) for s in (1, 0.4)]
+        before = test.shares @ now
+        moves, now = max([(moves, now), *tried], key=lambda found: test.shares @ found[1])
+        tick(1 / _STEPS)
+        if not test.shares @ now > before + _WORTH:
+            break
+    return moves
+
+
+def _moved(model: Model, moves: np.ndarray) -> Model:
+    params = model.params
+    parts = np.split(moves, np.cumsum([params[name].size for name in _UNITS])[:-1])
+    for (name, unit), move in zip(_UNITS.items(), parts, strict=True):
+        params[name] = params[name] + unit * move.reshape(params[name].shape)
+    return model.with_params(params)

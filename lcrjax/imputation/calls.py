@@ -63,7 +63,8 @@ def impute(
             told but ``screen``, ``reject`` and ``keep``; a keyword given here overrides that,
             and holidays add to its own. A solver gets the data in its own units and order.
         params: Keywords for the model, such as an earlier result's ``params``.
-        tune: Learn the model's weights on held-out cells first.
+        tune: Learn the model's weights on held-out cells first. ``result.warnings`` says what that
+            has gained.
         max_gap: Leave longer gaps wholly empty. In steps; for a table with times, also a duration
             such as ``"2h"``.
         extrapolate: False leaves the time before a series' first reading, and after its last,
@@ -218,7 +219,11 @@ def fit(
             calibrate,
         )
     bank = to_bank(data, missing, covariates, time_axis, table, None)
-    return fitting_job(bank, request).fit(calibrate)
+    job = fitting_job(bank, request)
+    model = job.fit(calibrate)
+    if job.tuning:
+        warnings.warn(job.tuning, stacklevel=2)
+    return model
 
 
 def update(

@@ -27,14 +27,12 @@ from lcrjax.imputation.flags import FlagRules, running_series
 from lcrjax.imputation.grouping import canonical_order, similar_groups
 from lcrjax.imputation.holidays import as_entries, day_of
 from lcrjax.imputation.renaming import rename_history
-from lcrjax.imputation.request import Request, given_groups, keywords_of, specify
+from lcrjax.imputation.request import Request, as_keywords, given_groups, keywords_of, specify
 from lcrjax.imputation.results import Cells, Imputation
 from lcrjax.imputation.solver import Named
 from lcrjax.imputation.task import read_task
 from lcrjax.model import inference
-from lcrjax.model.arguments import (
-    check_coverage,
-)
+from lcrjax.model.arguments import check_coverage
 from lcrjax.model.fitted import Model
 from lcrjax.model.growth import complete
 from lcrjax.model.solver import adaptive
@@ -59,6 +57,8 @@ class Job:
         self._task = read_task(bank, request)
         self._order = self._task.order
         self.accepted = Acceptance(bank, self._task, request)
+        #: What tuning has come to, once it is done.
+        self.tuning: str | None = None
 
     @property
     def _window(self) -> Window:
@@ -95,10 +95,12 @@ class Job:
         return Fit(spec, window, self._task.plan, self._executor, self._places)
 
     def _tuned(self, window: Window) -> dict[str, Any]:
-        method = self._method_for(window, self._task.keywords)
+        keywords = self._task.keywords
+        method = self._method_for(window, keywords)
         if isinstance(method, Named):
             return method.tuned()
-        return tune_weights(method, self._task.keywords, self._request.progress)
+        weights, self.tuning = tune_weights(method, self._request.progress)
+        return keywords | {"tau": None} | as_keywords(weights) if weights else keywords
 
     @functools.cached_property
     def _places(self) -> Any:
@@ -140,6 +142,7 @@ class Job:
         doubts += ["The data has no reading at all."] * bool(np.isnan(self._bank.values).all())
         if not self._request.screen:
             doubts += diagnosis.about_faults(self._order.to_bank(self.accepted.faults()), names)
+        doubts += [self.tuning] if self.tuning else []
         return [*self._bank.warnings, *self._task.notes, *self.accepted.doubts, *doubts]
 
     def kinds(self) -> np.ndarray:
@@ -244,8 +247,8 @@ class Job:
         else:
             raise ValueError("pattern='sensors' needs positions or a graph, and no other model.")
         tried = (
-            jax.tree.map(order.to_bank, method.fill_trial(pattern, i, task.decimals))
-            for i in indices
+            (jax.tree.map(order.to_bank, hold), map(order.to_bank, tables))
+            for hold, tables in method.tries(pattern, indices, task.decimals)
         )
         turns = order.to_bank(task.constraints.turn_of_each(order.size))
         errors = compare(order.to_bank(method.window.y), tried, simple, pattern, turns)

@@ -126,5 +126,10 @@ def given_groups(labels: Any, sources: np.ndarray) -> list[np.ndarray]:
 
 def keywords_of(model: Model | Spec) -> dict[str, Any]:
     """Return the keywords of ``adaptive`` that are in effect."""
-    weights = {name: compact(name, a) for name, a in model.weights._asdict().items()}
-    return weights | {k: a for k, a in model.settings.keywords().items() if a is not None}
+    static = {k: a for k, a in model.settings.keywords().items() if a is not None}
+    return as_keywords(model.weights) | static
+
+
+def as_keywords(weights: Weights) -> dict[str, Any]:
+    """Return plain numbers and arrays."""
+    return {name: compact(name, a) for name, a in weights._asdict().items()}

@@ -1,7 +1,7 @@
 """Fill with a solver of the user's choice, in the place of the default model."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,13 +13,13 @@ from lcrjax.backends.mesh import gather
 from lcrjax.core import xp
 from lcrjax.core.runs import octave
 from lcrjax.evaluation.holdouts import HoldOut, Plan, pick
-from lcrjax.evaluation.trials import calibrate
+from lcrjax.evaluation.scoring import COVERAGES, Tried
+from lcrjax.evaluation.trials import calibrating_trials, calibration_of, other_trials
 from lcrjax.model.predictive.calibration import Calibration, Sample, Spread
 from lcrjax.model.predictive.constraints import Feasible
 from lcrjax.model.predictive.errors import displaced
 from lcrjax.model.process.variance import distances
 from lcrjax.model.state.context import Window
-from lcrjax.model.state.days import day_or_like
 from lcrjax.model.state.health import LEAST_READINGS
 from lcrjax.model.state.kinds import Constraints, Kinds
 from lcrjax.model.terms.scale import Scale, Units, fit_warp
@@ -56,42 +56,61 @@ class Named:
     def fill(self, window: Window, decimals: np.ndarray) -> np.ndarray:
         return self._feasible(window, decimals).project(self._solve(window.y))
 
-    def fill_trial(
-        self, pattern: str, index: int, decimals: np.ndarray
-    ) -> tuple[HoldOut, np.ndarray]:
-        hold = self.plan.hide(np.isnan(self.window.y), pattern, index)
-        return hold, self.fill(self.window.without(hold.hidden), decimals)
+    def interval(self, window: Window, coverage: float, decimals: np.ndarray) -> list[np.ndarray]:
+        scale = self._scale(window)
+        calibration = self._calibration(window, scale, calibrating_trials(window.y.size))
+        return list(self._intervals(window, scale, calibration, [coverage], decimals))
+
+    def tries(self, pattern: str, indices: range, decimals: np.ndarray) -> Iterator[Tried]:
+        window, scale = self.window, self._scale(self.window)
+        calibration = self._calibration(window, scale, other_trials(indices, window.y.size))
+        for index in indices:
+            hold = self.plan.hide(np.isnan(window.y), pattern, index)
+            train = window.without(hold.hidden)
+            yield hold, self._intervals(train, scale, calibration, COVERAGES, decimals)
 
     @np.errstate(all="ignore")
-    def interval(self, window: Window, coverage: float, decimals: np.ndarray) -> list[np.ndarray]:
+    def _scale(self, window: Window) -> Scale:
+        y = self.constraints.encode(window.y)
+        units = by_blocks(lambda a: Units.of(a, np.float32), y)
+        return Scale(units, fit_warp(np.nan_to_num(units.apply(y)), y == y))
+
+    @np.errstate(all="ignore")
+    def _calibration(self, window: Window, scale: Scale, indices: range) -> Calibration:
         """A solver has no variance, so its intervals rest on the trials alone."""
         y, source = self.constraints.encode(window.y), self.constraints.sources(len(window.y))
-        units = by_blocks(lambda a: Units.of(a, np.float32), y)
-        scale = Scale(units, fit_warp(np.nan_to_num(units.apply(y)), y == y))
 
         def sample(index: Any) -> Sample:
             hidden, like = self.plan.hide(np.isnan(window.y), "gaps", index)
-            x, (step, stride) = (
-                self._solve(window.without(hidden).y),
-                pick(HoldOut(hidden[source], like[source])),
-            )
+            x = self._solve(window.without(hidden).y)
+            step, stride = pick(HoldOut(hidden[source], like[source]))
             spread = _spread(scale, x, (y == y) & ~hidden[source])
             error = scale.apply(xp.pick(y, step)) - scale.apply(xp.pick(x, step))
             stride = np.where((error == error) & (scale.warp.span > 0), stride, 0)
             spread, error = jax.tree.map(lambda a: xp.pick(a, step), spread), np.nan_to_num(error)
             return Sample(spread, error, 0 * error, step, stride)
 
-        blank = Calibration.none(len(y), np.dtype(np.float32))
-        calibration = calibrate(blank, y, day_or_like(self.plan.period), sample)
-        x, allowed = self._solve(window.y), self._feasible(window, decimals)
-        normal = xp.ndtri((1 + coverage) / 2).astype(np.float32)
-        size = np.where(np.isnan(y), calibration.size(_spread(scale, x, y == y)), 0)
-        ends = [displaced(x, size, side, scale, calibration) for side in (-normal, normal)]
+        return calibration_of(xp.in_turn(sample, np.array(indices, np.uint32)), self.plan.period)
+
+    def _intervals(
+        self,
+        window: Window,
+        scale: Scale,
+        calibration: Calibration,
+        coverages: Sequence[float],
+        decimals: np.ndarray,
+    ) -> Iterator[np.ndarray]:
+        y, x = self.constraints.encode(window.y), self._solve(window.y)
+        allowed = self._feasible(window, decimals)
+        with np.errstate(all="ignore"):
+            size = np.where(np.isnan(y), calibration.size(_spread(scale, x, y == y)), 0)
         least = np.where(scale.warp.span > 0, LEAST_READINGS, stuck_length(self.plan.period))
         few = (y == y).sum(1, keepdims=True) < least
-        reaches = [np.where(few, np.nan, end - x) for end in ends]
-        filled = allowed.project(x.copy())
-        return [filled, *allowed.ends(filled, x, reaches)]
+        yield (filled := allowed.project(x.copy()))
+        for coverage in coverages:
+            normal = xp.ndtri((1 + coverage) / 2).astype(np.float32)
+            ends = [displaced(x, size, side, scale, calibration) for side in (-normal, normal)]
+            yield from allowed.ends(filled, x, [np.where(few, np.nan, end - x) for end in ends])
 
     def _feasible(self, window: Window, decimals: np.ndarray) -> Feasible:
         kinds = Kinds.of(self.constraints, window.y).pruned()

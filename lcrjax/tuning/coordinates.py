@@ -11,6 +11,10 @@ Params = dict[str, Any]
 TAPS = ("kernel", "spatial_kernel")
 #: The weights of the package's own models. A unit of the optimiser multiplies each by exp of this.
 RATES = {"gamma": 1.0, "eta": 1.0, "epsilon": 1.0, "lam": 1.0, "sharpness": 0.1, "blend": 0.3}
+#: Those that may have either sign. A unit adds this to each.
+SHIFTS = {"kernel_shift": 0.1, "tilt": 0.2}
+#: All of those, and the ones of which each problem has a vector.
+KNOWN, VECTORS = (*TAPS, *RATES, *SHIFTS), (*TAPS, "tilt")
 # A unit moves taps by this share of their norm.
 _TAP_RATE = 0.05
 # Kernels are widened to the Laplacian of size 4, so that smaller sizes are special cases.
@@ -34,6 +38,8 @@ def moved(name: str, value: Array, move: Array) -> Array:
         # The taps keep their sum, or the kernel would pull the level towards zero.
         size = _TAP_RATE * jnp.linalg.norm(value, axis=-1, keepdims=True)
         return value + size * (move - move.mean(-1, keepdims=True))
+    if name in SHIFTS:
+        return value + SHIFTS[name] * move
     finite = jnp.isfinite(value)
     start = jnp.where(finite, value, 0)
     if name in RATES:

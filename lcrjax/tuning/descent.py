@@ -12,14 +12,18 @@ from jax import Array, lax
 from lcrjax.core.loop import static
 from lcrjax.model.problem import Learned
 from lcrjax.tuning.binding import Bound
-from lcrjax.tuning.coordinates import RATES, TAPS, Params, moved, widened
+from lcrjax.tuning.coordinates import KNOWN, TAPS, VECTORS, Params, moved, widened
 from lcrjax.tuning.holdout import hold_out
 from lcrjax.tuning.portions import rescale
 
 # Small data gets several hold-outs for each step and for the validation, up to these many cells.
 _STEP_CELLS, _MOST_DRAWS, _VALIDATION_CELLS, _MOST_VALIDATIONS = 2**15, 8, 2**17, 16
-# The rate stays high enough to travel from a far start, and falls over this many last steps.
-_RATE, _SETTLING = 0.5, 25
+# The first rate is high enough to travel from a far start.
+_RATE = 0.5
+# A plateau is so many steps in which the validation loss has not fallen by this share.
+_PATIENCE, _GAIN = 6, 0.005
+# Each cuts the rate by this factor, and the last of so many ends the descent.
+_CUT, _PLATEAUS = 0.4, 3
 # A problem's own moves count this share of the shared ones, and lose this share in each step.
 # More pull guards a sensor with few readings against chance, and hides real differences.
 _OWN, _PULL = 0.5, 0.1
@@ -58,6 +62,20 @@ class _Trials(NamedTuple):
     loss: Array
 
 
+class _Pace(NamedTuple):
+    """The last loss that was a clear gain, the steps since then, and the plateaus so far."""
+
+    mark: Array
+    waited: Array
+    plateaus: Array
+
+    def after(self, least: Array) -> "_Pace":
+        gained = least < (1 - _GAIN) * self.mark
+        waited = jnp.where(gained, 0, self.waited + 1)
+        flat = (waited == _PATIENCE).astype(waited.dtype)
+        return _Pace(jnp.where(gained, least, self.mark), waited % _PATIENCE, self.plateaus + flat)
+
+
 class Progress(NamedTuple):
     """Where a descent stands.
 
@@ -69,6 +87,7 @@ class Progress(NamedTuple):
         optimiser: Its state.
         best: The moves with the least validation loss so far.
         least: That loss, as a share of the first.
+        pace: How that has fallen of late.
     """
 
     trials: list[_Trials]
@@ -78,6 +97,12 @@ class Progress(NamedTuple):
     optimiser: Any
     best: tuple[Params, Params]
     least: Array
+    pace: _Pace
+
+    @property
+    def converged(self) -> Array:
+        """Whether even the smallest steps have ceased to gain."""
+        return self.pace.plateaus >= _PLATEAUS
 
     def params(self, moves: tuple[Params, Params]) -> Params:
         """Return the keywords after these moves."""
@@ -99,7 +124,6 @@ class Descent:
     key: Array
     loss: Callable[[Array, Array], Array] | None = static()
     optimizer: Any = static()
-    steps: int = static()
     per_sensor: bool = static()
 
     @jax.jit
@@ -134,7 +158,8 @@ class Descent:
                 own[name] = shared[name]
                 shared[name] = own[name][(slice(1),) * (own[name].ndim + 1 - each.ndim)]
         moves, one = (shared, own), jnp.ones_like(trials[0].loss)
-        return Progress(trials, firsts[0], base, moves, self._optimiser().init(moves), moves, one)
+        state, pace = self._optimiser().init(moves), _Pace(one, jnp.int32(0), jnp.int32(0))
+        return Progress(trials, firsts[0], base, moves, state, moves, one, pace)
 
     @jax.jit
     def step(self, old: Progress, index: Array) -> tuple[Progress, Array]:
@@ -167,15 +192,17 @@ class Descent:
         updates, state = self._optimiser().update(
             gradient, old.optimiser, old.moves, value=value, grad=gradient, value_fn=loss
         )
-        shared, own = optax.apply_updates(old.moves, updates)
+        rate = _CUT ** old.pace.plateaus.astype(value.dtype)
+        shared, own = optax.apply_updates(old.moves, jax.tree.map(lambda a: rate * a, updates))
         if self._scarce():
-            shared = {k: (1 - _TAP_PULL) * a if k in TAPS else a for k, a in shared.items()}
-        moves = shared, jax.tree.map(lambda a: (1 - _PULL) * a, own)
+            shared = {k: (1 - rate * _TAP_PULL) * a if k in TAPS else a for k, a in shared.items()}
+        moves = shared, jax.tree.map(lambda a: (1 - rate * _PULL) * a, own)
         best = _where(share < old.least, old.moves, old.best)
-        # Keywords that the model cannot take have no gradient to lead back.
-        moves = _where(jnp.isfinite(value), moves, best)
         least = jnp.fmin(share, old.least)
-        return old._replace(moves=moves, optimiser=state, best=best, least=least), share
+        pace = old.pace.after(least)
+        # Keywords that the model cannot take have no gradient to lead back.
+        moves = _where(jnp.isfinite(value) & (pace.plateaus == old.pace.plateaus), moves, best)
+        return old._replace(moves=moves, optimiser=state, best=best, least=least, pace=pace), share
 
     def _draw(self, which: int, index: Array | int, count: int) -> Array:
         data = self.datasets[which]
@@ -200,9 +227,7 @@ class Descent:
     def _optimiser(self) -> Any:
         import optax  # here, since it takes as long to load as JAX does
 
-        first = _RATE / (1 + self._scarce())
-        settle = optax.cosine_decay_schedule(first, min(self.steps, _SETTLING), 0.05)
-        rate = optax.join_schedules([lambda _: first, settle], [max(self.steps - _SETTLING, 0)])
+        rate = _RATE / (1 + self._scarce())
         return optax.with_extra_args_support(self.optimizer or optax.adam(rate, 0.7, 0.8, 1e-12))
 
 
@@ -220,8 +245,8 @@ def _draws(y: Array) -> int:
 
 def _by_problem(data: Dataset, name: str, value: Array, lead: tuple[int, ...]) -> Array | None:
     """Return a parameter with one axis for the problems, or None if they all share it."""
-    each = value.shape[: len(lead)] == lead and value.ndim >= len(lead) + (name in TAPS)
-    if each and lead and name not in (*RATES, *TAPS):
+    each = value.shape[: len(lead)] == lead and value.ndim >= len(lead) + (name in VECTORS)
+    if each and lead and name not in KNOWN:
         # A shared vector may happen to be as long as the batch. It would not follow another.
         try:
             twice = jax.eval_shape(lambda y: data.model(jnp.stack([y, y])), data.y).params[name]

@@ -1,5 +1,6 @@
 """Learn a solver's weights by gradient, through its iterations."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from lcrjax.backends.mesh import automatically
 from lcrjax.core import xp
 from lcrjax.progress import progress_bar
 from lcrjax.solvers import arguments as check
@@ -18,9 +20,11 @@ from lcrjax.solvers.recipes import lcr
 from lcrjax.solvers.solution import Solution
 from lcrjax.solvers.trees import flatten, nest
 from lcrjax.tuning.binding import Bound
-from lcrjax.tuning.coordinates import RATES, TAPS, Params
+from lcrjax.tuning.coordinates import KNOWN, VECTORS, Params
 from lcrjax.tuning.descent import Dataset, Descent, Progress
 from lcrjax.tuning.portions import join, portions
+
+_MOST_STEPS = 120
 
 
 class Tuned(NamedTuple):
@@ -28,11 +32,14 @@ class Tuned(NamedTuple):
 
     Attributes:
         params: Keywords for the model: the best that were seen, the start included.
-        losses: The validation loss at the start, and then before each step.
+        losses: The validation loss at the start, and then before each step. Under ``jit``, the
+            least of them stands for the steps that were not needed.
+        converged: Whether more steps would gain nothing.
     """
 
     params: dict[str, Any]
     losses: Any
+    converged: Any
 
 
 def tune(
@@ -44,7 +51,7 @@ def tune(
     per_sensor: bool = False,
     loss: Callable[[Array, Array], Array] | None = None,
     optimizer: Any = None,
-    steps: int = 40,
+    steps: int | None = None,
     seed: int | Array = 0,
     progress: bool | None = None,
 ) -> Tuned:
@@ -65,13 +72,14 @@ def tune(
         loss: A function of ``(estimate, truth)`` with one value per cell, such as
             ``optax.huber_loss``. By default, the squared error.
         optimizer: An optax optimiser, which works on the weights' logarithms. By default, Adam.
-        steps: The number of gradient steps.
+        steps: The most gradient steps. By default it goes on until it has converged, and warns if
+            120 were too few.
         seed: Picks the held-out cells.
         progress: Show a bar. By default, on a terminal.
     """
-    start, steps = dict(start or {}), check.count("steps", steps, 1)
+    most = _MOST_STEPS if steps is None else check.count("steps", steps, 1)
     model, trees = flat_twin(model)
-    start = flatten(start)
+    start = flatten(dict(start or {}))
     several = isinstance(y, list | tuple) and len({np.shape(a) for a in y}) > 1
     if several and per_sensor:
         raise ValueError("per_sensor needs one data set. Tune each of them alone.")
@@ -84,24 +92,29 @@ def tune(
     ]
     key = seed if getattr(seed, "ndim", 0) or _is_key(seed) else jax.random.key(seed)
     descents = [
-        Descent(list(datasets), key, loss, optimizer, steps, per_sensor)  # type: ignore[arg-type]
+        Descent(list(datasets), key, loss, optimizer, per_sensor)  # type: ignore[arg-type]
         for datasets in zip(*parts, strict=True)
     ]
     with progress_bar("tuning", progress) as tick:
-        found = [_descend(d, partial(tick, 1 / steps / len(descents))) for d in descents]
-    chosen, curves, counts = zip(*found, strict=True)
-    params, shares = join(chosen), jnp.stack(counts)[:, None]
-    losses: Any = (shares / jnp.maximum(shares.sum(), 1) * jnp.stack(curves)).sum(0)
+        found = [_descend(d, most, partial(tick, 1 / most / len(descents))) for d in descents]
+    params, losses = join([own.params for own in found]), _pooled(found)
+    converged: Any = jnp.stack([own.converged for own in found]).all()
     if not xp.is_traced(losses):
-        params, losses = {k: compact(k, a) for k, a in params.items()}, np.asarray(losses)
-    return Tuned(nest(start | params, trees), losses)
+        params = {k: compact(k, a) for k, a in params.items()}
+        losses, converged = np.asarray(losses), bool(converged)
+        if steps is None and not converged:
+            warnings.warn(
+                f"tune has not converged in {most} steps. Go on from its params as start.",
+                stacklevel=2,
+            )
+    return Tuned(nest(start | params, trees), losses, converged)
 
 
 def compact(name: str, value: ArrayLike) -> Any:
     """Return one weight, or one kernel, if every problem has the same. A number is Python's."""
     array = np.asarray(value)
-    if name in (*RATES, *TAPS):
-        each = array.reshape(-1, *array.shape[array.ndim - (name in TAPS) :])
+    if name in KNOWN:
+        each = array.reshape(-1, *array.shape[array.ndim - (name in VECTORS) :])
         array = each[0] if (each == each[:1]).all() else array
     return array if array.ndim else array.item()
 
@@ -141,19 +154,34 @@ def _datasets(
     ]
 
 
-def _descend(descent: Descent, tick: Callable[[], object]) -> tuple[Params, Array, Array]:
-    """Return the best keywords, the losses on the way, and the cells that they were taken on."""
+class _Descended(NamedTuple):
+    """``Tuned`` for one portion, and the cells that its losses were taken on."""
+
+    params: Params
+    losses: Array
+    converged: Array
+    cells: Array
+
+
+def _descend(descent: Descent, most: int, tick: Callable[[], object]) -> _Descended:
     descent = jax.device_put(descent)
-    found: Progress = descent.init()
+    found: Progress = automatically(Descent.init, None, descent)
     first = found.first_loss()
+
+    def step(old: Progress, index: Any) -> tuple[Progress, Array]:
+        return automatically(Descent.step, None, descent, old, index)
+
+    def step_or_rest(old: Progress, index: Array) -> tuple[Progress, Array]:
+        return lax.cond(old.converged, lambda: (old, old.least), lambda: step(old, index))
+
     if xp.is_traced(first):
-        found, shares = lax.scan(descent.step, found, lax.iota(jnp.int32, descent.steps))
+        found, shares = lax.scan(step_or_rest, found, lax.iota(jnp.int32, most))
     elif not np.isfinite(first):
         raise ValueError("The loss is not finite at the start. Check start and loss.")
     else:  # from the host, for the bar and for Ctrl-C
-        curve = []
-        for index in range(descent.steps):
-            found, share = descent.step(found, np.int32(index))
+        curve: list[np.ndarray] = []
+        while len(curve) < most and not found.converged:
+            found, share = step(found, np.int32(len(curve)))
             curve.append(np.asarray(share))
             tick()
         shares = jnp.asarray(np.array(curve))
@@ -162,4 +190,14 @@ def _descend(descent: Descent, tick: Callable[[], object]) -> tuple[Params, Arra
     if not xp.is_traced(first) and len(descent.datasets) == 1 and found.least == 1:
         params = found.first
     losses = first + abs(first) * jnp.concatenate([jnp.zeros(1, first.dtype), shares - 1])
-    return params, losses, found.trials[0].hidden.sum(dtype=first.dtype)
+    cells = found.trials[0].hidden.sum(dtype=first.dtype)
+    return _Descended(params, losses, found.converged, cells)
+
+
+def _pooled(portions: list[_Descended]) -> Any:
+    """Return the mean of their losses. One that has ended sooner stays at its least."""
+    steps = max(len(own.losses) for own in portions)
+    total = sum(
+        own.cells * jnp.pad(own.losses, (0, steps - len(own.losses)), "minimum") for own in portions
+    )
+    return total / jnp.maximum(sum(own.cells for own in portions), 1)
