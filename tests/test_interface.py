@@ -16,7 +16,7 @@ TABLE = """missing time_axis screen reject keep rename holidays covariates
     time series values freq timezone date_order decimal quality min_quality max_rows
     time_format angles good kinds"""
 FILLING = f"model params tune bounds sums period nights start mesh progress positions graph {TABLE}"
-WINDOW = "start weights holidays covariates"
+WINDOW = "start context weights holidays covariates"
 # Positional arguments or fields in order, and then keywords in any order.
 PUBLIC = {
     "lcr": f"y * {SMOOTH}",
@@ -27,8 +27,8 @@ PUBLIC = {
     "ctnnm": f"y * {PLAIN}",
     "lkc": f"y * {SMOOTH}",
     "qvc": f"y * {SMOOTH}",
-    "adaptive": """y * observed weights gamma eta tau kernel sharpness blend period iterations tol
-        state""",
+    "adaptive": """y * observed weights gamma eta tau kernel sharpness blend kernel_shift tilt period
+        iterations tol state""",
     "Solution": "x iterations residual converged objective history state params *",
     "parallel": "solver * mesh progress",
     "mae": "truth estimate hidden *",
@@ -37,7 +37,7 @@ PUBLIC = {
     "tune": "y * model start hidden per_sensor loss optimizer steps seed progress",
     "make_solver": "penalty params * transform ndim centre",
     "hold_out": "key y pattern * period",
-    "Tuned": "params losses *",
+    "Tuned": "params losses converged *",
     "save_params": "params path * model",
     "load_params": "path * model",
     "impute": f"data * max_gap extrapolate coverage {FILLING}",
@@ -47,10 +47,12 @@ PUBLIC = {
     "fill": f"model y * {WINDOW}",
     "draw": f"key model y * {WINDOW}",
     "interval": f"model y * coverage {WINDOW}",
+    "std": f"model y * {WINDOW}",
+    "log_prob": f"model y * hidden {WINDOW}",
     "surprise": f"model y * {WINDOW}",
     "update": f"model data * bounds sums {TABLE}",
-    "Model": """steps kinds scale effects calendar spectrum space calibration health context labels
-        weights settings *""",
+    "Model": """steps kinds scale effects calendar level spectrum space calibration health context
+        labels weights settings *""",
     "save_model": "model path *",
     "load_model": "path *",
     "Imputation": "filled flags lower upper params warnings layout *",

@@ -96,8 +96,9 @@ class Fit:
         if isinstance(self.source, Model):
             return self.model
 
+        model = self.model  # first, or it would be cached from inside the trials' loop
         found = self.calibration_from(calibrating_trials(self.window.y.size))
-        return dataclasses.replace(self.model, calibration=found)
+        return dataclasses.replace(model, calibration=found)
 
     def calibration_from(self, indices: Sequence[int]) -> Calibration:
         """Return what the hold-outs with these numbers show."""

@@ -12,7 +12,7 @@ S, ROW, WHERE = A @ A.T + np.eye(4, dtype=A.dtype), np.sort(A[0]), A > 1
 INDEX, SEED = np.array([[3, -0, 9, 1]] * 4, np.int32), np.arange(4, dtype=np.uint32)
 ONE = """argmax argmin argsort asarray barrier ceil cos cumsum diagonal diff exp expm1 floor frexp
     isfinite isnan log log1p median nan_to_num ones_like ptp rfft rfft2 round rsqrt sin sort sqrt
-    stop_gradient trace zeros_like"""
+    stop_gradient trace zeros_like sign running_max running_sum ndtr as_array"""
 CASES = dict.fromkeys(ONE.split(), (A,))
 CASES |= dict.fromkeys(("arctan2", "as_complex", "matmul", "maximum", "minimum"), (A, S))
 CASES |= dict.fromkeys(("concatenate", "hstack", "stack", "vstack"), ([A, S],))
@@ -37,6 +37,10 @@ CASES |= {
     "power_of_two": (INDEX - 4, np.float32),
     "solve_positive": (S, ROW),
     "ndtri": (np.array(0.95, np.float32),),
+    "normal": (SEED,),
+    "like": (A, S),
+    "take_rows": (A, INDEX[0]),
+    "to_rows": (A[None], INDEX[:1] % 5, 4, 0),
     "outer": (ROW, ROW),
     "pad": (A, 1),
     "pick": (A, INDEX),
@@ -55,11 +59,14 @@ CASES |= {
     "where": (WHERE, A, 0),
     "while_loop": (lambda a: a.sum() < 100, lambda a: 2 * a, A),
 }
+# These tell the two kinds apart, or take no array.
+DIFFERENT = """among interruptible iota is_array is_jax is_jax_array is_staging is_traced on_device
+    on_host plain surely widest"""
 
 
 def test_every_operation_has_a_case():
     own = {n for n, f in vars(xp).items() if getattr(f, "__module__", "") == xp.__name__}
-    assert {name for name in own if name[0] != "_"} - set(CASES) == {"iota", "is_jax"}
+    assert {name for name in own if name[0] != "_"} - set(CASES) == set(DIFFERENT.split())
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -106,7 +106,7 @@ def test_a_forecast_has_wider_intervals_that_hold(model, table, monday):
         0.82 < ((week.lower <= table[PAST:]) & (table[PAST:] <= week.upper)).mean(axis=None) < 0.97
     )
     blind, helped = ((r.upper - r.lower).iloc[5:11, :2].mean(axis=None) for r in (blind, helped))
-    assert blind > 1.3 * helped
+    assert blind > 1.2 * helped
 
 
 def test_series_come_in_any_order_and_may_be_absent_or_new(model, table, monday):

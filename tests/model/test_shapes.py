@@ -89,6 +89,7 @@ def test_one_series_can_lead_another(fill):
 def test_daily_totals_learn_their_year():
     rng, days = np.random.default_rng(0), pd.date_range("2022", "2024", inclusive="left")
     usual = np.where(days.day_of_week < 5, 1, 0.6) * np.where(days.month == 8, 0.65, 1)
+    usual *= np.where((days.month == 12) & (days.day > 15), 0.7, 1)  # which shows that years repeat
     truth = pd.DataFrame(usual[:, None] * rng.normal(5000, 150, (730, 6)), days)
     y = truth.copy()
     y.loc["2023-08"] = np.nan
@@ -126,12 +127,13 @@ def test_a_new_sensors_interval_does_not_depend_on_the_order(counts):
 
 
 def test_one_more_day_of_a_sensor_is_no_cliff(counts):
-    errors = []
-    for days in range(6, 28, 2):
+    def error(row, days):
         y = counts.copy()
-        y[0, : -24 * days] = np.nan
-        errors.append(rms((lcrjax.impute(y, period=24).filled - counts)[0, :336]))
-    assert abs(np.diff(np.log(errors))).max() < 0.08
+        y[row, : -24 * days] = np.nan
+        return rms((lcrjax.impute(y, period=24).filled - counts)[row, :336])
+
+    logs = np.log([[error(row, days) for row in range(3)] for days in range(6, 28)]).mean(1)
+    assert abs(np.diff(logs)).max() < 0.08
 
 
 def test_an_array_of_jax_gets_the_calibration_of_numpys(bank):

@@ -76,7 +76,7 @@ def test_with_tol_both_modes_give_the_minimisers_derivative(x64, waves, model):
         return ((x - truth) ** 2).mean()
 
     ends = [loss(1e-12, *(a + h * d for a, d in zip(at, way, strict=True))) for h in (1e-5, -1e-5)]
-    expected, rough = (ends[0] - ends[1]) / 2e-5, partial(loss, 1e-4)
+    expected, rough = (ends[0] - ends[1]) / 2e-5, partial(loss, 1e-6)
     reverse = sum(map(np.vdot, jax.jit(jax.grad(rough, (0, 1, 2)))(*at), way))
     forward = jax.jit(partial(jax.jvp, rough))(at, way)[1]
     np.testing.assert_allclose([reverse, forward], expected, rtol=0.01)

@@ -28,7 +28,8 @@ def test_it_recovers_from_bad_weights_without_the_truth(smooth, start):
         lcrjax.rmse(truth, LCR(y, **params).x, np.isnan(y)) for params in (start, {}, tuned.params)
     )
     assert found < min(0.8 * bad, 1.15 * usual)
-    assert tuned.losses.shape == (41,)
+    assert tuned.converged
+    assert len(tuned.losses) < 100
     assert sorted(tuned.params) == ["eta", "gamma", "kernel"]
 
 

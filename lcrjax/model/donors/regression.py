@@ -179,10 +179,16 @@ def too_few(y: Array, health: Health, period: int | None) -> Array:
     return on_rows(~health.learned, look, health.readings < LEAST_READINGS, y)
 
 
+def _over_peak(x: Array) -> tuple[Array, Array]:
+    """Return rows within ±1, so that no square overflows, and their units."""
+    peak = xp.stop_gradient(abs(x).max(1, keepdims=True))
+    return xp.where(peak > 0, x / xp.where(peak > 0, peak, 1), 0), peak
+
+
 def _standardised(x: Array) -> Array:
     """Return rows with mean 0 and variance 1, whose spikes are capped. An empty one is 0."""
     x = xp.nan_to_num(x - x[:, :1])
-    x = x / xp.stop_gradient(abs(x).max(1, keepdims=True) + 1e-30)
+    x = _over_peak(x)[0]
     x = x - x.mean(1, keepdims=True)
     return xp.clip(x * xp.rsqrt((x**2).mean(1, keepdims=True) + 1e-12), -8, 8)
 
@@ -192,9 +198,9 @@ def _on_readings(y: Array) -> tuple[Array, Array, Array, Array]:
     seen = xp.isfinite(y)
     mask, first = seen.astype(y.dtype), xp.pick(xp.where(seen, y, 0), seen.argmax(1)[:, None])
     count, y = xp.maximum(mask.sum(1, keepdims=True), 1), xp.where(seen, y, first) - first
-    peak = xp.stop_gradient(abs(y).max(1, keepdims=True) + 1e-30)
-    mean = (y / peak).sum(1, keepdims=True) / count
-    y = (y / peak - mean) * mask
+    y, peak = _over_peak(y)
+    mean = y.sum(1, keepdims=True) / count
+    y = (y - mean) * mask
     std = xp.sqrt((y**2).sum(1, keepdims=True) / count + 1e-12)
     return y / std, mask, mean * peak + first, std * peak
 

@@ -76,12 +76,13 @@ def fit_taps(power: Array, length: int, steps: Array, period: int | None) -> Arr
     lag, dtype = lags(period), power.dtype
     covariance = xp.irfft(xp.as_complex(power, xp.zeros_like(power)), length)
     cycles = np.where(np.arange(TAPS) < _RECENT, 12, 3)
-    ridge = xp.where((lag * cycles).astype(dtype) <= steps, np.where(lag <= 2, 1, _RIDGE), 1e9)
+    ridge = np.where(lag <= 2, 1, _RIDGE).astype(dtype)
+    ridge = xp.where((lag * cycles).astype(dtype) <= steps, ridge, 1e9)
     apart = (abs(lag[:, None] - lag[None]) % length).astype(np.int32)
 
     def one(own: Array) -> Array:
         change = 2 * xp.maximum(own[0] - own[1], 0) + 1e-6
-        penalty = ridge.astype(dtype) * change / xp.maximum(steps, 1) + 1e-5 * own[0]
+        penalty = ridge * change / xp.maximum(steps, 1) + 1e-5 * own[0]
         given = own[(lag % length).astype(np.int32)]
         taps = xp.solve_positive(own[apart] + np.eye(TAPS, dtype=dtype) * penalty[None], given)
         left = xp.maximum(own[0] - matmul(taps, given), 1e-3 * change)

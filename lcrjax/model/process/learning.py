@@ -94,17 +94,18 @@ def _begin(
     z = xp.where(seen, warp.apply(warp.normalise(y)), 0)
 
     mean, lit = xp.zeros_like(z), (xp.arange(length, dtype=np.int32) < steps).astype(dtype)
+    sharp: Array = 0
     if period:
         lit = lit * xp.maximum(lit_steps(seen, period).astype(dtype), 1e-4)
-        mean = _first_profile(z, seen, clock, period)
+        mean, sharp = _first_profile(z, seen, clock, period)
 
-        def without(level: Array) -> tuple[Array, Array]:
+        def without(level: Array) -> tuple[Array, ...]:
             left = xp.where(seen, z - level, 0)
-            return left, _first_profile(left, seen, clock, period)
+            return left, *_first_profile(left, seen, clock, period)
 
         level = jumps(xp.where(seen, z - mean, 0), seen, WEEK * period)
-        first = z, mean
-        z, mean = xp.cond(xp.anywhere(level.any()), lambda: without(level), lambda: first)
+        first = z, mean, sharp
+        z, mean, sharp = xp.cond(xp.anywhere(level.any()), lambda: without(level), lambda: first)
         scale = (xp.sqrt(_misfit(mean, z, seen)) + 0.1) ** -_EVENNESS
         warp = warp._replace(slopes=warp.slopes * scale, first=warp.first * scale)
         z, mean = z * scale, mean * scale
@@ -125,8 +126,10 @@ def _begin(
         delays = fit_delays(z - mean, seen, min(length // 32, (period or length) // 4))
         spectrum = spectrum._replace(kernel=spectrum.kernel._replace(delays=delays))
     group = group._replace(warp=warp, health=health, spectrum=spectrum)
-    fill, depth = fade(z, seen, mean)
-    fill = fill - mean
+    # Near its readings, the first fill follows the profile as far as that is more than noise.
+    sharp = sharp * mean
+    fill, depth = fade(z - sharp, seen, mean - sharp)
+    fill = fill + sharp - mean
     inner = xp.maximum(depth - int(sensors * length > _AMPLE), 0)
     unknown = xp.where(learned[:, None], 1 - xp.exp(-inner / _DEEP), 0)
     share = matmul(unknown, lit).sum() / (learned.sum(dtype=dtype) * lit.sum() + 1)
@@ -138,8 +141,8 @@ def _begin(
     )
 
 
-def _first_profile(z: Array, seen: Array, clock: Array, period: int) -> Array:
-    """Return the daily profile.
+def _first_profile(z: Array, seen: Array, clock: Array, period: int) -> tuple[Array, Array]:
+    """Return the daily profile and its ``_sharpness``.
 
     A slot with few readings leans on those near it, and one with none lies between them.
     """
@@ -148,12 +151,23 @@ def _first_profile(z: Array, seen: Array, clock: Array, period: int) -> Array:
     ever = profile(xp.ones_like(z), seen, clock, period, weight=1e-6) > 0.5
     between = interpolate(xp.tile(own, (1, 3)), xp.tile(ever, (1, 3)))[:, period : 2 * period]
     near = profile(z, seen, clock, period, width=2, weight=0.05, prior=between)
-    return look_up(profile(z, seen, clock, period, weight=0.5, prior=near), clock)
+    smooth = look_up(profile(z, seen, clock, period, weight=0.5, prior=near), clock)
+    own = look_up(xp.where(ever, own, near), clock)
+    sharp = _sharpness(own, z, seen, period)
+    return smooth + sharp * (own - smooth), sharp
 
 
 def _misfit(mean: Array, z: Array, seen: Array) -> Array:
     count = xp.maximum(seen.sum(1, z.dtype, keepdims=True), 1)
     return (xp.where(seen, z - mean, 0) ** 2).sum(1, keepdims=True) / count
+
+
+def _sharpness(mean: Array, z: Array, seen: Array, period: int) -> Array:
+    """Say, from 0 to 1, how clearly a profile's changes from slot to slot exceed its noise."""
+    days = seen.sum(1, z.dtype, keepdims=True) / period
+    noise = 2 * _misfit(mean, z, seen) / xp.maximum(days - 1, 1e-3)
+    change = (xp.diff(mean[:, : 2 * period], axis=1) ** 2).mean(1, keepdims=True)
+    return xp.clip(1 - noise / (change + 1e-12), 0, 1) ** 4
 
 
 def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Progress:

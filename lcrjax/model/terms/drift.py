@@ -32,8 +32,8 @@ def jumps(residual: Array, seen: Array, week: int | None) -> Array:
     least = xp.where((usual > 0) & (count > _JUMP), _JUMP * usual, np.inf)
 
     def search() -> Array:
-        before = xp.pad(neighbours(seen)[0][:, :-1], [(0, 0), (1, 0)], constant_values=-1)
-        change = xp.where(seen & (before >= 0), residual - xp.pick(residual, before), 0)
+        before, lasting = _previous(seen), _without_spikes(residual, seen)
+        change = xp.where(seen & (before >= 0), lasting - xp.pick(lasting, before), 0)
         own = xp.stop_gradient(abs(change))
         if week and week < own.shape[1]:
             later, earlier = own[:, week:], own[:, :-week]
@@ -48,6 +48,24 @@ def jumps(residual: Array, seen: Array, week: int | None) -> Array:
 
     possible = (xp.ptp(xp.stop_gradient(residual), 1, keepdims=True) > least).any()
     return xp.cond(xp.anywhere(possible), search, lambda: xp.zeros_like(residual))
+
+
+def _previous(seen: Array) -> Array:
+    """Return the step of the last reading before each cell, or -1."""
+    return xp.pad(neighbours(seen)[0][:, :-1], [(0, 0), (1, 0)], constant_values=-1)
+
+
+def _without_spikes(x: Array, seen: Array) -> Array:
+    """Return the median of five readings in a row, which keeps a jump and drops a downpour."""
+    step = xp.broadcast_to(xp.iota(x.shape), x.shape)
+    before, after = _previous(seen), x.shape[1] - 1 - _previous(seen[:, ::-1])[:, ::-1]
+    before, after = xp.where(before < 0, step, before), xp.where(after > step[:, -1:], step, after)
+    places = [xp.pick(before, before), before, after, xp.pick(after, after)]
+    a, b, c, d = (xp.pick(x, own) for own in places)
+    # Of four values, these are the two in the middle.
+    low = xp.maximum(xp.minimum(a, b), xp.minimum(c, d))
+    high = xp.minimum(xp.maximum(a, b), xp.maximum(c, d))
+    return xp.clip(x, xp.minimum(low, high), xp.maximum(low, high))
 
 
 def trend(x: Array, weight: Array) -> Array:
