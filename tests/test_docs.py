@@ -10,7 +10,9 @@ from glob import glob
 from pathlib import Path
 from unittest import mock
 
+import jax
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pytest
 import sqlalchemy as sa
@@ -80,6 +82,11 @@ def follow(page):
         elif kind == "sh" and page != "README.md":  # .ci/run installs as that one says
             for line in code.splitlines():
                 command(line)
+                for path in re.findall(r" -o ([\w/]+\.csv)", line):
+                    assert (
+                        pd.read_csv(path, sep=None, engine="python").notna().mean(axis=None) > 0.8
+                    )
+    return names
 
 
 @pytest.mark.usefixtures("named_files")
@@ -89,10 +96,12 @@ def test_a_page_runs_and_shows_finite_results(page, capsys, request):
         name = "Metro_Interstate_Traffic_Volume_2012-2013.csv"
         shutil.copy(request.getfixturevalue("real_data")("exports", name), "i94.csv")
     capsys.readouterr()
-    follow(page)
-    shown = capsys.readouterr()
-    assert re.search(r"\d", shown.out + shown.err) or "benchmarks.paper" in PAGES[page]
-    assert not re.search(r"\bnan\b", shown.out)
+    for result in follow(page).values():
+        if isinstance(result, lcrjax.Imputation):
+            assert result.summary[["filled", "extrapolated", "rejected"]].sum(axis=None).sum() > 0
+        elif isinstance(result, jax.Array) and result.dtype == "float32":
+            assert np.isfinite(result).all()
+    assert not re.search(r"\b(nan|inf)\b", capsys.readouterr().out)
 
 
 def test_the_way_from_raw_counts_to_daily_totals(named_files):
@@ -106,23 +115,28 @@ def test_the_way_from_raw_counts_to_daily_totals(named_files):
     assert Path("audit.html").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "one_series",
-        "sensor_bank",
-        "speed_field",
-        "one_call",
-        "tuning",
-        "learned_weights",
-        "trusted_readings",
-    ],
-)
+# The RMSE that each must reach.
+EXAMPLES = {
+    "one_series": 99,
+    "sensor_bank": 99,
+    "speed_field": 99,
+    "one_call": 99,
+    "tuning": 99,
+    "learned_weights": 99,
+    "trusted_readings": 99,
+    "forecaster": 99,
+    "stream": 99,
+    "likelihood": 99,
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example(name, request, capsys):
     if name == "speed_field":
         request.getfixturevalue("real_data")
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
-    assert re.search(r"RMSE\D* \d+\.\d\d", capsys.readouterr().out)
+    errors = re.findall(r"RMSE\D* (\d+\.\d\d)", capsys.readouterr().out)
+    assert min(map(float, errors)) < EXAMPLES[name]
     assert Path(f"{name}.png").stat().st_size > 10_000
 
 

@@ -27,8 +27,8 @@ PUBLIC = {
     "ctnnm": f"y * {PLAIN}",
     "lkc": f"y * {SMOOTH}",
     "qvc": f"y * {SMOOTH}",
-    "adaptive": """y * observed weights gamma eta tau kernel sharpness blend kernel_shift tilt period
-        iterations tol state""",
+    "adaptive": """y * observed weights gamma eta tau kernel sharpness blend kernel_shift tilt
+        period iterations tol state""",
     "Solution": "x iterations residual converged objective history state params *",
     "parallel": "solver * mesh progress",
     "mae": "truth estimate hidden *",

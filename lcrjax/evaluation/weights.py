@@ -18,6 +18,7 @@ from lcrjax.evaluation.trials import Fit
 from lcrjax.model import inference
 from lcrjax.model.fitted import Model
 from lcrjax.model.fitting import Spec
+from lcrjax.model.predictive.calibration import Calibration
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.kinds import Constraints
 from lcrjax.model.state.settings import Weights
@@ -31,9 +32,9 @@ _NUDGE, _REACH = 0.25, 4.0
 _DAMPING = 0.002
 # The most steps, and the gain after which another is worth its time.
 _STEPS, _WORTH = 6, 0.05
-# Tuned weights are kept if they raise the density of a second hold-out by this, and lower its RMSE
-# by this share. Weights that win less clearly are as likely to do harm.
-_CLEAR_DENSITY, _CLEAR_ERROR = 0.003, 0.005
+# Tuned weights are kept if they fill a second hold-out better, and raise its density by this many
+# standard errors. Its cells err together, so they are counted in so many stretches of time.
+_CLEAR, _STRETCHES = 2.0, 24
 
 
 class Tuning(NamedTuple):
@@ -53,10 +54,10 @@ class _Test(NamedTuple):
     executor: Executor
 
     @classmethod
-    def of(cls, fit: Fit, index: int) -> "_Test":
+    def of(cls, fit: Fit, index: int, calibration: Calibration) -> "_Test":
         hold, model = fit.trial("gaps", index)
         weight = importance(np.isnan(fit.window.y), hold)
-        model = dataclasses.replace(model, calibration=fit.calibration_from([0]))
+        model = dataclasses.replace(model, calibration=calibration)
         return cls(model, fit.window, hold, weight / weight.sum(), fit.executor)
 
     def densities(self, moves: np.ndarray) -> np.ndarray:
@@ -65,8 +66,15 @@ class _Test(NamedTuple):
         found = inference.log_prob(model, self.window, self.hold.hidden, self.executor)
         return found[self.hold.like]
 
+    def gains(self, moves: np.ndarray) -> np.ndarray:
+        """Return each stretch's part of what these moves add to the mean of those."""
+        stretch = np.nonzero(self.hold.like)[1] * _STRETCHES // len(self.window.clock)
+        return np.bincount(
+            stretch, self.shares * (self.densities(moves) - self.densities(0 * moves))
+        )
+
     def error(self, moves: np.ndarray) -> float:
-        """Return the RMSE of their fills likewise."""
+        """Return the RMSE of the hidden readings' fills after these moves."""
         train = self.window.without(self.hold.hidden)
         x = inference.mean_rows(_moved(self.model, moves), train, self.executor)
         return np.sqrt(self.shares @ (x - self.window.y)[self.hold.like] ** 2)
@@ -78,20 +86,20 @@ def tune_weights(fit: Fit, progress: bool | None) -> Tuning:
     group = _neediest_group(fit)
     if not all(group.trial("gaps", index)[0].like.any() for index in (0, 1)):
         return Tuning(None, "Tuning kept the weights as they were: too few readings can be hidden.")
-    training, judging = _Test.of(group, 0), _Test.of(group, 1)
+    calibration = group.calibration_from([0])
+    training, judging = (_Test.of(group, index, calibration) for index in (0, 1))
     with progress_bar("tuning", progress) as tick:
         moves = _climb(training, tick)
 
-    gain = judging.shares @ (judging.densities(moves) - judging.densities(0 * moves))
-    saved = 1 - judging.error(moves) / judging.error(0 * moves)
-    if not (gain > _CLEAR_DENSITY and saved > _CLEAR_ERROR):
+    gains, saved = judging.gains(moves), 1 - judging.error(moves) / judging.error(0 * moves)
+    if not (gains.sum() > _CLEAR * np.linalg.norm(gains) and saved > 0):
         return Tuning(
             None, "Tuning kept the weights as they were: no others filled hidden readings better."
         )
     return Tuning(
         _moved(training.model, moves).weights,
         f"Tuning lowered the RMSE of hidden readings by {saved:.1%}, and raised their mean log "
-        f"density by {gain:.3f}.",
+        f"density by {gains.sum():.3f}.",
     )
 
 

@@ -117,7 +117,7 @@ def key_words(key: Any, name: str) -> Any:
     return key
 
 
-def seed_of(words: Any, index: int) -> Any:
+def seed_of(words: Any, index: Any) -> Any:
     """Return the seed of a key's draw with this number."""
     return xp.hashed(np.uint32(1), *words, index)
 

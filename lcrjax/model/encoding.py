@@ -60,7 +60,7 @@ def encode(model: Model, window: Window) -> Window:
 def after_context(model: Model, rows: Window) -> Window:
     """Put the model's latest readings before encoded rows, as many as those ask for."""
     context, size = model.context, model.context.steps_for(rows)
-    if not size:
+    if not size or rows.lag is None:
         return rows._replace(context=0)
 
     def padded(a: Array | None, value: float) -> Array | None:

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 import lcrjax
 from lcrjax.command.interface import main
 
-HOLIDAY = "2024-01-10"
+HOLIDAY, KEY = "2024-01-10", jax.random.key(3)
 
 
 class Feature(NamedTuple):
@@ -185,13 +185,31 @@ def test_a_feature_gives_one_fill_by_every_route(features, name):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_saved_model_gives_the_intervals_and_totals_of_the_one_call(features, name):
+def test_other_routes_give_the_intervals_draws_and_totals_of_the_one_call(features, name):
     f = features[name]
     one = lcrjax.impute(f.y, coverage=0.9, **f.keywords)
     two = lcrjax.impute(f.y, model=saved(f), coverage=0.9, screen="screen" in f.keywords)
     np.testing.assert_allclose([two.lower, two.upper], [one.lower, one.upper], atol=1)
     pd.testing.assert_frame_equal(two.totals("1D"), one.totals("1D"), atol=3)
-    assert f.holds(one.draw(1)[0]) or name in ("angles", "covariates", "graph")
+    drawn = [result.draw(1, KEY)[0] for result in (one, two)]
+    np.testing.assert_allclose(*drawn, atol=1)
+    assert f.holds(drawn[0]) or name in ("angles", "covariates", "graph")
+    f.y.to_csv("in.csv")
+    table = command(f"impute in.csv {f.options} --coverage 0.9 -o out.csv")
+    np.testing.assert_allclose(table["c_upper"], one.upper["c"], atol=1)
+
+
+@pytest.mark.parametrize("name", ["bounds", "graph"])
+def test_a_trace_gives_the_intervals_and_draws_of_the_one_call(features, name):
+    f = features[name]
+    one = lcrjax.impute(f.y, coverage=0.9, **f.keywords)
+
+    @jax.jit
+    def both(model, y):
+        return *lcrjax.interval(model, y, start=0), lcrjax.draw(KEY, model, y, start=0)
+
+    found = np.array(both(one.model, f.y.to_numpy().T)).mT
+    np.testing.assert_allclose(found, [one.lower, one.upper, one.draw(1, KEY)[0]], atol=2)
 
 
 @pytest.mark.parametrize("name", ["bounds", "sums", "missing", "holidays", "covariates", "meter"])

@@ -94,3 +94,11 @@ def test_intervals_hold_the_fill_and_keep_to_the_bounds(bank):
     ends = np.stack([result.lower[gap], result.filled[gap], result.upper[gap]])
     assert (np.diff(ends, axis=0) >= 0).all()
     assert (ends.min(), ends.max()) == (45, 55)
+
+
+def test_the_crps_and_the_coverage_are_those_of_normal_noise():
+    y = 50 + 2 * np.random.default_rng(0).normal(size=(4, 3000))
+    scores = lcrjax.evaluate(y, pattern="points").overall
+    assert scores.loc["lcrjax", "crps"] == pytest.approx(2 / np.sqrt(np.pi), rel=0.05)
+    assert scores.loc["lcrjax", "coverage"] == pytest.approx(0.9, abs=0.03)
+    assert scores.loc["linear", "crps"] == scores.loc["linear", "mae"]

@@ -1,10 +1,16 @@
 """The model's parts, against dense matrices and direct sums."""
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.signal
+import scipy.stats
 
 import lcrjax
+from lcrjax.model.predictive import calibration
 from lcrjax.model.process import basis, group, spectrum
 from lcrjax.model.process.posterior import Prior
 from lcrjax.model.state import parts
@@ -40,6 +46,38 @@ def test_the_fill_is_the_conditional_mean_of_the_dense_covariance(waves, x64):
     expected = covariance[:, seen] @ np.linalg.solve(covariance[seen][:, seen], given[seen])
     assert np.std(expected[inside & ~seen]) > 0.1
     np.testing.assert_allclose(found[inside], expected[inside], atol=1e-5)
+
+
+def test_log_prob_is_the_density_of_the_dense_covariance(x64):
+    rng, steps, length = np.random.default_rng(0), 400, group.padded_length(400, None)
+    noise = scipy.signal.lfilter([1], [1, -0.8], rng.normal(size=(4, steps)))
+    y = 1000 + 5 * (noise[1:] + noise[:1])
+    model = jax.device_get(lcrjax.fit(y, params={"gamma": 0, "iterations": 300}, calibrate=False))
+    # A straight warp and normal scores leave the Gaussian process itself.
+    warp = model.scale.warp
+    warp = warp._replace(slopes=0 * warp.slopes + warp.slopes[:, 3:4], tails=warp.tails + 99)
+    scores = 1e9 * scipy.stats.norm.cdf(calibration._EDGES)
+    model = dataclasses.replace(
+        model,
+        scale=model.scale._replace(warp=warp),
+        calibration=model.calibration._replace(scores=scores),
+    )
+    rows = model.spectrum.members[0]
+    own = parts.of_group(model.spectrum, 0, rows)
+    inside = np.tile(np.arange(length) < steps, 3)
+    covariance = dense_covariance(own.bases, 1 / own.precision(length, None), length)
+    precision, z = np.linalg.inv(covariance[inside][:, inside]), model.scale.apply(y)[rows].ravel()
+    slope = (model.scale.apply(y + 1e-3) - model.scale.apply(y))[rows].ravel() / 1e-3
+    std = np.diag(precision) ** -0.5
+    expected = scipy.stats.norm.logpdf(precision @ z * std) + np.log(slope / std)
+
+    found = np.asarray(lcrjax.log_prob(model, y, start=0))[rows].ravel()
+    assert np.ptp(expected) > 3
+    assert np.quantile(abs(found - expected), 0.95) < 0.06
+    hidden = np.zeros(y.shape, bool)
+    hidden[1, 20::40] = True
+    found = np.asarray(lcrjax.log_prob(model, y, hidden=hidden, start=0))[rows].ravel()
+    np.testing.assert_allclose(found, expected * hidden[rows].ravel(), atol=0.1)
 
 
 def test_draws_have_the_covariance_and_the_energy_is_its_quadratic_form():

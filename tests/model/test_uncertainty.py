@@ -1,5 +1,7 @@
 """Variances against dense matrices, and draws, intervals and surprises against a known truth."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -92,14 +94,25 @@ def test_a_surprise_is_the_error_of_a_fill_without_that_reading(model, week):
     np.testing.assert_array_equal(np.isnan(lcrjax.surprise(model, gappy)), np.isnan(gappy))
 
 
-def test_all_three_have_gradients(model, week):
-    def total(y):
-        tables = lcrjax.draw(KEY, model, y), *lcrjax.interval(model, y), lcrjax.surprise(model, y)
-        return jnp.nansum(jnp.stack(tables)[:, 0])
+@pytest.mark.parametrize("name", ["draw", "interval", "std", "log_prob", "surprise"])
+def test_a_gradient_is_the_finite_difference(counts, name, x64):
+    rng, y = np.random.default_rng(0), counts[:3, 336:346] + 0.5
+    y[0, 3:6] = y[1, 7] = np.nan
+    model = jax.device_get(lcrjax.fit(counts[:3, :336] + 0.5, period=24, calibrate=False))
+    call = partial(lcrjax.draw, KEY) if name == "draw" else getattr(lcrjax, name)
+    at, mix = (y, model.params["sharpness"]), rng.normal(size=y.shape)
+    way = rng.normal(size=y.shape), 0.1
 
-    slope = np.asarray(jax.jit(jax.grad(total))(week[1]))
-    assert np.isfinite(slope).all()
-    assert slope[1:].any()
+    @jax.jit
+    @partial(jax.value_and_grad, argnums=(0, 1))
+    def total(y, sharpness):
+        found = call(model.with_params({"sharpness": sharpness}), y, context=0)
+        return jnp.nansum(jnp.asarray(found).reshape(-1, *y.shape).sum(0) * mix)
+
+    for i, slope in enumerate(total(*at)[1]):
+        ends = [total(*at[:i], at[i] + h * way[i], *at[i + 1 :])[0] for h in (1e-5, -1e-5)]
+        assert abs(np.vdot(slope, way[i])) > 1e-5
+        assert np.vdot(slope, way[i]) == pytest.approx((ends[0] - ends[1]) / 2e-5, rel=0.02)
 
 
 def test_updates_widen_the_intervals_once_the_noise_has_grown(model, counts):

@@ -92,9 +92,24 @@ def test_impute_mends_a_bad_weight_and_repeats_from_the_saved_one(bank, tmp_path
     truth, y = bank
     bad, tuned = (lcrjax.impute(y, params={"eta": 0.3}, tune=tune) for tune in (False, True))
     assert lcrjax.rmse(truth, tuned.filled) < 0.8 * lcrjax.rmse(truth, bad.filled)
+    assert "Tuning lowered the RMSE" in tuned.warnings[-1]
     lcrjax.save_params(tuned.params, tmp_path / "p.json", model="adaptive")
     again = lcrjax.impute(y, params=lcrjax.load_params(tmp_path / "p.json", model="adaptive"))
     np.testing.assert_array_equal(again.filled, tuned.filled)
+
+
+def test_fit_says_when_tuning_has_kept_the_weights():
+    y = np.random.default_rng(0).normal(size=(3, 300))
+    with pytest.warns(UserWarning, match="kept the weights"):
+        model = lcrjax.fit(y, tune=True, calibrate=False)
+    assert model.weights.sharpness == 1
+
+
+def test_it_says_when_it_has_not_converged(smooth, monkeypatch):
+    assert not lcrjax.tune(smooth[1], model=LCR, steps=3).converged
+    monkeypatch.setattr("lcrjax.tuning.search._MOST_STEPS", 3)
+    with pytest.warns(UserWarning, match="not converged in 3 steps"):
+        lcrjax.tune(smooth[1], model=LCR)
 
 
 def test_it_is_a_function_under_jit_and_vmap(smooth):

@@ -259,7 +259,8 @@ def _regress(
     normal = matmul(scaled * mask[None], scaled.T) + ridge * np.eye(len(weights), dtype=y.dtype)
     estimate = estimate + matmul(xp.solve_positive(normal, matmul(scaled, left)), scaled)
     left = z - estimate * mask
-    misfit = _INFLATION * (left**2).sum() / count + (1 + _FEW / count) / count * (1 + estimate**2)
+    unexplained = (left**2).sum() / count
+    misfit = _INFLATION * unexplained + (unexplained + _FEW / count) / count * (1 + estimate**2)
     if period:
         usual = profile(left[None], seen[None], clock, period, width=_SMOOTHING * period, weight=1)
         estimate = estimate + look_up(usual, clock)[0]

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from lcrjax.core import xp
+from lcrjax.core.algebra import gram, mix
 from lcrjax.core.xp import Array, matmul
 
 #: Up to this many sensors, there are samples enough for many bands, and time to look for leads.
@@ -21,28 +22,6 @@ _SHARED = 8
 # ...and a strong correlation in the other band counts this much towards keeping one.
 _OTHER_BAND = 0.2
 _LEAST_VARIANCE = 0.01
-
-
-def mix(matrix: Array, c: Array) -> Array:
-    """Multiply along the first axis."""
-    return matmul(matrix, c.reshape(len(c), c.size // len(c))).reshape(len(matrix), *c.shape[1:])
-
-
-def gram(c: Array) -> Array:
-    """Return the inner products of the entries along the first axis."""
-    flat = c.reshape(len(c), c.size // len(c))
-    return matmul(flat, flat.T)
-
-
-def dft(x: Array) -> Array:
-    """Return the unitary DFT of ``(..., time)`` as ``(..., real and imaginary, bins)``."""
-    c = xp.rfft(x, norm="ortho")
-    return xp.stack([c.real, c.imag], -2)
-
-
-def inverse_dft(c: Array, steps: int) -> Array:
-    """Undo ``dft``."""
-    return xp.irfft(xp.as_complex(c[..., 0, :], c[..., 1, :]), steps, norm="ortho")
 
 
 def band_count(sensors: int) -> int:

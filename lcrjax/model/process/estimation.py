@@ -161,7 +161,7 @@ def _system(case: Case, data: Array, used: Array) -> System:
 def _power(spectrum: Spectrum, weights: Weights, length: int, day: int | None) -> Array:
     """Return ``exp(tilt) / (learned precision^sharpness + γ·|ℓ̂|²)``."""
     learned = spectrum.precision(length, day, weights.kernel_shift)
-    bins = np.arange(length // 2 + 1, dtype=np.int32)
+    bins: Array = np.arange(length // 2 + 1, dtype=np.int32)
     roughness = response(weights.kernel[:, None], bins, length)
     precision = xp.exp(weights.sharpness * xp.log(learned)) + weights.gamma * roughness[None]
     logs = np.log(np.maximum(bins / length, TILT[0]))
@@ -184,7 +184,7 @@ def solve(system: System, settings: Settings, rough: bool = False) -> Array:
     """Return the mean of the process, given its readings. A ``rough`` one serves a draw."""
     if settings.tol is not None:
         return solve_tested(system, settings).x
-    sweep, most = settings.steps(system.data.size)
+    sweep, most = settings.steps(system.data.shape)
     posterior = system.posterior(sweep)
     if not rough and (settings.iterations is not None or len(system.data) < _MANY):
         return posterior.mean(system.data, most)
@@ -197,7 +197,7 @@ def solve(system: System, settings: Settings, rough: bool = False) -> Array:
 
 def solve_tested(system: System, settings: Settings, state: State | None = None) -> loop.Outcome:
     """As ``solve``, with a report on its convergence. It may go on from a ``state``."""
-    sweep, steps = settings.steps(system.data.size)
+    sweep, steps = settings.steps(system.data.shape)
     posterior, schedule = system.posterior(sweep), loop.Schedule(steps, settings.tol)
     start = loop.Outcome.start(posterior, state or init(system.data), schedule)
     return loop.run(posterior, start, schedule, jnp.full(1, settings.tol or 0, system.data.dtype))

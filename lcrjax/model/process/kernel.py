@@ -76,8 +76,8 @@ def fit_taps(power: Array, length: int, steps: Array, period: int | None) -> Arr
     lag, dtype = lags(period), power.dtype
     covariance = xp.irfft(xp.as_complex(power, xp.zeros_like(power)), length)
     cycles = np.where(np.arange(TAPS) < _RECENT, 12, 3)
-    ridge = np.where(lag <= 2, 1, _RIDGE).astype(dtype)
-    ridge = xp.where((lag * cycles).astype(dtype) <= steps, ridge, 1e9)
+    shown = (lag * cycles).astype(dtype) <= steps
+    ridge = xp.where(shown, np.where(lag <= 2, 1, _RIDGE).astype(dtype), 1e9)
     apart = (abs(lag[:, None] - lag[None]) % length).astype(np.int32)
 
     def one(own: Array) -> Array:

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lcrjax.core import xp
+from lcrjax.core.algebra import dft
 from lcrjax.core.interpolation import fade, interpolate
 from lcrjax.core.xp import Array, matmul
-from lcrjax.model.process.basis import band_count, dft
+from lcrjax.model.process.basis import band_count
 from lcrjax.model.process.group import Group, Stretch
 from lcrjax.model.process.kernel import fit_delays
 from lcrjax.model.process.posterior import Prior, condition
@@ -34,6 +35,8 @@ _MOST_ROUNDS = 7
 _LEAST_ROUNDS, _ROUNDS_PER_SHARE, _DEEP = 3, 30, 4.0
 # In a larger group, cells next to a reading do not count: there are enough to learn from at once.
 _AMPLE = 2**19
+# A cell that is a day, and at least this many steps, from any reading counts several times.
+_VAST, _VAST_WEIGHT = 48, 3.0
 # 1 would give what the daily profile leaves the same variance in all sensors.
 _EVENNESS = 0.7
 _STEPS = 5
@@ -132,6 +135,7 @@ def _begin(
     fill = fill + sharp - mean
     inner = xp.maximum(depth - int(sensors * length > _AMPLE), 0)
     unknown = xp.where(learned[:, None], 1 - xp.exp(-inner / _DEEP), 0)
+    unknown = unknown * xp.where(depth > max(period or 0, _VAST), _VAST_WEIGHT, xp.ones_like(depth))
     share = matmul(unknown, lit).sum() / (learned.sum(dtype=dtype) * lit.sum() + 1)
     rounds = xp.clip(
         xp.round(_LEAST_ROUNDS - 1 + _ROUNDS_PER_SHARE * share), _LEAST_ROUNDS, _MOST_ROUNDS

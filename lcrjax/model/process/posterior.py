@@ -11,10 +11,11 @@ import numpy as np
 from lcrjax.backends import sweep as in_place
 from lcrjax.core import Splitting, State, iterate, step, xp
 from lcrjax.core.admm import RELAXATION
+from lcrjax.core.algebra import dft, inverse_dft
 from lcrjax.core.loop import Method
 from lcrjax.core.transforms import Layout
 from lcrjax.core.xp import Array
-from lcrjax.model.process.basis import bands, dft, filtered, inverse_dft, rotate
+from lcrjax.model.process.basis import bands, filtered, rotate
 
 # A step settles the coefficients whose power is near 1/λ. So λ rises from _FIRST over the largest
 # power to _LAST over the typical one. It rises fastest at first, by the exponent _CURVE.

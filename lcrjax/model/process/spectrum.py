@@ -6,8 +6,9 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from lcrjax.core import xp
+from lcrjax.core.algebra import dft
 from lcrjax.core.xp import Array, matmul
-from lcrjax.model.process.basis import across, bands, dft, fit_bases, rotate
+from lcrjax.model.process.basis import across, bands, fit_bases, rotate
 from lcrjax.model.process.kernel import TAPS, Kernel, fit_taps, gains, steadied
 from lcrjax.model.state.days import day_or_like
 from lcrjax.model.state.parts import Axes, part

@@ -118,6 +118,7 @@ class Context(NamedTuple):
 
     def leading(self, window: Window, steps: int) -> Array:
         """Return the clock of so many steps ``before`` a window, and then the window's own."""
+        assert window.lag is not None
         even = window.clock[0] + np.arange(-steps, 0, dtype=np.int32)
         past = _unwrapped(self.clock_at(window.lag - steps, steps), even, len(self.clock))
         return xp.concatenate([past, window.clock])

@@ -89,11 +89,13 @@ class Settings(NamedTuple):
         """Return those that a user can choose."""
         return {name: value for name, value in self._asdict().items() if name in _KEYWORDS}
 
-    def steps(self, cells: int) -> tuple[int, int]:
+    def steps(self, shape: tuple[int, ...]) -> tuple[int, int]:
         """Return the steps over which the penalty rises, and the steps to take in all."""
+        cells, brief = math.prod(shape), shape[-1] < (self.period or 0)
         if self.period:  # the nights do not count
             cells = cells * self.period // (self.period + self.night)
-        usual = int(_STEPS * min(effort(cells), 2))
+        # A part of a day has no room for a long gap.
+        usual = _STEPS if brief else int(_STEPS * min(effort(cells), 2))
         steps = check.iterations(self.iterations, self.tol, usual)
         return min(usual, steps), steps
 

@@ -11,8 +11,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from lcrjax.core import xp
+from lcrjax.core.algebra import dft, gram, inverse_dft, mix
 from lcrjax.core.xp import Array, matmul
-from lcrjax.model.process.basis import dft, gram, inverse_dft, mix
 from lcrjax.model.state.days import HALF_LIFE, WEEK, Days, look_up
 from lcrjax.model.state.parts import Axes, part
 from lcrjax.model.terms.windows import along_bins, along_ranks
