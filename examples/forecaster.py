@@ -1,7 +1,7 @@
 """Train an equinox forecaster through ``fill``, on minibatches of windows with gaps.
 
 Blank steps are appended to each window, so that the model's own forecast is a feature. All windows
-lie after the fitted history: the calendar has seen the days inside it, and would leak their targets.
+lie after the fitted history: the calendar has seen the days inside it, and would leak them.
 """
 
 import equinox as eqx

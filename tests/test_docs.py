@@ -83,9 +83,8 @@ def follow(page):
             for line in code.splitlines():
                 command(line)
                 for path in re.findall(r" -o ([\w/]+\.csv)", line):
-                    assert (
-                        pd.read_csv(path, sep=None, engine="python").notna().mean(axis=None) > 0.8
-                    )
+                    written = pd.read_csv(path, sep=None, engine="python")
+                    assert written.notna().mean(axis=None) > 0.8
     return names
 
 

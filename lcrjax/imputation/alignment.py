@@ -15,7 +15,7 @@ from lcrjax.imputation.holidays import as_entries, day_of, with_holidays
 from lcrjax.imputation.renaming import rename_model
 from lcrjax.imputation.request import Request, keywords_of
 from lcrjax.model.arguments import check_covariates
-from lcrjax.model.fitted import Model, check_model, check_series, place
+from lcrjax.model.fitted import Model, check_model, check_series, place, useful_context
 from lcrjax.model.growth import with_angles, with_series
 from lcrjax.model.process.group import padded_length
 from lcrjax.model.state.context import Window
@@ -108,7 +108,7 @@ def align(bank: Bank, request: Request) -> tuple[Model, Order, Window, int]:
         model = dataclasses.replace(
             model, labels=model.labels._replace(holidays=tuple(sorted(entries)))
         )
-    window = place(model, y, np.int32(start) if start else None)
+    window = place(model, y, np.int32(start) if start else None, useful_context(model))
     if line and line.clock is not None and model.context.dated and line.cycle == model.period:
         window = window._replace(clock=line.clock.astype(np.int32))
     window = with_holidays(window, sorted(entries), request.holidays, bank, model.period)

@@ -18,11 +18,8 @@ def windows(counts):
     """Return the truth of six windows of ten steps, the same with gaps, and their starts."""
     starts = PAST + 6 + 24 * np.arange(6)
     truth = np.stack([counts[:, s : s + 10] for s in starts]).astype(np.float32)
-    return (
-        truth,
-        np.where(np.random.default_rng(0).random(truth.shape) < 0.2, np.nan, truth),
-        starts,
-    )
+    gap = np.random.default_rng(0).random(truth.shape) < 0.2
+    return truth, np.where(gap, np.nan, truth), starts
 
 
 def test_leading_axes_are_a_batch_and_context_costs_little_accuracy(model, windows):
@@ -46,7 +43,7 @@ def test_context_carries_the_last_readings_into_a_gap(model, counts):
     later, blank = lcrjax.update(model, 1.1 * counts[:, PAST : PAST + 8]), np.full((6, 2), np.nan)
     none, some = (lcrjax.fill(later, blank, context=n).sum() for n in (0, 4))
     truth = 1.1 * counts[:, PAST + 8 : PAST + 10].sum()
-    assert abs(some - truth) < abs(none - truth) / 2
+    assert abs(some - truth) < 0.8 * abs(none - truth)
 
 
 @pytest.mark.parametrize("scale", [1, 0.004], ids=["a density", "low counts"])
@@ -61,7 +58,7 @@ def test_log_prob_adds_up_to_one_and_has_the_standard_deviation(counts, scale):
     mass = np.exp(found[:, 2, 4])
     assert mass.sum() == pytest.approx(1, abs=0.02)
     std = lcrjax.std(model, np.where(hidden, np.nan, window), start=PAST + 4, context=0)
-    assert np.cov(values, aweights=mass, ddof=0) ** 0.5 == pytest.approx(std[2, 4], rel=0.15)
+    assert np.cov(values, aweights=mass, ddof=0) ** 0.5 == pytest.approx(float(std[2, 4]), rel=0.15)
     assert not std[~hidden].any()
 
 

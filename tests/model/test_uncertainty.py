@@ -112,7 +112,7 @@ def test_a_gradient_is_the_finite_difference(counts, name, x64):
     for i, slope in enumerate(total(*at)[1]):
         ends = [total(*at[:i], at[i] + h * way[i], *at[i + 1 :])[0] for h in (1e-5, -1e-5)]
         assert abs(np.vdot(slope, way[i])) > 1e-5
-        assert np.vdot(slope, way[i]) == pytest.approx((ends[0] - ends[1]) / 2e-5, rel=0.02)
+        assert np.vdot(slope, way[i]) == pytest.approx(float(ends[0] - ends[1]) / 2e-5, rel=0.02)
 
 
 def test_updates_widen_the_intervals_once_the_noise_has_grown(model, counts):
