@@ -29,7 +29,7 @@ _EDGE_TITLES = {"from", "to", "source", "target", "a", "b", "u", "v", "start", "
 
 
 def read_spans(table: Any, bank: Bank, what: str) -> Iterator[tuple[Any, np.ndarray, str]]:
-    """Yield the series, the steps and the reason of each row. An empty end is open."""
+    """Yield the series, the steps and the reason of each row. An empty name is None."""
     sheet = table if isinstance(table, Sheet) else Sheet(frame := pd.DataFrame(table), frame.index)
     if sheet.frame.empty:
         return
@@ -44,6 +44,7 @@ def read_spans(table: Any, bank: Bank, what: str) -> Iterator[tuple[Any, np.ndar
         raise end.fault(backwards, "lies before its start.")
     given = [c.cells for c in columns if plain_name(c.name) == "reason"] or [[""] * len(first)]
     for name, a, b, reason in zip(series.cells, first, last, given[0], strict=True):
+        name = None if np.ndim(name) == 0 and (pd.isna(name) or name == "") else name
         yield name, np.arange(a, b), "listed" if pd.isna(reason) or not reason else str(reason)
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from lcrjax.backends.groups import Executor
 from lcrjax.core.xp import take_rows
 from lcrjax.data.bank import Bank
 from lcrjax.imputation.grouping import canonical_order, similar_groups
@@ -16,6 +15,7 @@ from lcrjax.imputation.task import Task
 from lcrjax.model import tracking
 from lcrjax.model.fitted import Model
 from lcrjax.model.state.context import Window
+from lcrjax.model.state.days import day_or_like
 from lcrjax.model.state.health import Reason, Status
 from lcrjax.model.state.parts import blank
 from lcrjax.model.terms.scale import Units
@@ -23,14 +23,19 @@ from lcrjax.model.terms.steps import Steps
 from lcrjax.reporting.health import Change, Standing
 from lcrjax.screening import nights, rejections
 from lcrjax.screening.changes import find_changes
+from lcrjax.screening.codes import find_codes
 from lcrjax.screening.rejections import Rejection
+
+# A span stands still if over this share of its readings have one value.
+_STILL = 0.9
 
 
 class Acceptance:
     """A bank's readings, less those that the user has listed and those that are faulty.
 
     Attributes:
-        window: The accepted readings.
+        readings: The accepted ones.
+        window: The same, with the gaps that what the user keeps leaves no doubt about.
         rejections: The others, by the bank's rows.
         doubts: What is doubtful about the data as a whole, beside a fitted model.
         before: That model, without what it had learned from readings that are now rejected.
@@ -43,19 +48,22 @@ class Acceptance:
         self.rejections: list[Rejection] = []
         self._verdicts: np.ndarray | None = None
         self._kept = np.zeros(task.window.y.shape if request.keep is not None else (1, 1), bool)
-        for row, steps, _ in self._listed(request.keep, "keep"):
-            self._kept[task.order.series[row], steps] = True
+        kept = [(task.order.series[row], at) for row, at, _ in self._listed(request.keep, "keep")]
+        for series, steps in kept:
+            self._kept[series, steps] = True
         for row, steps, reason in self._listed(request.reject, "reject"):
             self._reject(row, steps, reason)
         if task.model and request.reject is not None:
             self.before = _without(task.model, request.reject, bank, task)
         self.model = self.before
         # A history is judged by itself, whether or not its model has been saved.
-        later = (
-            task.model
-            and not task.start <= 0 <= task.start + bank.values.shape[1] - task.model.steps
+        self._later = bool(task.model) and not (
+            task.start <= 0 <= task.start + bank.values.shape[1] - task.model.steps  # type: ignore[union-attr]
         )
-        self._later, self._unscreened = bool(later), self.window
+        past = rejections.recent_readings(self.before, self.window) if self.before else None
+        if (codes := find_codes(self.window.y, past)).any():
+            self._take((codes & ~self._kept) * np.uint8(Reason.SENTINEL))
+        self._unscreened = self.window
         self._night = self._judge()
         found = self.faults() if request.screen else None
         if self._later and self._follow(found):  # a change that has just lasted is no fault
@@ -64,6 +72,20 @@ class Acceptance:
         self.doubts = self._night.doubts if self._night else []
         if found is not None:
             self._take(found)
+        self.readings = self.window.y
+        for series, steps in kept:
+            self._believe(series, steps)
+
+    def _believe(self, series: int, steps: np.ndarray) -> None:
+        """A kept span that stands still, as a closed road does, stands still in its gaps too."""
+        values = self.readings[series, steps]
+        gaps, values = steps[np.isnan(values)], values[values == values]
+        if not len(values) and self._later and self.before and self.before.health.status:
+            values = _last_day(self.before, self._task.window)[series] if 0 in steps else values
+        if len(gaps) and len(values) and np.mean(values == (usual := np.median(values))) > _STILL:
+            if self.window.y is self.readings:
+                self.window = self.window._replace(y=self.readings.copy())
+            self.window.y[series, gaps] = usual
 
     def faults(self) -> np.ndarray:
         """Return the ``Reason`` for which screening rejects each reading, or 0."""
@@ -76,20 +98,19 @@ class Acceptance:
             groups = similar_groups(
                 window.y, canonical_order(window.y) if task.model else task.plan.order
             )
-            found = rejections.by_itself(window, groups, task.plan.period, self.level)
+            found = rejections.by_itself(window, groups, task.plan.period)
         found[task.constraints.directions] = 0  # a turn past north is no spike
         found[[series for series, is_meter in task.constraints.meters if is_meter]] = 0
         return found * ~self._kept
-
-    def complete(self, model: Model, executor: Executor) -> None:
-        """Also reject the readings that surprise the calibrated model of the others."""
-        self._take(rejections.by_surprise(model, self.window, executor) * ~self._kept)
 
     @functools.cached_property
     def level(self) -> Steps | None:
         """The changes in a history, for each of the model's rows."""
         task, y = self._task, self._unscreened.y
-        window = self._unscreened.without(task.constraints.turn_of_each(len(y))[:, None] > 0)
+        unfit = task.constraints.turn_of_each(len(y))[:, None] > 0
+        if self._verdicts is not None:
+            unfit = unfit | ~np.isin(self._verdicts, (0, Reason.HALVED, Reason.DOUBLED))
+        window = self._unscreened.without(unfit)
         found = find_changes(window, task.plan.period, jax.dtypes.canonicalize_dtype(y.dtype))
         rows = np.arange(len(y) + len(task.constraints.angles))
         return jax.tree.map(lambda a: take_rows(a, rows, 0), found)
@@ -99,14 +120,9 @@ class Acceptance:
         window, model = self._task.window, self.before
         old = blank(Status, window.y.dtype, series=len(window.y))
         if self._later and model and model.health.status:
-            units = Units(*(a[: len(window.y)] for a in model.scale.units))
-            old = model.health.status
+            old, units = model.health.status, _series_units(model)
             old = old._replace(value=units.undo(old.value[:, None].astype(window.y.dtype))[:, 0])
-        return (
-            old.after(window.y, self._verdicts, self._task.start)
-            if self._verdicts is not None or self._later
-            else old
-        )
+        return old.after(window.y, self._verdicts, self._task.start)
 
     def changes(self) -> list[Change]:
         """Return those of a history, or those that new data confirms, by the bank's rows."""
@@ -127,12 +143,11 @@ class Acceptance:
 
     def standing(self) -> Standing:
         """Return each of the bank's series' status at its end."""
-        status, order = self.status(), self._task.order
-        level = _steps(self.model) if self.model else None
-        doubt = level.doubt[: order.size] if level else np.zeros(order.size)
-        return Standing(
-            *map(order.to_bank, (status.fault, status.since - self._task.start, np.exp(doubt)))
-        )
+        status, task = self.status(), self._task
+        end = task.start + task.window.y.shape[1]
+        silent = end - status.heard >= day_or_like(task.plan.period)
+        since = np.where(silent, status.heard, status.since) - task.start
+        return Standing(*map(task.order.to_bank, (status.fault, since, silent)))
 
     def arrival(self) -> tuple[Model, Window | None]:
         """Return the fitted model made ready, and the readings and verdicts that are new to it."""
@@ -193,6 +208,18 @@ class Acceptance:
             if self._bank.times is None
             else f"{self._bank.times[step]:%Y-%m-%d %H:%M}"
         )
+
+
+def _last_day(model: Model, window: Window) -> np.ndarray:
+    """Return the readings of the day before a window. Where it had none, the last stands in."""
+    assert model.health.status
+    past = rejections.recent_readings(model, window)[:, -day_or_like(model.period) :]
+    last = _series_units(model).undo(model.health.status.value[:, None].astype(past.dtype))
+    return np.where(past == past, past, np.where(model.kinds.whole[:, None], last.round(), last))
+
+
+def _series_units(model: Model) -> Units:
+    return Units(*(a[: len(model.kinds.whole)] for a in model.scale.units))
 
 
 def _steps(model: Model) -> Steps | None:

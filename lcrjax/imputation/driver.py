@@ -67,7 +67,7 @@ class Job:
     @property
     def _y(self) -> np.ndarray:
         """The accepted readings, in the bank's order."""
-        return self._order.to_bank(self._window.y)
+        return self._order.to_bank(self.accepted.readings)
 
     def _method_for(self, window: Window, keywords: dict[str, Any]) -> Fit | Named:
         bank, request, said = self._bank, self._request, self._task.constraints
@@ -122,11 +122,8 @@ class Job:
 
     @functools.cached_property
     def _method(self) -> Fit | Named:
-        """What fills the bank. Its surprises complete the screening."""
-        method = self._method_for(self._window, self._params)
-        if self._request.screen and isinstance(method, Fit):
-            self.accepted.complete(method.calibrated, self._executor)
-        return method
+        """What fills the bank."""
+        return self._method_for(self._window, self._params)
 
     @property
     def rejected(self) -> Any:

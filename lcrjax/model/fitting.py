@@ -91,10 +91,11 @@ def fit_model(spec: Spec, window: Window, executor: Executor) -> Model:
     by_row, (by_group, drifts) = executor.map(job, "learning")
     groups, recent = joined(by_row, by_group, spec.members), context_steps(period)
 
-    status = blank(Status, dtype, series=len(window.y))
-    if spec.status:  # its values are still in the data's units
-        own = Units(*(a[: len(window.y)] for a in units))
-        status = spec.status._replace(value=own.apply(spec.status.value[:, None])[:, 0])
+    status = spec.status or blank(Status, window.y.dtype, series=len(window.y)).after(
+        window.y, None, 0
+    )
+    own = Units(*(a[: len(window.y)] for a in units))
+    status = status._replace(value=own.apply(status.value[:, None])[:, 0])
     holidays = np.zeros((count, 2, spec.day or period), dtype) if period else None
     model = Model(
         steps=np.array(len(clock), np.int32),

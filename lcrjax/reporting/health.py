@@ -10,7 +10,12 @@ from lcrjax.reporting.tables import by_series, labels_at
 if TYPE_CHECKING:
     import pandas as pd
 
-_WORDS = {Reason.SENTINEL: "dead", Reason.ZEROS: "dead", Reason.STUCK: "stuck"}
+_WORDS = {
+    0: "working",
+    Reason.SENTINEL: "dead",
+    Reason.ZEROS: "dead",
+    Reason.STUCK: "stuck",
+}
 
 
 class Change(NamedTuple):
@@ -22,13 +27,13 @@ class Change(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """For each series: the ``Reason`` of a fault that goes on, its first step, and the factor by
-    which its level is in doubt.
+    """For each series: the ``Reason`` of a fault that goes on, the step since which it has been as
+    it is, and whether it has sent nothing for a day.
     """
 
     fault: np.ndarray
     since: np.ndarray
-    doubt: np.ndarray
+    silent: np.ndarray
 
 
 def changes_table(changes: list[Change], names: Any, stamps: Any, length: int) -> "pd.DataFrame":
@@ -50,8 +55,8 @@ def changes_table(changes: list[Change], names: Any, stamps: Any, length: int) -
 def status_table(standing: Standing, names: Any, stamps: Any, length: int) -> "pd.DataFrame":
     """Return ``Imputation.health``."""
     words = [
-        _WORDS.get(fault, "in doubt" if fault or doubt != 1 else "working")
-        for fault, _, doubt in zip(*standing, strict=True)
+        "silent" if silent else _WORDS.get(fault, "in doubt")
+        for fault, _, silent in zip(*standing, strict=True)
     ]
     return by_series(
         {"status": np.array(words, object), "since": _times(stamps, standing.since, length)}, names

@@ -1,6 +1,5 @@
 """Point out what a person should look at before they trust a fill. Nothing here changes a value."""
 
-import collections
 import shlex
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -11,7 +10,6 @@ from lcrjax.core.runs import runs
 from lcrjax.model.state.days import WEEK
 from lcrjax.model.terms.stuck import run_lengths, stuck_length
 from lcrjax.reporting.tables import label
-from lcrjax.screening.sentinels import sentinels_in
 
 _THIN = 0.2
 _NAMED = 12
@@ -25,7 +23,6 @@ def diagnose(
     y: np.ndarray, names: Sequence[Any], fills: np.ndarray, period: int | None
 ) -> list[str]:
     """Return a sentence for each kind of doubt, given each series' number of fills."""
-    sentinel = collections.defaultdict(list)
     zeros, stuck, thin = [], [], []
     for name, row, filled in zip(names, y, fills, strict=True):
         values = row[~np.isnan(row)]
@@ -35,17 +32,13 @@ def diagnose(
             if len(values) >= stuck_length(period):
                 stuck.append((len(values), name, f"always {values[0]:g}"))
             continue
-        suspects = sentinels_in(values)
-        for value in suspects:
-            count = int((values == value).sum())
-            sentinel[value].append((count, name, f"{count:,} times"))
         lengths, ends = run_lengths(values == np.roll(values, 1))
         steps, last = (
             np.flatnonzero(row == row),
             np.flatnonzero(ends & (lengths >= stuck_length(period))),
         )
         spans = zip(steps[last] - steps[last - lengths[last] + 1] + 1, values[last], strict=True)
-        length, value = max(((n, v) for n, v in spans if v not in suspects), default=(0, 0))
+        length, value = max(spans, default=(0, 0))
         if length and value:
             stuck.append((length, name, f"{value:g} for {length:,} steps"))
         elif length:
@@ -53,10 +46,6 @@ def diagnose(
                 (length, name, f"{length:,} steps in a row, {(values == 0).sum():,} in all")
             )
     found = [
-        (hits, f"{v:g} may stand for a gap in {{}}. If so, mark it as missing (--missing {v:g}).")
-        for v, hits in sentinel.items()
-    ]
-    found += [
         (zeros, "Long runs of zeros may be outages: {}. They are kept as observed."),
         (stuck, "Values look stuck: {}. They are kept as observed."),
         (thin, "Fills rest on little data: {}."),

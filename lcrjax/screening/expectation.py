@@ -1,16 +1,18 @@
-"""Predict each reading from its series' usual week and from its partners, by medians.
+"""What a sound detector would read in each hour, without a look at its own recent readings.
 
-The default model would learn the faults that it is to find. Medians pass over them.
+That is its usual week, moved as its sound partners have moved. Medians pass over the faults that
+have not been found yet.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from lcrjax.core.interpolation import window_sum
 from lcrjax.core.robust import closest, median, quantiles
 from lcrjax.model.state.days import WEEK
 
-PARTNERS = 7
+_PARTNERS = 7
 # Readings are compared as log(value + this share of a high value), so that a quiet night's few
 # vehicles do not count as large factors.
 _SOFT = 0.1
@@ -18,10 +20,38 @@ _SOFT = 0.1
 _WEEKS = 5
 # A level that holds for most of this many days around it is the series' own.
 _DRIFT = 29
-# Half of a logarithm of two, so that a day with a wrong gain is beyond it.
-_ODD = 0.35
-# The noise is measured apart in this many ranges of the expected value.
-_LEVELS = 4
+# The least noise, and that which a holiday adds.
+_LEAST_NOISE, _HOLIDAY = 0.03, 0.5
+# Where the partners have moved, this share of the move is in doubt.
+_UNEVEN = 0.3
+# The hours of a series whose whole days stray further than this are worth less.
+_STEADY = 0.08
+
+
+class Hours(NamedTuple):
+    """Blocks of ``width`` steps that last about an hour, of which a ``day`` has so many."""
+
+    width: int
+    day: int
+
+    @classmethod
+    def of(cls, period: int | None) -> "Hours":
+        """Return those of a period. Without one, each step stands for an hour."""
+        period = period or 24
+        width = max(n for n in range(1, max(period // 24, 1) + 1) if period % n == 0)
+        return cls(width, period // width)
+
+    def mean(self, a: np.ndarray) -> np.ndarray:
+        """Return that of each, passing over NaN."""
+        if self.width == 1:
+            return a
+        a = folded(a, self.width)
+        ones = np.ones(self.width, a.dtype)
+        return np.where(a == a, a, 0) @ ones / ((a == a).astype(a.dtype) @ ones)
+
+    def spread(self, a: np.ndarray, steps: int) -> np.ndarray:
+        """Give each of so many steps its hour's value."""
+        return a.repeat(self.width, -1)[..., :steps]
 
 
 class Scale(NamedTuple):
@@ -31,10 +61,9 @@ class Scale(NamedTuple):
     positive: np.ndarray
 
     @classmethod
-    def of(cls, y: np.ndarray) -> "Scale":
+    def of(cls, y: np.ndarray, positive: np.ndarray) -> "Scale":
         """Return the scale of ``(series, time)``."""
         low, high = quantiles(y, 0.05, 0.9)
-        positive = ~(np.fmin.reduce(y, 1, keepdims=True) < 0)
         unit = np.where(positive, high, high - low)
         return cls(np.where(unit > 0, unit, np.nan), positive)
 
@@ -45,48 +74,123 @@ class Scale(NamedTuple):
 
     def undo(self, v: np.ndarray) -> np.ndarray:
         """Return values in the data's units."""
-        return np.where(self.positive, np.exp(v.clip(max=30)) - _SOFT, v) * self.unit
+        return np.where(self.positive, (np.exp(v.clip(max=30)) - _SOFT).clip(0), v) * self.unit
 
 
 class Expectation(NamedTuple):
-    """What each cell should read, on a ``Scale``.
+    """The law of each hour's mean, if its detector is sound.
 
     Attributes:
-        usual: By the series' own past.
-        value: By its partners too.
-        noise: The standard deviation of sound readings around that.
-        partners: The rows that each series follows best, best first; -1 where there are no more.
+        value: Its centre, in the data's units.
+        noise: Its standard deviation, on the ``scale``.
+        doubt: The relative error of what the partners' days have changed in it.
+        weight: The share of an independent hour that its level is worth.
+        steadiness: From 0 to 1, how seldom whole days stray as far as a wrong gain would.
+        partners: The rows that each series follows best; -1 where there are no more.
+        scale: That on which readings are compared.
     """
 
-    usual: np.ndarray
     value: np.ndarray
     noise: np.ndarray
+    doubt: np.ndarray
+    weight: np.ndarray
+    steadiness: np.ndarray
     partners: np.ndarray
+    scale: Scale
 
 
-def expect(v: np.ndarray, usual: np.ndarray, day: int, copies: np.ndarray) -> Expectation:
-    """Predict the readings ``v`` from what their partners' differ from the usual.
+def usual_week(y: np.ndarray, clock: np.ndarray, day: int, weekly: bool) -> np.ndarray:
+    """Return each series' median at each hour's place in the week, at the level of those weeks."""
+    usual = np.broadcast_to(median(y, 1)[:, None], y.shape)
+    if weekly and len(clock) >= 3 * day:
+        place = clock - clock[0] // (WEEK * day) * WEEK * day
+        weeks = np.full((len(y), place.max() + 1), np.nan, y.dtype)
+        weeks[:, place] = y
+        weeks = folded(weeks, WEEK * day)
+        profile = _pooled(weeks.reshape(len(y), -1, WEEK, day), len(clock) / (WEEK * day))
+        profile = profile.reshape(len(y), -1)[:, place % (WEEK * day)]
+        usual = np.where(profile == profile, profile, usual)
+    if len(clock) <= _DRIFT * day:
+        return usual
+    scale = Scale.of(y, ~(y < 0).any(1, keepdims=True))
+    days = median(folded(scale.apply(y) - scale.apply(usual), day), 2)
+    levels = median(np.lib.stride_tricks.sliding_window_view(days, _DRIFT, 1), 2)
+    levels = np.pad(np.nan_to_num(levels), [(0, 0), (_DRIFT // 2,) * 2], "edge")
+    moved = scale.undo(scale.apply(usual) + levels.repeat(day, 1)[:, : len(clock)])
+    return np.where((usual == 0) | np.isnan(moved), usual, moved)
 
-    ``copies`` marks the pairs of series that are one detector, and so no partners.
+
+def _pooled(days: np.ndarray, weeks: float) -> np.ndarray:
+    """Return the median of ``(series, week, weekday, hour)`` over each weekday, or over its kind."""
+    daily = median(days.reshape(len(days), -1, days.shape[3]), 1)[:, None]
+    if weeks >= _WEEKS:
+        found = median(days, 1)
+    else:  # the weekend is the pair of days that differs most from the rest
+        apart = abs(days - daily[:, None]) / median(abs(daily), 2)[..., None, None]
+        score = np.nan_to_num(
+            median(np.nansum(apart.clip(max=1), (1, 3)) / (apart == apart).sum((1, 3)), 0)
+        ) * (weeks > 0.8)
+        weekend = np.roll(np.arange(WEEK) < 2, np.argmax(score + np.roll(score, -1))) & score.any()
+        found = np.empty_like(days[:, 0])
+        for kind in filter(np.any, (weekend, ~weekend)):
+            own = days[:, :, kind].reshape(len(days), -1, days.shape[3])
+            found[:, kind] = median(np.hstack([own, daily]), 1)[:, None]
+    return np.where(found == found, found, daily)
+
+
+def expect(
+    y: np.ndarray,
+    usual: np.ndarray,
+    scale: Scale,
+    grain: np.ndarray,
+    holiday: np.ndarray,
+    day: int,
+    copies: np.ndarray,
+) -> Expectation:
+    """Learn from the hourly means that are trusted.
+
+    Args:
+        y: Those means.
+        usual: What each series reads at that time of the week.
+        scale: That on which to compare them.
+        grain: What one more vehicle adds to a mean, as a column.
+        holiday: The hours that are no ordinary ones.
+        day: The hours in a day.
+        copies: The pairs of series that are one detector, and so no partners.
     """
-    residual = v - usual
-    size = 1.5 * median(abs(residual), 1)[:, None] + 1e-3
-    # Changes apart from zeros choose the partners, or series with like faults would pair up.
-    lag = max(day // 12, 1)
-    lively = np.where(abs(v - np.log(_SOFT)) < 1e-5, np.nan, residual)
-    changes = (lively[:, lag:] - lively[:, :-lag]) / size
-    changes = np.nan_to_num(changes).clip(-4, 4)
-    partners, slopes = closest(changes, changes, PARTNERS + min(copies.sum(1).max(), PARTNERS))
-    partners[np.take_along_axis(copies, partners, 1)] = -1
-    kept = np.argsort(partners < 0, 1, kind="stable")[:, :PARTNERS]
-    partners, slopes = (np.take_along_axis(a, kept, 1) for a in (partners, slopes))
-    others = np.vstack([residual / size, np.full_like(v[:1], np.nan)])[partners.T]
-    # A median of regressions on one partner each is too timid, so it is regressed once more.
-    common = np.nan_to_num(median(others * slopes.T[..., None], 0))
-    own, mild = np.nan_to_num(residual / size).clip(-4, 4), common.clip(-3, 3) * ~np.isnan(v)
-    factor = (own * mild).sum(1, keepdims=True) / ((mild**2).sum(1, keepdims=True) + 1)
-    value = usual + factor.clip(0, 2) * common * size
-    return Expectation(usual, value, _noise(abs(v - value), value), partners)
+    usual = np.where(scale.positive, usual.clip(0), usual)
+    v, witnessed = scale.apply(y), np.where(scale.positive & (y == 0), np.nan, y)
+    partners = _partners(scale.apply(witnessed) - scale.apply(usual), copies)
+
+    seen = np.isfinite(witnessed + usual)
+    counted, due = (window_sum(np.where(seen, a, 0), day) for a in (witnessed, usual))
+    days = np.where(scale.positive & (4 * due > window_sum(usual, day)), counted / due, np.nan)
+    shared = _shared(np.log(days), partners)
+    value = usual * np.exp(shared)
+    left = scale.apply(witnessed) - scale.apply(value)
+    centre = scale.apply(value) + _shared(left, partners)
+    value, error = scale.undo(centre), v - centre
+
+    rounding = scale.apply(value + np.maximum(grain, np.sqrt(grain * abs(value)) / 2)) - centre
+    size = quantiles(np.where(holiday[None], np.nan, abs(error)), 0.65)[0] / 0.85
+    size = np.fmax(np.where(size == size, size, median(size, 0)[None]), _LEAST_NOISE)
+    unrest = second_largest(abs(np.where(witnessed == witnessed, error, 0)) - 2 * size, partners)
+    moved = _UNEVEN * (centre - scale.apply(usual))
+    variance = size**2 + rounding**2 + moved**2 + unrest**2 + _HOLIDAY**2 * holiday[None]
+    noise = np.sqrt(variance).astype(np.float32)
+    daily = 1.5 * median(abs(np.log(days) - shared), 1)[:, None]
+    weight, doubt = _independence(error / noise) * ~holiday[None], _UNEVEN * abs(shared)
+    steadiness = np.fmin(_STEADY**2 / (daily**2 + doubt**2), 1)
+    return Expectation(value, noise, doubt, weight, steadiness, partners, scale)
+
+
+def second_largest(a: np.ndarray, partners: np.ndarray) -> np.ndarray:
+    """Return how far two of each row's partners go, and at least 0. One alone may be faulty."""
+    a = np.vstack([np.nan_to_num(a), np.zeros_like(a[:1])])
+    first, second = np.zeros((2, len(partners), a.shape[1]), a.dtype)
+    for rows in partners.T:
+        first, second = np.maximum(first, a[rows]), np.maximum(second, np.minimum(first, a[rows]))
+    return second
 
 
 def find_copies(y: np.ndarray, quantum: np.ndarray) -> np.ndarray:
@@ -98,77 +202,42 @@ def find_copies(y: np.ndarray, quantum: np.ndarray) -> np.ndarray:
         a, b = np.where(both, y, 0), np.where(both, y[other], 0)
         share = median(np.where(b > b.mean(1, keepdims=True), a / b, np.nan), 1)[:, None]
         fits = (abs(a - share * b) <= 0.6 * (quantum + share * quantum[other]) + 0.003 * a) & both
-        same = (fits.sum(1) > 0.9 * both.sum(1)) & (
-            np.maximum(a / quantum, b / quantum[other]).max(1) >= 20
-        )
-        rows = np.flatnonzero(same & (other >= 0))
+        busy = np.maximum(a / quantum, b / quantum[other]).max(1) >= 20
+        rows = np.flatnonzero((fits.sum(1) > 0.9 * both.sum(1)) & busy & (other >= 0))
         copies[rows, other[rows]] = copies[other[rows], rows] = True
     return copies
 
 
-def usual_week(
-    v: np.ndarray, clock: np.ndarray, period: int | None, weekly: bool = True
-) -> np.ndarray:
-    """Return each series' median at each step's place in the week, or NaN if it has none."""
-    if not period or len(clock) < 3 * period:
-        return np.broadcast_to(median(v, 1)[:, None], v.shape)
-    place = clock - clock[0] // (WEEK * period) * WEEK * period
-    weeks = np.full((len(v), (place.max() // (WEEK * period) + 1) * WEEK * period), np.nan, v.dtype)
-    weeks[:, place] = v
-    weeks = weeks.reshape(len(v), -1, WEEK, period)
-    if len(clock) >= _WEEKS * WEEK * period:
-        profile = median(weeks, 1)
-    else:
-        profile = np.empty_like(weeks[:, 0])
-        weekly &= len(clock) >= (WEEK - 1) * period
-        weekend = _weekend(weeks) if weekly else np.zeros(WEEK, bool)
-        for kind in filter(np.any, (weekend, ~weekend)):
-            profile[:, kind] = median(weeks[:, :, kind].reshape(len(v), -1, period), 1)[:, None]
-    return profile.reshape(len(v), -1)[:, place % (WEEK * period)]
+def _partners(residual: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """Changes choose them, or series with like faults would pair up."""
+    changes = residual[:, 2:] - residual[:, :-2]
+    if not changes.size:
+        return np.full((len(residual), 1), -1)
+    changes = np.nan_to_num(changes / (1.5 * median(abs(changes), 1)[:, None] + 1e-3)).clip(-3, 3)
+    partners = closest(changes, changes, _PARTNERS + min(copies.sum(1).max(), _PARTNERS))[0]
+    partners[np.take_along_axis(copies, partners, 1)] = -1
+    return np.take_along_axis(partners, np.argsort(partners < 0, 1, stable=True), 1)[:, :_PARTNERS]
 
 
-def odd_days(v: np.ndarray, day: int) -> np.ndarray:
-    """Mark the days whose level strays far from that of the other series. They may be sound."""
-    whole = np.pad(v, [(0, 0), (0, -v.shape[1] % day)], constant_values=np.nan)
-    days = whole.reshape(len(v), -1, day)
-    level = days - median(days, 1)[:, None]
-    level = median(level - median(level, 0)[None], 2)
-    return (abs(level - median(level, 1)[:, None]) > _ODD).repeat(day, 1)[:, : v.shape[1]]
+def _shared(departure: np.ndarray, partners: np.ndarray) -> np.ndarray:
+    """Return each row's regression on the median of its partners' departures."""
+    votes = np.vstack([departure, np.full_like(departure[:1], np.nan)])[partners.T]
+    # One or two witnesses may both be faulty, so that nothing has happened gets a vote too.
+    calm = np.where((votes == votes).sum(0, keepdims=True) < 3, 0, np.nan).astype(votes.dtype)
+    common = median(np.concatenate([votes, calm]), 0)
+    own, mild = np.nan_to_num(departure).clip(-1, 1), common.clip(-1, 1) * (departure == departure)
+    slope = ((own * mild).sum(1) + 0.1) / ((mild**2).sum(1) + 0.1)
+    return slope.clip(0, 1.5)[:, None] * common
 
 
-def drift(residual: np.ndarray, day: int) -> np.ndarray:
-    """Return the level of the weeks around each step."""
-    days = by_day(residual, day)
-    if days.shape[1] <= _DRIFT:
-        return np.zeros((len(days), 1), residual.dtype)
-    levels = median(np.lib.stride_tricks.sliding_window_view(days, _DRIFT, 1), 2)
-    levels = np.pad(np.nan_to_num(levels), [(0, 0), (_DRIFT // 2,) * 2], "edge")
-    return levels.repeat(day, 1)[:, : residual.shape[1]]
+def _independence(z: np.ndarray) -> np.ndarray:
+    """A river that is high now is high an hour later, which then tells nothing new."""
+    pairs = np.roll(z, 1, 1)
+    apart, together = (median(abs(z + sign * pairs), 1) for sign in (-1, 1))
+    return np.fmin(3 * (apart / together) ** 2, 1)[:, None]
 
 
-def by_day(a: np.ndarray, day: int) -> np.ndarray:
-    """Return the median of each run of ``day`` steps."""
-    whole = np.pad(a, [(0, 0), (0, -a.shape[1] % day)], constant_values=np.nan)
-    return median(whole.reshape(len(a), -1, day), 2)
-
-
-def _weekend(weeks: np.ndarray) -> np.ndarray:
-    """Return the two weekdays in a row that differ most from the rest."""
-    days = weeks[:: len(weeks) // 32 + 1].transpose(2, 0, 1, 3)
-    apart = abs(days - median(np.concatenate(days, 1), 1)[None, :, None])
-    score = np.nansum(apart.clip(max=1), (1, 2, 3)) / ((apart == apart).sum((1, 2, 3)) + 1)
-    return np.roll(np.arange(WEEK) < 2, np.argmax(score + np.roll(score, -1)))
-
-
-def _noise(error: np.ndarray, value: np.ndarray) -> np.ndarray:
-    low, high = quantiles(value, 0.02, 0.98)
-    level = np.nan_to_num(_LEVELS * (value - low) / (high - low + 1e-6)).clip(0, _LEVELS - 1)
-    label = level.astype(int) + _LEVELS * np.arange(len(value))[:, None]
-    seen, typical = error == error, quantiles(error, 0.8)[0] + 1e-3
-    # A series with no sound reading in view is taken to be as noisy as the others.
-    typical = np.where(typical > 0, typical, median(typical, 0))
-    size = _LEVELS * len(value)
-    total = np.bincount(label[seen], np.minimum(error, 4 * typical)[seen], size)
-    count = np.bincount(label[seen], minlength=size)
-    noise = (total + 10 * typical.repeat(_LEVELS)) / (count + 10)
-    return 1.25 * noise.astype(np.float32)[label]
+def folded(a: np.ndarray, length: int) -> np.ndarray:
+    """Cut each row into pieces of this length, and pad the last with NaN."""
+    whole = np.pad(a, [(0, 0), (0, -a.shape[1] % length)], constant_values=np.nan)
+    return whole.reshape(len(a), -1, length)

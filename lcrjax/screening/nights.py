@@ -21,8 +21,8 @@ _FAR = 45
 _COVER = 0.7
 # So is a day whose typical series is off by this factor, and by so many standard deviations.
 _FACTOR, _UNUSUAL = 2.2, 4.0
-# Beyond these factors it is no traffic at all, and screening rejects it.
-_LEAST, _MOST = 0.05, 3.0
+# Beyond these factors it is in other units, and screening rejects it. Snow comes near the first.
+_LEAST, _MOST = 0.005, 3.0
 
 
 class Night(NamedTuple):
@@ -71,8 +71,8 @@ def judge(model: Model, window: Window, when: Callable[[int], str]) -> Night:
                     "its usual. Check the feed and its units. The model does not learn that day."
                 )
                 off = (ratios[: len(y), i] < _LEAST) | (ratios[: len(y), i] > _MOST)
-                if not _LEAST < ratio < _MOST:
-                    verdicts[np.ix_(off, own)] = Reason.LEVEL if ratio else Reason.ZEROS
+                if ratio and not _LEAST < ratio < _MOST:
+                    verdicts[np.ix_(off, own)] = Reason.LEVEL
     warp = model.scale.warp
     u = (model.scale.units.apply(rows.y) - warp.low) / warp.span
     beyond = (abs(u - 0.5) > 0.5 + warp.reach)[model.health.learned]

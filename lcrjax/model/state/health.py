@@ -39,6 +39,7 @@ class Status(NamedTuple):
     Attributes:
         fault: The ``Reason`` of a fault that goes on, or 0.
         since: The step from which it has been so.
+        heard: The step after its last reading.
         value: Its last reading, in the model's units.
         elsewhere: The step at which the data broke off before a jump in time, or at which data
             ended that was too far ahead to take in; else 0.
@@ -46,12 +47,14 @@ class Status(NamedTuple):
 
     fault: Annotated[Array, Axes("series", np.uint8)]
     since: Annotated[Array, Axes("series", np.int32)]
+    heard: Annotated[Array, Axes("series", np.int32)]
     value: Annotated[Array, Axes("series")]
     elsewhere: Annotated[Array, Axes("", np.int32)]
 
     def after(self, y: Array, verdicts: Array | None, first: Array) -> "Status":
         """Take in readings from this step on, with those that were rejected."""
         seen, step = xp.isfinite(y), xp.iota(y.shape)
+        heard = xp.where(seen, step + 1 + first, self.heard[:, None]).max(1).astype(np.int32)
         faults = xp.zeros_like(y, np.uint8) if verdicts is None else verdicts
         seen = seen & (faults != Reason.SPIKE) & (faults != Reason.LISTED)
         last = xp.where(seen, step, -1).max(1, keepdims=True)
@@ -60,6 +63,7 @@ class Status(NamedTuple):
         begins = xp.where(seen & (step > other), step, y.shape[1]).min(1) + first
         return self._replace(
             fault=fault,
+            heard=heard,
             since=xp.where((fault == self.fault) & (other[:, 0] < 0), self.since, begins).astype(
                 np.int32
             ),

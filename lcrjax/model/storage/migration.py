@@ -68,6 +68,9 @@ def _from_3(old: dict[str, Any]) -> dict[str, Any]:
         lacking["level/network"] = np.zeros((), dtype)
     lacking["weights/kernel_shift"] = np.zeros((), dtype)
     lacking["weights/tilt"] = np.zeros(len(TILT), dtype)
+    seen = old["context/seen"][: sizes["series"]]
+    quiet = np.where(seen.any(1), seen[:, ::-1].argmax(1), seen.shape[1])
+    lacking["health/status/heard"] = np.maximum(old["steps"] - quiet, 0).astype(np.int32)
     lacking["context/taught"] = old["context/seen"]
     lacking["kinds/switches"] = np.zeros(sizes["series"], bool)
     lacking["scale/warp/tails"] = np.ones((rows, 2), dtype) + old["scale/warp/reach"]

@@ -21,12 +21,12 @@ DAYS, CHANGES = 28, 8
 _LARGE, _SMALL = 0.17, 0.06
 # The days after which a large and a small one are a change. A week's holiday or road works with
 # their weekends must not be. A return to the level before is believed sooner.
-_LASTING, _SLOW, _RETURN = 10, 14, 3
+LASTING, _SLOW, _RETURN = 10, 14, 3
 # In standard deviations of the days: a week's median, and one day.
 _CLEAR, _ODD = 2.5, 3.0
 # The days' deviation until so many have shown it, and the series that make a network.
 _NOISE, _ENOUGH = 0.1, 5
-# A series' own change is reported from this size, and one that the network shares from the second.
+# A series' own change is reported from this size. One that all share is followed from the second.
 # Smaller ones are seasons.
 _OWN, _SHARED = 0.215, 0.35
 # And only if it is this many times the usual distance of the days from their level.
@@ -169,7 +169,7 @@ class Steps(NamedTuple):
         votes = near.astype(np.int32) - 2 * (~near & (total == total)).astype(np.int32)
         scores = xp.cumsum(votes[:, ::-1], 1, dtype=np.int32)
         days = scores.argmax(1, keepdims=True).astype(np.int32) + 1
-        needed = xp.where(back, _RETURN, xp.where(abs(size) > _LARGE, _LASTING, _SLOW)).astype(
+        needed = xp.where(back, _RETURN, xp.where(abs(size) > _LARGE, LASTING, _SLOW)).astype(
             np.int32
         )
         lasts = (days >= needed) & (5 * scores.max(1, keepdims=True) >= 3 * needed)
@@ -196,10 +196,9 @@ class Steps(NamedTuple):
             )
             sudden = (abs(after - last - factor) < 0.3 * abs(factor)) & (3 * abs(was) < abs(factor))
             sudden = sudden & (_FLAT * rough[:, None] < abs(factor))
-            large = (abs(factor - was) > _SHARED) | (
-                xp.minimum(abs(alone), abs(alone - was_alone)) > _OWN
-            )
-            told = xp.where(back, self.told[:, -1:], large & sudden & (abs(factor) > _LARGE))
+            its_own = xp.minimum(abs(alone), abs(alone - was_alone)) > _OWN
+            large = its_own | (abs(factor - was) > _SHARED)
+            told = xp.where(back, self.told[:, -1:], its_own & sudden & (abs(factor) > _LARGE))
             # The calendar follows a creep by itself, until the days are too odd to teach it.
             steps = changes & (back | sudden | (abs(factor) > _LARGE))
             factor = factor * xp.where(back | sudden | large, 1, xp.full_like(factor, _CREEPING))

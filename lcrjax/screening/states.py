@@ -1,0 +1,158 @@
+"""The states that a detector can be in, and how well each explains its readings.
+
+All evidence is the logarithm of a ratio: a reading's likelihood in that state, over its likelihood
+if the detector is sound. The readings of one hour share what that hour is worth.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lcrjax.core.interpolation import window_sum
+from lcrjax.core.robust import quantiles
+from lcrjax.core.xp import pick, running_max
+from lcrjax.model.state.health import Reason
+from lcrjax.screening.expectation import Expectation, Hours
+
+
+class State(NamedTuple):
+    """The ``reason`` for which its readings are rejected, or 0, and its negative log-odds."""
+
+    reason: int
+    cost: float
+
+
+_GAINS = (1 / 2, 2, 1 / 3, 3, 1 / 5)
+#: In the order of ``evidence``. An event is real traffic that nobody could expect, so it is kept.
+STATES = (
+    State(Reason.ZEROS, 13.0),
+    State(Reason.STUCK, 16.0),
+    *(State(Reason.HALVED if gain < 1 else Reason.DOUBLED, 18.0) for gain in _GAINS),
+    State(Reason.SPIKE, 11.0),
+    State(0, 5.0),
+)
+
+# Sound hours have Student's t with these degrees of freedom.
+_DEGREES = 4.0
+# The noise that an event adds, and that which a wrong gain does.
+_EVENT, _GAIN_NOISE = 0.5, 0.08
+# A wild hour lies at least this far above the expected one, with the second number for its density.
+_WILD, _WILD_DENSITY = 0.8, 0.4
+# The most evidence that one hour can give against any state.
+_MOST = 4.0
+# The chance that a run goes on rises with its age, as if so many steps had shown its first chance.
+_FIRMNESS = 20.0
+# The readings of a run that show how easily runs begin just then.
+_YOUNG = 6
+# The share of its range in which a series is at its end.
+_END = 0.02
+# The dispersion of counts around their expected value, which sets the chance of a zero.
+_DISPERSION = 0.3
+# A dead detector's stray counts stay under this share of the traffic.
+_BLIP = 0.2
+
+
+def evidence(
+    y: np.ndarray,
+    trusted: np.ndarray,
+    expected: Expectation,
+    quantum: np.ndarray,
+    clock: np.ndarray,
+    hours: Hours,
+) -> np.ndarray:
+    """Return ``(state, series, time)``, with 0 in the gaps."""
+    levels = hours.spread(_levels(hours.mean(y), expected) / hours.width, y.shape[1])
+    dead = _dead(y, trusted, expected, quantum, clock, hours) / hours.width
+    stuck = _stuck(y, trusted, hours)
+    stuck += np.where(stuck > 0, levels.max(0, initial=0), 0)  # it may be at any level
+    found = np.concatenate([[dead, stuck], levels], dtype=np.float32)
+    return np.where((y == y)[None], found, 0)
+
+
+def _levels(mean: np.ndarray, expected: Expectation) -> np.ndarray:
+    """Return the evidence of each hour's mean for the wrong gains, wildness and an event."""
+    scale, noise = expected.scale, expected.noise
+    v = scale.apply(mean)
+    error = v - scale.apply(expected.value)
+    sound, event = _log_t(error, noise), _log_t(error, np.hypot(noise, _EVENT))
+    wider = np.hypot(noise, _GAIN_NOISE)
+    gains = np.stack([_log_t(v - scale.apply(gain * expected.value), wider) for gain in _GAINS])
+    gains = np.minimum(gains, (event[None] + (gains - event[None]) * expected.steadiness[None]))
+    gains = np.where(scale.positive[None], gains, -np.inf)
+    is_wild = (error > np.maximum(_WILD, 2 * noise)) & (mean > scale.unit)
+    wild = np.where(is_wild, np.log(_WILD_DENSITY), -np.inf)
+    ratios = np.concatenate([gains, [wild, event]], dtype=np.float32) - sound[None]
+    # Zeros speak for themselves, and for no level.
+    ratios = ratios.clip(-_MOST, np.where((mean == 0) & scale.positive, 0, np.inf)[None])
+    return np.nan_to_num(ratios * expected.weight[None], nan=-_MOST).astype(np.float32)
+
+
+def _log_t(error: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    return np.log(0.375 / noise) - (_DEGREES + 1) / 2 * np.log1p((error / noise) ** 2 / _DEGREES)
+
+
+def _dead(
+    y: np.ndarray,
+    trusted: np.ndarray,
+    expected: Expectation,
+    quantum: np.ndarray,
+    clock: np.ndarray,
+    hours: Hours,
+) -> np.ndarray:
+    """A dead detector gives zeros and stray counts. A sound one has zeros at its quiet times."""
+    value = hours.spread(expected.value, y.shape[1])
+    found = np.nan_to_num(np.log(_BLIP * abs(value / y)), nan=-_MOST).clip(-_MOST, -0.5)
+    rows = np.flatnonzero((y == 0).any(1))
+    zero, trusted = y[rows] == 0, trusted[rows]
+    slot = clock // hours.width % hours.day
+    slots = (slot[:, None] == np.arange(hours.day)[None]).astype(np.float32)
+    zeros, count = ((a @ slots)[:, slot] for a in (trusted == 0, trusted == trusted))
+    usually = (zeros - hours.width * (trusted == 0)).clip(0) / np.maximum(count, 1)
+    dispersion = _DISPERSION + hours.spread(expected.doubt[rows], y.shape[1]) ** 2
+    by_chance = (1 + dispersion * value[rows] / quantum[rows]) ** (-1 / dispersion)
+    chance = np.fmax(usually, np.where(expected.scale.positive[rows], by_chance, 1)).clip(1e-3, 1)
+    age = _age(zero, y[rows] == y[rows]) / hours.width
+    # Only a series that has zeros by nature has long runs of them, as rain does.
+    surprise = np.minimum(_persistence(chance, age * chance) - 0.1 * chance, _MOST)
+    found[rows] = np.where(zero, surprise, found[rows])
+    return found
+
+
+def _stuck(y: np.ndarray, trusted: np.ndarray, hours: Hours) -> np.ndarray:
+    """A stuck detector repeats its last value, or flickers between a few."""
+    seen = y == y
+    still = _repeats(y) & (y != 0)
+    age, known = _age(still, seen), (trusted == trusted) & (y != 0)
+    usually = ((still & known).sum(1, keepdims=True) + 1) / (known.sum(1, keepdims=True) + 10)
+    # In a calm spell, other runs begin all around.
+    young, days = seen & (age < _YOUNG), 2 * hours.width * hours.day
+    calm, count = (window_sum(a.astype(np.float32), days) for a in (young & still, young))
+    chance = np.maximum(usually, calm / (count + _FIRMNESS), dtype=np.float32)
+    # At the end of its range a series may rest, as water does at freezing.
+    low, high = quantiles(trusted[:, :: y.shape[1] // 1024 | 1], _END, 1 - _END)
+    chance[abs(y - low) < _END * (high - low)] = 1 - _END
+    moving = np.log(0.01 / (1 - chance)).clip(-_MOST, -2)
+    return np.where(still, _persistence(chance, age), moving)
+
+
+def _repeats(y: np.ndarray) -> np.ndarray:
+    """Mark the readings that have the value of one of the last three runs."""
+    step = np.arange(y.shape[1], dtype=np.int32)[None]
+    last = np.pad(running_max(np.where(y == y, step, 0))[:, :-1], [(0, 0), (1, 0)])
+    same = (y == pick(y, last)) & (step > 0) & (last < step)
+    before_run = pick(last, running_max(np.where((y == y) & ~same, step, 0)))
+    for _ in range(2):
+        last = pick(before_run, last)
+        same |= (y == pick(y, last)) & (step > 0)
+    return same
+
+
+def _persistence(chance: np.ndarray, age: np.ndarray) -> np.ndarray:
+    """Return the surprise that a sound series goes on with a run of this age, by Pólya's urn."""
+    return np.log((_FIRMNESS + age) / (_FIRMNESS * chance + age))
+
+
+def _age(run: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return how many readings of its run lie before each. A gap does not end a run."""
+    count = run.cumsum(1, dtype=np.int32)
+    return (count - running_max(np.where(seen & ~run, count, 0)) - 1).clip(0).astype(np.float32)
