@@ -221,7 +221,9 @@ class Job:
             layout=bank.layout,
             _plain=cells,
             _model=functools.partial(_finished, fit, True) if fit else None,
-            _figures=Figures(method, self._task, extent, filled, rules, self.kinds),
+            _figures=Figures(
+                method, self._task, extent, filled, rules, self.kinds, self.accepted.changes
+            ),
             _health=self.health,
         )
 

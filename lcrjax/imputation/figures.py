@@ -19,6 +19,7 @@ from lcrjax.model.arguments import check_coverage, key_words, seed_of
 from lcrjax.model.fitted import Model
 from lcrjax.model.state.context import Window
 from lcrjax.reporting import annual, totals
+from lcrjax.reporting.health import Change
 from lcrjax.solvers import arguments as check
 
 # The cells of the draws that are in memory at once.
@@ -38,6 +39,7 @@ class Figures:
         filled: The same with the fills, in the bank's order.
         rules: Which gaps stay empty.
         kinds: Returns what each of its series is.
+        changes: Returns their lasting changes of level.
     """
 
     method: Fit | Named
@@ -46,6 +48,7 @@ class Figures:
     filled: np.ndarray
     rules: FlagRules
     kinds: Callable[[], np.ndarray]
+    changes: Callable[[], list[Change]]
 
     def draw(self, count: int, seed: Any) -> Any:
         """Return ``Imputation.draw``. Cells that are empty in the fill stay so."""
@@ -73,8 +76,15 @@ class Figures:
         years = annual.Years.of(bank)
         whole = self._with_short_counts()._completed(*years.margins, np.zeros(0, int))
         summable = ~np.isin(self.kinds(), ("meter", "angle"))
+        changed = {(c.row, bank.times[c.step].year) for c in self.changes() if c.step >= 0}
         return annual.tabulate(
-            whole.extent.bank, years.covered, whole.filled, whole._draws, summable, coverage
+            whole.extent.bank,
+            years.covered,
+            whole.filled,
+            whole._draws,
+            summable,
+            changed,
+            coverage,
         )
 
     def whole(self, before: int, after: int) -> "Figures":

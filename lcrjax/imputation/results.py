@@ -165,7 +165,8 @@ class Imputation:
     def health(self) -> "pd.DataFrame":
         """One row per series: its ``status`` at the data's end, and ``since`` when.
 
-        That is ``working``, ``dead``, ``stuck``, or with its level ``in doubt``.
+        That is ``working``; ``silent`` for a day or more; ``dead`` or ``stuck``; or ``in doubt``,
+        if it counts a multiple of the usual and that has not yet lasted.
         """
         return self._tables[1]
 
@@ -203,7 +204,8 @@ class Imputation:
 
         The columns are ``series``, ``year``, the average daily traffic ``aadt`` with ``aadt_lower``
         and ``aadt_upper``, ``aadt_aashto`` from observed whole days alone, the 30th highest hour
-        ``hour_30`` with its ends, ``k30``, the ``imputed`` and ``covered`` shares, each month's
+        ``hour_30`` with its ends, ``k30``, the ``imputed`` and ``covered`` shares, whether
+        the series' level has ``changed`` in that year, each month's
         average from ``madt_jan`` on, and the factors ``factor_jan`` and ``factor_mon`` on.
         It needs dates and steps of an hour or less. A year is left out unless the table spans 95%
         of its days, and the others are filled. A series that is no volume has an empty row.

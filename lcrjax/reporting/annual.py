@@ -120,9 +120,13 @@ def tabulate(
     filled: np.ndarray,
     draws: Callable[[int], Iterable[tuple[np.ndarray, np.ndarray]]],
     summable: np.ndarray,
+    changed: set[tuple[int, int]],
     coverage: float,
 ) -> "pd.DataFrame":
-    """Return ``Imputation.annual``. Of the bank's whole years, these ``shares`` were read."""
+    """Return ``Imputation.annual``. Of the bank's whole years, these ``shares`` were read.
+
+    ``changed`` holds the row and the year of each lasting change of level.
+    """
     import pandas as pd
 
     years, y = Years.of(bank), bank.values
@@ -164,6 +168,8 @@ def tabulate(
         columns |= {f"factor_{n}": a for n, a in zip(MONTHS + WEEKDAYS, factors.T, strict=True)}
         table = pd.DataFrame(columns)
         table.loc[~volumes, table.columns.drop(["imputed", "covered"])] = np.nan
+        marks = [(row, year) in changed for row in range(len(y))]
+        table.insert(table.columns.get_loc("covered") + 1, "changed", marks)
         table.insert(0, "year", year)
         table.insert(0, "series", labels_at(bank.names, np.arange(len(y))))
         tables.append(table)

@@ -26,6 +26,8 @@ _LEAST_NOISE, _HOLIDAY = 0.03, 0.5
 _UNEVEN = 0.3
 # The hours of a series whose whole days stray further than this are worth less.
 _STEADY = 0.08
+# A series is smooth if its hours are worth less than this.
+_SMOOTH = 0.1
 
 
 class Hours(NamedTuple):
@@ -98,6 +100,11 @@ class Expectation(NamedTuple):
     partners: np.ndarray
     scale: Scale
 
+    @property
+    def smooth(self) -> np.ndarray:
+        """Whether each series' errors last for many hours, as a river's do."""
+        return self.weight.max(1, keepdims=True) < _SMOOTH
+
 
 def usual_week(y: np.ndarray, clock: np.ndarray, day: int, weekly: bool) -> np.ndarray:
     """Return each series' median at each hour's place in the week, at the level of those weeks."""
@@ -121,7 +128,7 @@ def usual_week(y: np.ndarray, clock: np.ndarray, day: int, weekly: bool) -> np.n
 
 
 def _pooled(days: np.ndarray, weeks: float) -> np.ndarray:
-    """Return the median of ``(series, week, weekday, hour)`` over each weekday, or over its kind."""
+    """Return the median of ``(series, week, weekday, hour)`` over each weekday, or its kind."""
     daily = median(days.reshape(len(days), -1, days.shape[3]), 1)[:, None]
     if weeks >= _WEEKS:
         found = median(days, 1)
@@ -178,9 +185,11 @@ def expect(
     moved = _UNEVEN * (centre - scale.apply(usual))
     variance = size**2 + rounding**2 + moved**2 + unrest**2 + _HOLIDAY**2 * holiday[None]
     noise = np.sqrt(variance).astype(np.float32)
-    daily = 1.5 * median(abs(np.log(days) - shared), 1)[:, None]
+    strays = abs(np.log(days) - shared)
+    daily = 1.5 * median(strays, 1)[:, None]
+    diverted = second_largest(strays - 2 * daily, partners)
     weight, doubt = _independence(error / noise) * ~holiday[None], _UNEVEN * abs(shared)
-    steadiness = np.fmin(_STEADY**2 / (daily**2 + doubt**2), 1)
+    steadiness = np.fmin(_STEADY**2 / (daily**2 + doubt**2 + diverted**2), 1)
     return Expectation(value, noise, doubt, weight, steadiness, partners, scale)
 
 

@@ -13,7 +13,6 @@ from lcrjax.model.fitted import Model
 from lcrjax.model.state.context import AROUND, Window
 from lcrjax.model.state.days import look_up
 from lcrjax.model.state.health import Reason
-from lcrjax.model.terms.steps import Steps
 from lcrjax.reporting.tables import label, labels_at, times_at
 from lcrjax.screening.states import STATES
 from lcrjax.screening.verdicts import Known, screen

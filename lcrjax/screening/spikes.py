@@ -12,7 +12,7 @@ _TAIL = 0.98
 # A spike's error is so many of those. Lying this share of the range beyond it counts as much.
 _SPIKE, _BEYOND = 5.0, 0.7
 # However far out it lies, it needs this many.
-_LEAST = 2.0
+_LEAST = 3.0
 # The steps on each side that show how lively a series is just then.
 _AROUND = 12
 

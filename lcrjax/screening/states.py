@@ -27,6 +27,7 @@ _GAINS = (1 / 2, 2, 1 / 3, 3, 1 / 5)
 STATES = (
     State(Reason.ZEROS, 13.0),
     State(Reason.STUCK, 16.0),
+    State(Reason.STUCK, 16.0),  # and flickering
     *(State(Reason.HALVED if gain < 1 else Reason.DOUBLED, 18.0) for gain in _GAINS),
     State(Reason.SPIKE, 11.0),
     State(0, 5.0),
@@ -63,9 +64,11 @@ def evidence(
     """Return ``(state, series, time)``, with 0 in the gaps."""
     levels = hours.spread(_levels(hours.mean(y), expected) / hours.width, y.shape[1])
     dead = _dead(y, trusted, expected, quantum, clock, hours) / hours.width
-    stuck = _stuck(y, trusted, hours)
-    stuck += np.where(stuck > 0, levels.max(0, initial=0), 0)  # it may be at any level
-    found = np.concatenate([[dead, stuck], levels], dtype=np.float32)
+    stuck = _stuck(y, trusted, expected.smooth, hours)
+    # A stuck detector may stand at any level, so it explains that as well as any state does.
+    stuck += np.where(stuck > 0, levels.max(0, keepdims=True, initial=0), 0)
+    stuck[1, expected.smooth[:, 0]] = -_MOST  # its last digit flickers by nature
+    found = np.concatenate([dead[None], stuck, levels], dtype=np.float32)
     return np.where((y == y)[None], found, 0)
 
 
@@ -79,8 +82,8 @@ def _levels(mean: np.ndarray, expected: Expectation) -> np.ndarray:
     gains = np.stack([_log_t(v - scale.apply(gain * expected.value), wider) for gain in _GAINS])
     gains = np.minimum(gains, (event[None] + (gains - event[None]) * expected.steadiness[None]))
     gains = np.where(scale.positive[None], gains, -np.inf)
-    is_wild = (error > np.maximum(_WILD, 2 * noise)) & (mean > scale.unit)
-    wild = np.where(is_wild, np.log(_WILD_DENSITY), -np.inf)
+    wild = np.where(mean > scale.unit, np.log(_WILD_DENSITY), event)
+    wild = np.where(error > np.maximum(_WILD, 2 * noise), wild, event - 1)
     ratios = np.concatenate([gains, [wild, event]], dtype=np.float32) - sound[None]
     # Zeros speak for themselves, and for no level.
     ratios = ratios.clip(-_MOST, np.where((mean == 0) & scale.positive, 0, np.inf)[None])
@@ -106,50 +109,68 @@ def _dead(
     zero, trusted = y[rows] == 0, trusted[rows]
     slot = clock // hours.width % hours.day
     slots = (slot[:, None] == np.arange(hours.day)[None]).astype(np.float32)
-    zeros, count = ((a @ slots)[:, slot] for a in (trusted == 0, trusted == trusted))
-    usually = (zeros - hours.width * (trusted == 0)).clip(0) / np.maximum(count, 1)
+    zeros, count = (a @ slots for a in (trusted == 0, trusted == trusted))
+    count = np.maximum(count, 1)
+    usually = (zeros[:, slot] - hours.width * (trusted == 0)).clip(0) / count[:, slot]
     dispersion = _DISPERSION + hours.spread(expected.doubt[rows], y.shape[1]) ** 2
     by_chance = (1 + dispersion * value[rows] / quantum[rows]) ** (-1 / dispersion)
     chance = np.fmax(usually, np.where(expected.scale.positive[rows], by_chance, 1)).clip(1e-3, 1)
+    # One whose hours hardly differ may sink to zero and rest there, as water does at freezing.
+    last = pick(y[rows], _previous(y[rows] > 0))
+    chance[expected.smooth[rows] & (last < 2 * _END * expected.scale.unit[rows])] = 1
     age = _age(zero, y[rows] == y[rows]) / hours.width
-    # Only a series that has zeros by nature has long runs of them, as rain does.
-    surprise = np.minimum(_persistence(chance, age * chance) - 0.1 * chance, _MOST)
+    # A series that has zeros even in its busiest hours has long runs of them, as rain does.
+    sparse = np.quantile(zeros / count, 0.1, 1, keepdims=True)
+    surprise = np.minimum(_persistence(chance, age * chance) - 2 * sparse, _MOST)
     found[rows] = np.where(zero, surprise, found[rows])
     return found
 
 
-def _stuck(y: np.ndarray, trusted: np.ndarray, hours: Hours) -> np.ndarray:
+def _stuck(y: np.ndarray, trusted: np.ndarray, smooth: np.ndarray, hours: Hours) -> np.ndarray:
     """A stuck detector repeats its last value, or flickers between a few."""
-    seen = y == y
-    still = _repeats(y) & (y != 0)
-    age, known = _age(still, seen), (trusted == trusted) & (y != 0)
-    usually = ((still & known).sum(1, keepdims=True) + 1) / (known.sum(1, keepdims=True) + 10)
-    # In a calm spell, other runs begin all around.
-    young, days = seen & (age < _YOUNG), 2 * hours.width * hours.day
-    calm, count = (window_sum(a.astype(np.float32), days) for a in (young & still, young))
-    chance = np.maximum(usually, calm / (count + _FIRMNESS), dtype=np.float32)
-    # At the end of its range a series may rest, as water does at freezing.
+    seen, known = y == y, (trusted == trusted) & (y != 0)
+    # At the end of its range a series may rest, as water does at freezing, or a full car park.
     low, high = quantiles(trusted[:, :: y.shape[1] // 1024 | 1], _END, 1 - _END)
-    chance[abs(y - low) < _END * (high - low)] = 1 - _END
-    moving = np.log(0.01 / (1 - chance)).clip(-_MOST, -2)
-    return np.where(still, _persistence(chance, age), moving)
+    rests = np.minimum(abs(y - low), np.where(smooth, abs(y - high), np.inf)) < _END * (high - low)
+
+    def of_runs(still: np.ndarray, begins: np.ndarray) -> np.ndarray:
+        age = _age(still, seen)
+        usually = ((still & known).sum(1, keepdims=True) + 1) / (known.sum(1, keepdims=True) + 10)
+        # In a calm spell, other runs begin all around.
+        young, days = seen & (age < _YOUNG), 2 * hours.width * hours.day
+        calm, count = (window_sum(a.astype(np.float32), days) for a in (young & still, young))
+        chance = np.maximum(usually, calm / (count + _FIRMNESS), dtype=np.float32)
+        chance[rests] = 1 - _END
+        moving = np.log(0.01 / (1 - chance)).clip(-_MOST, -2)
+        moving = np.where(begins & (chance < 0.5), 0.01, moving)
+        return np.where(still, _persistence(chance, age), moving)
+
+    (same, flickers), (_, again) = _repeats(y), _repeats(y[:, ::-1])
+    return np.stack([of_runs(same, np.False_), of_runs(flickers, again[:, ::-1])])
 
 
-def _repeats(y: np.ndarray) -> np.ndarray:
-    """Mark the readings that have the value of one of the last three runs."""
+def _repeats(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the readings that have the last value, and those that have one of the last three."""
+    last, y = _previous(y == y), np.where(y == 0, np.nan, y)
     step = np.arange(y.shape[1], dtype=np.int32)[None]
-    last = np.pad(running_max(np.where(y == y, step, 0))[:, :-1], [(0, 0), (1, 0)])
-    same = (y == pick(y, last)) & (step > 0) & (last < step)
+    same = flickers = (y == pick(y, last)) & (last < step)
     before_run = pick(last, running_max(np.where((y == y) & ~same, step, 0)))
     for _ in range(2):
         last = pick(before_run, last)
-        same |= (y == pick(y, last)) & (step > 0)
-    return same
+        flickers = flickers | ((y == pick(y, last)) & (last < step))
+    return same, flickers
+
+
+def _previous(wanted: np.ndarray) -> np.ndarray:
+    """Return the last step before each that is ``wanted``, or 0."""
+    step = np.arange(wanted.shape[1], dtype=np.int32)[None]
+    return np.pad(running_max(np.where(wanted, step, 0))[:, :-1], [(0, 0), (1, 0)])
 
 
 def _persistence(chance: np.ndarray, age: np.ndarray) -> np.ndarray:
     """Return the surprise that a sound series goes on with a run of this age, by Pólya's urn."""
-    return np.log((_FIRMNESS + age) / (_FIRMNESS * chance + age))
+    # A faulty series may break its run too, so one that was likely anyway counts against a fault.
+    return np.log((_FIRMNESS + age) / (_FIRMNESS * chance + age)) - 0.1 * chance**4
 
 
 def _age(run: np.ndarray, seen: np.ndarray) -> np.ndarray:

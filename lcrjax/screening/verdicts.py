@@ -17,6 +17,8 @@ from lcrjax.screening.states import STATES, evidence
 _ROUNDS = 2
 # At first, a day is not trusted if it has under this share of a good day's swing.
 _LEAST_SWING = 0.15
+# Nor is any day of a series that never leaves this share of its level.
+_FROZEN = 1e-3
 
 
 class Known(NamedTuple):
@@ -94,10 +96,13 @@ def _shapeless(y: np.ndarray, day: int) -> np.ndarray:
     A fault may fill most of a table, and must still not pass for the usual.
     """
     low, high = (a[..., 0] for a in quantiles(folded(y, day), 0.1, 0.9))
-    good = np.fmax(quantiles(high - low, 0.85)[0], 0.005 * quantiles(abs(high), 0.5)[0])
+    good = quantiles(high - low, 0.85)[0]
     swing = np.where(high > low, (high - low) / good, 0 * high)
     others = np.vstack([np.where(swing > 0, swing, np.nan), np.ones_like(swing[:1])])
     flat = swing < _LEAST_SWING * np.minimum(median(others, 0), 1)[None]
+    flat[(good[:, 0] == 0) & (y > 0).any(1)] = False  # it is sparse by nature
+    least, most = quantiles(low, 0.1)[0], quantiles(high, 0.9)[0]
+    flat |= (most - least < _FROZEN * abs(most)) & (len(y[0]) >= day)
     return flat.repeat(day, 1)[:, : y.shape[1]]
 
 

@@ -93,6 +93,14 @@ def test_lost_months_have_intervals_and_peaks(year):
         assert whole[name].between(table[f"{name}_lower"], table[f"{name}_upper"]).sum() >= 3
 
 
+def test_a_change_marks_its_row_unless_all_share_it(year):
+    y = year.copy()
+    y.loc["2023-09-04":] = (0.6 * y.loc["2023-09-04":]).round()
+    assert not lcrjax.impute(y).annual()["changed"].any()
+    table = lcrjax.impute(year.assign(s2=y["s2"])).annual()
+    assert table.query("changed")["series"].tolist() == ["s2"]
+
+
 def test_a_short_count_gets_the_year_of_its_like(year, short):
     y, result = short
     table, true = result.annual()[:2], year.sum().to_numpy()[:2] / 365

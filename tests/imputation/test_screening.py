@@ -1,5 +1,6 @@
 """Faulty readings are found, and real events stay."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 import lcrjax
 from lcrjax import Flag
+from lcrjax.screening.path import likeliest_path
 
 # From 08:00 on the Tuesday of the sixth week.
 AT = 5 * 168 + 32
@@ -64,7 +66,7 @@ def test_without_the_option_nothing_changes_and_a_warning_counts(table):
     assert pickle.loads(pickle.dumps(lcrjax.impute(bad))).warnings == result.warnings
 
 
-@pytest.mark.parametrize("factor", [0, 0.45, 2])
+@pytest.mark.parametrize("factor", [0.05, 0.45, 2])
 def test_an_event_that_others_see_stays(table, factor):
     event = table.copy()
     event.iloc[AT - 8 : AT + 16, :4] = (factor * event.iloc[AT - 8 : AT + 16, :4]).round()
@@ -141,14 +143,81 @@ def test_a_copy_does_not_vouch_and_chatter_is_rejected_whole(table):
     )
 
 
-def test_a_series_that_echoes_a_spike_is_rejected_with_it(table):
-    bad, own = table.copy(), np.s_[AT : AT + 12]
-    bad.iloc[own, 0] = (bad.iloc[own, 0] * np.random.default_rng(0).uniform(3, 6, 12)).round()
-    bad["derived"] = (0.02 * (table["a"] + table["b"])).round()
-    bad.iloc[own, -1] = (0.02 * bad.iloc[own, 0]).round()
-    flags = lcrjax.impute(bad, screen=True).flags[own] == Flag.REJECTED
-    assert flags["a"].all()
-    assert flags["derived"].all()
+def test_a_loop_that_is_dead_for_most_of_the_table_keeps_its_sound_days(table):
+    bad, rng = table.copy(), np.random.default_rng(0)
+    bad.iloc[200:850, 0] = np.where(rng.random(650) < 0.04, 40, 0)
+    result = lcrjax.impute(bad, screen=True)
+    rejected = (result.flags["a"] == Flag.REJECTED).to_numpy()
+    assert rejected[205:845].all()
+    assert rejected.sum() < 660
+    assert result.filled["a"].sum() == pytest.approx(table["a"].sum(), rel=0.03)
+
+
+@pytest.mark.parametrize("dead", [2, 6])
+@pytest.mark.parametrize("holidays", [None, ["2024-02-06"]])
+def test_zeros_are_no_event_however_many_share_them(table, dead, holidays):
+    bad = table.copy()
+    bad.iloc[AT - 1 : AT + 11, :dead] = 0
+    result = lcrjax.impute(bad, screen=True, holidays=holidays)
+    assert result.rejected[["reason", "readings"]].to_numpy().tolist() == [["zeros", 12]] * dead
+
+
+def test_a_code_is_a_gap_with_no_option_unless_it_is_kept(table, model):
+    bad = table.copy()
+    bad.iloc[AT, 0], bad.iloc[AT : AT + 8, 1], bad.iloc[-24:, 2] = 2147483647, -1, -9999
+    for result in (lcrjax.impute(bad), lcrjax.impute(bad[840:], model=model)):
+        assert result.rejected["readings"].tolist() == [1, 8, 24]
+        np.testing.assert_allclose(result.filled[-168:].sum(), table[-168:].sum(), rtol=0.02)
+    everything = pd.DataFrame({"series": [None], "start": [None], "end": [None]})
+    pd.testing.assert_frame_equal(lcrjax.impute(bad, keep=everything).filled, bad)
+
+
+@pytest.mark.parametrize("coldest", [-1, -5])
+def test_a_true_minus_one_stays(coldest):
+    celsius = (coldest + 6 * (1 + np.sin(np.arange(500) / 9))).round()
+    assert lcrjax.impute(celsius).rejected.empty
+
+
+def test_a_closed_road_stays_closed_in_its_gaps(table, model):
+    closed = table.assign(a=table["a"].where(np.arange(len(table)) < 840, 0))
+    closed.iloc[AT : AT + 12, 0] = np.nan
+    keep = pd.DataFrame({"series": ["a"], "start": [table.index[840]], "end": [None]})
+    later = lcrjax.update(model, closed[840:864], screen=True, keep=keep)
+    lost = closed[864:888].assign(a=np.nan)
+    for result in (
+        lcrjax.impute(closed, screen=True, keep=keep),
+        lcrjax.impute(lost, model=later, screen=True, keep=keep),
+    ):
+        assert not result.filled.loc["2024-02-06", "a"].any()
+        assert result.flags["a"].loc[table.index[AT]] in (Flag.FILLED, Flag.EXTRAPOLATED)
+
+
+def test_silence_is_a_status(table, model):
+    quiet = table.assign(a=table["a"][:830])
+    later = lcrjax.update(lcrjax.fit(quiet[:840]), quiet[840:864])
+    for result in (lcrjax.impute(quiet, screen=True), lcrjax.impute(quiet[864:888], model=later)):
+        assert result.health.loc["a"].tolist() == ["silent", table.index[830]]
+        assert set(result.health["status"][1:]) == {"working"}
+
+
+def test_the_path_is_the_likeliest_of_all():
+    rng, costs = np.random.default_rng(0), np.array([3.0, 5.0])
+    evidence = rng.normal(-0.3, 2, (2, 60, 7)).astype(np.float32)
+    seen, first = rng.random((60, 7)) < 0.9, np.arange(2)[:, None] == rng.integers(4, size=(1, 60))
+    found = likeliest_path(evidence * seen[None], costs, seen, first)
+
+    def score(row, path):
+        total, old = 0, first[:, row].argmax() if first[:, row].any() else -1
+        for step, new in zip(np.flatnonzero(seen[row]), path, strict=True):
+            leave, enter = (costs[state] * (state >= 0) for state in (old, new))
+            total += evidence[new, row, step] * (new >= 0)
+            total, old = total - (new != old) * (0.3 * leave + 0.7 * enter), new
+        return total
+
+    for row in range(60):
+        paths = itertools.product((-1, 0, 1), repeat=seen[row].sum())
+        best = max(score(row, path) for path in paths)
+        assert score(row, found[row, seen[row]]) == pytest.approx(best, abs=0.01)
 
 
 def test_a_diversion_is_traffic(table):

@@ -12,16 +12,16 @@ from lcrjax.reporting.tables import percent
 #: What each entry of the log means. Any other reason is one that the user has given.
 MEANINGS = {
     "sentinel": "A code such as -1 or 9999 stood in place of a reading.",
-    "stuck": "The value stood still for longer than this detector's readings ever do.",
-    "zeros": "The detector counted nothing while traffic was expected and its partners saw some.",
-    "spike": "The value lay far from the readings around it, and no partner saw the like.",
-    "halved": "For most of a day the detector counted about half of what was expected.",
-    "doubled": "For most of a day the detector counted about twice what was expected.",
+    "stuck": "The detector kept repeating one value, or a few, for longer than it does by chance.",
+    "zeros": "The detector counted nothing, or only strays, while traffic was expected.",
+    "spike": "The values lay far from those around them, or far above the usual ones.",
+    "halved": "For most of a day the detector counted half of what was expected, or less.",
+    "doubled": "For most of a day the detector counted twice what was expected, or more.",
     "level": "The whole night lay far from the model's level, as it would in other units.",
     "outage": "The input has no reading for an hour or more.",
 }
 LISTED = "It is on the list of readings to reject that was given to the run."
-_STATUSES = ("dead", "stuck", "no data", "in doubt", "working")
+_STATUSES = ("dead", "stuck", "silent", "no data", "in doubt", "working")
 # The most entries of the log that a page holds.
 _LOG = 30_000
 
@@ -54,7 +54,7 @@ def statuses(run: Run) -> np.ndarray:
     if not (run.result and run.screened):
         return np.where(nothing, "no data", "")
     found = run.result.health["status"].to_numpy(str)
-    return np.where(nothing & (found == "working"), "no data", found)
+    return np.where(nothing & np.isin(found, ("working", "silent")), "no data", found)
 
 
 def by_need(run: Run) -> np.ndarray:
@@ -88,7 +88,7 @@ def faults(run: Run, result: Imputation, order: np.ndarray) -> dict[str, Any]:
     status, since = statuses(run), result.health["since"].tolist() if run.screened else None
     rows = [row for row in order.tolist() if status[row] not in ("", "working")]
     shares = {key: a[rows] / run.bank.values.shape[1] for key, a in result._cells.outcomes.items()}
-    known = [bool(since) and status[row] in ("dead", "stuck") for row in rows]
+    known = [bool(since) and status[row] != "no data" for row in rows]
     return table(
         [
             ("Detector", [run.names[row] for row in rows], None),
@@ -138,6 +138,7 @@ def annual(run: Run) -> dict[str, Any]:
             ("Year", found["year"], str),
             *((title, found[key], rounded) for key, title in titles.items()),
             ("Filled", found["imputed"], percent),
+            ("Level changed", np.where(found["changed"], "yes", "").tolist(), None),
         ],
         detector=rows,
     )
