@@ -2,18 +2,16 @@
 
 import contextlib
 import os
-import re
 import warnings
 from pathlib import Path
-from typing import Any
 
 import jax
 
-_COMPLAINT = r"Error (reading|writing) persistent compilation cache entry for '(\w+)'"
+_COMPLAINT = r"Error (reading|writing) persistent compilation cache entry"
 
 
 def keep_compiled_programs() -> None:
-    """Use the user's cache folder unless JAX has been given one, and replace damaged entries."""
+    """Use the user's cache folder unless JAX has been given one."""
     if not jax.config.values["jax_enable_compilation_cache"]:
         return
     if not jax.config.values["jax_compilation_cache_dir"]:
@@ -24,20 +22,7 @@ def keep_compiled_programs() -> None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     if jax.config.values["jax_compilation_cache_max_size"] >= 0:
         _date_entries(Path(jax.config.values["jax_compilation_cache_dir"] or os.devnull))
-    show = warnings.showwarning
-
-    def mend(message: Warning | str, *more: Any, **keywords: Any) -> None:
-        """JAX warns of an entry that it cannot read, and would never overwrite it."""
-        if not (match := re.match(_COMPLAINT, str(message))):
-            return show(message, *more, **keywords)
-        if match[1] == "reading":
-            with contextlib.suppress(OSError):
-                folder = Path(jax.config.values["jax_compilation_cache_dir"])
-                for entry in folder.glob(f"{match[2]}-*"):
-                    entry.unlink()
-
-    warnings.showwarning = mend
-    warnings.filterwarnings("always", _COMPLAINT)
+    warnings.filterwarnings("ignore", _COMPLAINT)  # a damaged entry is compiled again
 
 
 def _date_entries(folder: Path) -> None:

@@ -48,6 +48,7 @@ class Filling:
     ledger: Ledger | None = None
     in_turn: bool = False
     next_day: datetime.date | None = None
+    _said: set[str] = dataclasses.field(default_factory=set, init=False)
 
     def fill(self, settings: Settings) -> None:
         """Fill one table."""
@@ -99,7 +100,8 @@ class Filling:
         self.tables.add(parts)
         prefix = f"{settings.source}: " if self.in_turn else ""
         lines += str(errors).splitlines() if errors else ()
-        summary.say(settings, lines, [prefix + note for note in notes])
+        summary.say(settings, lines, [prefix + note for note in notes if note not in self._said])
+        self._said.update(notes)
 
     def _read(self, settings: Settings) -> tuple[Input, bool]:
         """Return a table, and whether it stands for a file without rows."""

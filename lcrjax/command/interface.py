@@ -13,6 +13,7 @@ from click import option
 from lcrjax import __version__
 from lcrjax.command.defaults import GIVEN, load_settings
 from lcrjax.command.ending import plain_ending
+from lcrjax.command.sections import Sectioned
 from lcrjax.command.settings import MODELS, Settings
 from lcrjax.command.urls import without_secrets
 
@@ -182,7 +183,7 @@ def main() -> None:
     """Fill the gaps in sensor time series."""
 
 
-@main.command()
+@main.command(cls=Sectioned)
 @option(
     "-o",
     "--output",
@@ -237,7 +238,7 @@ def impute(**options: Any) -> None:
         _jobs().run_impute(Settings.of("impute", options))
 
 
-@main.command()
+@main.command(cls=Sectioned)
 @option(
     "--pattern",
     type=click.Choice(
@@ -255,7 +256,7 @@ def evaluate(**options: Any) -> None:
         _jobs().run_evaluate(Settings.of("evaluate", options))
 
 
-@main.command()
+@main.command(cls=Sectioned)
 @option("-o", "--output", required=True, metavar="FILE", help="The model, such as city.lcr.")
 @_REJECTED
 @_CHANGES

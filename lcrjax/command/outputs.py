@@ -189,8 +189,14 @@ def _filled(result: Imputation, path: str) -> Any:
 def _with_ends(table: pd.DataFrame, ends: list[pd.DataFrame], layout: dict[str, Any]) -> Any:
     roles = layout.get("roles")
     measured = [not roles or roles.get(name) == "value" for name in table.columns]
-    named = zip(ends, ("_lower", "_upper"), strict=False)
-    return pd.concat([table, *(end.loc[:, measured].add_suffix(s) for end, s in named)], axis=1)
+    taken, parts = set(map(str, table.columns)), [table]
+
+    def free(name: str) -> str:
+        return free(f"{name}_") if name in taken else name
+
+    for end, side in zip(ends, ("lower", "upper"), strict=False):
+        parts.append(end.loc[:, measured].rename(columns=lambda n, side=side: free(f"{n}_{side}")))
+    return pd.concat(parts, axis=1)
 
 
 def _flags(result: Imputation, path: str) -> Any:

@@ -13,6 +13,7 @@ from lcrjax.command.settings import Settings, steps_or_duration
 from lcrjax.command.summary import what_has_changed, what_was_read
 from lcrjax.core.runs import runs
 from lcrjax.data.bank import Bank
+from lcrjax.data.stamps import HOUR
 from lcrjax.data.writing import texts
 from lcrjax.evaluation.scoring import Evaluation
 from lcrjax.imputation.results import Imputation
@@ -21,8 +22,6 @@ from lcrjax.plots.audit.run import Run
 from lcrjax.reporting.tables import label, labels_at, times_at
 from lcrjax.reporting.totals import period_starts
 from lcrjax.solvers.storage import plain
-
-_HOUR = 3_600_000_000
 
 
 class Findings(NamedTuple):
@@ -65,7 +64,7 @@ def report(settings: Settings, given: Input, found: Findings) -> bytes:
 def _outages(bank: Bank) -> np.ndarray:
     """Return the rows, first steps and lengths of the gaps that last an hour or more."""
     gaps = np.array(runs(np.isnan(bank.values)))
-    return gaps[:, gaps[2] * (bank.timeline.length if bank.timeline else _HOUR) >= _HOUR]
+    return gaps[:, gaps[2] * (bank.timeline.length if bank.timeline else HOUR) >= HOUR]
 
 
 def _page(settings: Settings, given: Input, found: Findings) -> bytes:

@@ -11,6 +11,7 @@ import pandas as pd
 from lcrjax.command.ending import printable
 from lcrjax.command.settings import Settings
 from lcrjax.data.bank import Bank
+from lcrjax.data.stamps import HOUR
 from lcrjax.imputation.results import Imputation
 from lcrjax.model.fitted import Model
 from lcrjax.reporting.tables import label, percent
@@ -99,15 +100,22 @@ def what_was_filled(result: Imputation) -> Iterator[str]:
     yield line + (
         f" {outside:,} are extrapolated, outside their series' observed span." if outside else ""
     )
-    if count := table["gap_too_long"].sum():
-        yield f"Left {count:,} cells empty, in gaps longer than --max-gap."
     if inferred := [label(name) for name in table.index[table["inferred"] > 0]]:
         yield f"Inferred {len(inferred):,} series from their neighbours: {_some(inferred)}."
     blank = np.isnan(result._cells.filled).all(1) & (table["gap_too_long"] == 0)
     if empty := [label(name) for name in table.index[blank]]:
         yield f"Left {len(empty):,} series empty, which have no observation: {_some(empty)}."
-    if count := table["no_data"][~blank].sum():
-        yield f"Left {count:,} cells empty, before a series' first reading or after its last."
+    total = result._cells.outcomes["empty"].sum()
+    causes = {
+        "in gaps longer than --max-gap": table["gap_too_long"].sum(),
+        "in series without an observation": table["no_data"][blank].sum(),
+        "before a series' first reading or after its last": table["no_data"][~blank].sum(),
+    }
+    causes["in place of rejected readings"] = total - sum(causes.values())
+    if len(given := {cause: count for cause, count in causes.items() if count}) == 1:
+        yield f"Left {total:,} cells empty, {next(iter(given))}."
+    elif given:
+        yield f"Left {total:,} cells empty: {'; '.join(f'{n:,} {c}' for c, n in given.items())}."
 
 
 def what_was_rejected(rejected: pd.DataFrame) -> Iterator[str]:
@@ -141,7 +149,7 @@ def what_was_learned(model: Model, bank: Bank) -> Iterator[str]:
     """Yield a line about the waves along a road."""
     if model.wave_speed is not None:
         speed, line = float(model.wave_speed), bank.timeline
-        hourly = f", or {speed * 3.6e9 / line.length:.3g} an hour" if line else ""
+        hourly = f", or {speed * HOUR / line.length:.3g} an hour" if line else ""
         yield f"Waves travel {speed:.3g} units of position a step{hourly}."
 
 

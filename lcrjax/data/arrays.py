@@ -6,6 +6,12 @@ import numpy as np
 
 from lcrjax.data.bank import Bank, numeric_marks, sentinels
 
+# Time may run down a matrix with the first number of rows for each column. With the second, it need
+# not be smoother that way than along its rows.
+_TALL, _VERY_TALL = 8, 30
+# The pairs of cells that it takes to tell, and the share of the others' that smooth changes have.
+_PAIRS, _SMOOTH = 40, 0.8
+
 
 def from_array(data: Any, missing: Any, time_axis: int) -> Bank:
     """Copy an array, a masked array or nested lists."""
@@ -52,6 +58,20 @@ def from_array(data: Any, missing: Any, time_axis: int) -> Bank:
     )
 
 
+def has_time_down(bank: Bank) -> bool:
+    """Say whether a matrix is far taller than wide, and its columns are smooth as series are."""
+    if len(bank.shape) != 2 or not 2 <= bank.shape[1] <= bank.shape[0] / _TALL:
+        return False
+    y = bank.values[:2000]
+    pairs = np.diff(y, axis=0), np.diff(y, axis=1), y - np.roll(y, len(y) * 5 // 13, 0)
+    sizes = [abs(a[a == a]) for a in pairs]
+    if min(map(len, sizes)) < _PAIRS:
+        return False
+    down, along, apart = (a.mean() for a in sizes)
+    very_tall = len(bank.values) >= _VERY_TALL * y.shape[1]
+    return bool(down < _SMOOTH * apart and (very_tall or down < _SMOOTH * along))
+
+
 def _numeric(data: Any) -> np.ndarray:
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
         raise TypeError(
@@ -61,6 +81,8 @@ def _numeric(data: Any) -> np.ndarray:
         array = np.asarray(data)
     except ValueError as error:
         raise ValueError("data is ragged. Pad its series to one length with NaN.") from error
+    if array.dtype.kind == "f" and array.itemsize > 8:
+        raise TypeError(f"data is {array.dtype}, which JAX lacks. Pass data.astype(float).")
     if array.dtype.kind in "biuf" or "float" in array.dtype.name:
         return array
     if array.dtype.kind not in "OUS":

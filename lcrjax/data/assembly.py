@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from lcrjax.data.columns import Column, nulled
 from lcrjax.data.grid import Grid
+from lcrjax.data.numbered import as_numbers
 from lcrjax.data.stamps import DAY, SECOND
 from lcrjax.data.times import Times
 from lcrjax.data.zones import as_index
@@ -149,6 +150,8 @@ class Assembly:
 
     def stamps(self, times: Times, grid: Grid) -> Any:
         """Return the slots' times: typed, unless only text can hold them."""
+        if times.numbered:
+            return as_numbers(grid.wall)
         column = self.columns[next(iter(times.sources))]
         dtype = column.cells.dtype
         unit = column.moments.unit if dtype.kind in "Mm" else "us"

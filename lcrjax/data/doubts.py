@@ -12,7 +12,7 @@ from lcrjax.data.options import Options, words
 from lcrjax.data.stamps import DAY
 from lcrjax.data.steps import in_words
 from lcrjax.data.times import Times
-from lcrjax.data.zones import as_index
+from lcrjax.data.zones import as_index, may_repeat
 
 _ANGLES = {
     "direction",
@@ -53,13 +53,11 @@ def about_times(
                 "fills are modelled on other hours. --max-gap leaves long gaps empty."
             )
     clashes = when[conflicts.any(0)]
-    autumn = (
-        (clashes.day_of_week == 6) & clashes.hour.isin([1, 2, 3]) & clashes.month.isin([4, 10, 11])
-    )
+    autumn = may_repeat(clashes)
     if times.offset is None and len(clashes) and autumn.mean() > 0.5:
         yield (
             f"The repeated time {clashes[autumn][0]} looks like the end of summer time, and its "
-            "rows were averaged. Give --timezone to keep them apart."
+            "counts were added, its other values averaged. Give --timezone to keep them apart."
         )
     elif (count := conflicts.sum()) >= max(5, 0.02 * conflicts.any(1).sum() * seen.sum()):
         yield (

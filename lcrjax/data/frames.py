@@ -11,6 +11,7 @@ from lcrjax.data.bank import Bank, numeric_marks, sentinels
 from lcrjax.data.columns import Column
 from lcrjax.data.doubts import about_angles, about_columns, about_spacing, about_times
 from lcrjax.data.grid import Grid, fit_grid
+from lcrjax.data.merging import add_counts, averaged
 from lcrjax.data.numbers import NumberReader, as_numbers
 from lcrjax.data.options import Options, TableError, find_columns, in_both
 from lcrjax.data.quality import unsound_rows
@@ -51,7 +52,7 @@ def to_bank(
     )
     own_marks = {column: marks[None] + marks.get(i, []) for i, column in enumerate(columns)}
     times = read_times(columns, numbers, options)
-    if times and not times.dated and days is not None:
+    if times and not (times.dated or times.numbered) and days is not None:
         times.wall, times.dated, times.days = times.wall + days, True, days
     roles, doubts = assign_roles(
         columns, times, numbers, lambda c: _unmarked(c, numbers, own_marks[c]), options
@@ -88,9 +89,10 @@ def to_bank(
         slot = grid.slot
     steps = int(slot.max()) + 1
     target = series[kept] * steps + slot
-    values, merged, conflicts = _merge(
-        cells if len(kept) == len(frame) else cells[:, kept], target, count * steps
-    )
+    own = cells if len(kept) == len(frame) else cells[:, kept]
+    values, merged, conflicts = found_in_slots = averaged(own, target, count * steps)
+    if times and grid:
+        add_counts(found_in_slots, own, titles, target, times, grid)
     coarse = times and set(times.sources.values()) <= {"year", "month"} and options.series != []
     if coarse and options.freq is None and 2 * len(np.unique(target)) < len(target):
         raise TableError(
@@ -98,11 +100,14 @@ def to_bank(
             "part of the time with --time, and give --time-format such as '%Y %m %d %H'."
         )
     given = [_measurements(column, numbers, own_marks[column])[kept] for column in beside]
-    covariates = _merge(np.stack(given), target, count * steps)[0] if given else None
+    covariates = averaged(np.stack(given), target, count * steps).values if given else None
     source = np.full(count * steps, -1)
     source[target[::-1]] = kept[::-1]
     assembly = Assembly(columns, roles, times, grid, series, source.reshape(count, steps), export)
     values = values.reshape(-1, steps)
+    stamps = assembly.stamps(times, grid) if grid and times else None
+    if times and times.numbered:  # the rest of the work counts steps, as for an array
+        grid = None
     if times and grid:
         doubts[:0] = [
             *about_times(times, grid, values, conflicts.reshape(values.shape)),
@@ -137,7 +142,7 @@ def to_bank(
         steps_in=grid.steps_in if grid else None,
         times=as_index(grid.wall) if grid else None,
         offset=grid.offset if grid else None,
-        stamps=assembly.stamps(times, grid) if grid and times else None,
+        stamps=stamps,
         covariates=None if covariates is None else covariates.reshape(-1, count, steps),
         counts={"conflicts": conflicts.reshape(values.shape).sum(1)},
         layout=layout,
@@ -216,27 +221,9 @@ def _place(
         assert times.offset is not None
         times.wall, times.offset = times.wall[kept], times.offset[kept]
         column = Column(column.name, column.cells.iloc[kept], np.asarray(column.rows)[kept])
-    elif not times.dated and column.cells.dtype.kind != "m":
+    elif not (times.dated or times.numbered) and column.cells.dtype.kind != "m":
         pass_midnight(times, series)
     return kept, fit_grid(times, series[kept], width, options, column)
-
-
-def _merge(cells: np.ndarray, target: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
-    """Put each row in its slot. Return the values, and which were merged, and which conflicted."""
-    merged, conflicts = np.zeros((2, len(cells), size), bool)
-    if np.array_equal(target, np.arange(size)):
-        return cells, merged, conflicts
-    values = np.full((len(cells), size), np.nan)
-    values[:, target] = cells
-    if len(shared := np.flatnonzero(np.bincount(target)[target] > 1)):
-        groups = pd.DataFrame(cells[:, shared].T).groupby(target[shared])
-        slots = groups.size().index
-        low, high, mean, count = (
-            a.to_numpy().T for a in (groups.min(), groups.max(), groups.mean(), groups.count())
-        )
-        values[:, slots] = np.where(low == high, low, mean)
-        merged[:, slots], conflicts[:, slots] = count > 1, low < high
-    return values, merged, conflicts
 
 
 def _decimals(values: np.ndarray, export: bool) -> float:

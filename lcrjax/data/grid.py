@@ -44,6 +44,8 @@ class Grid:
         wall: The wall-clock time of each slot.
         offset: How far that is ahead of UTC, if that is known.
         rule: The name of a calendar of uneven steps, such as ``B`` for business days.
+        native: The table's own step.
+        parts: How many of those each slot spans, if the grid is coarser.
     """
 
     slot: np.ndarray
@@ -53,6 +55,8 @@ class Grid:
     wall: np.ndarray
     offset: np.ndarray | None = None
     rule: str | None = None
+    native: int = 0
+    parts: np.ndarray | None = None
 
     @property
     def cycle(self) -> int | None:
@@ -100,10 +104,10 @@ def fit_grid(
     if (rule := uneven(options.freq)) is not None:
         return _by_rule(times, rule, width, series, options.max_rows, column)
     step, months = (0, 0) if options.freq is None else duration(options.freq, "--freq")
+    native = _own_step(line, series, step) if step else 0
     if not step:
-        steps = differences(line, series)
-        step = find_step(steps, column)
-        if step >= 27 * DAY and is_monthly(times.wall):
+        step = find_step(differences(line, series), column)
+        if step >= 27 * DAY and not times.numbered and is_monthly(times.wall):
             months = int(np.gcd.reduce(differences(month_of(times.wall), series))) or 1
     # Days, and steps such as 00:00, 06:00, 12:00, keep to the wall clock across summer time.
     on_wall = times.offset is not None and (
@@ -112,12 +116,15 @@ def fit_grid(
     line = times.wall if on_wall else line
     place, unit = (month_of(line), months) if months else (line, step)
     origin = int(place.min()) if months else phase(place, step)
-    slot = (place - origin + (0 if months else unit // 2)) // unit
+    if native and not months:  # a slot holds the steps from its own time on
+        origin = _FIRST_MONDAY - (0 if times.offset is None or on_wall else int(times.offset[0]))
+    slot = (place - origin + (0 if months or native else unit // 2)) // unit
     origin, slot = origin + int(slot.min()) * unit, slot - slot.min()
     _check_size(slot, width, series, options.max_rows, column)
     points = origin + unit * np.arange(slot.max() + 1)
     points = dates_in(points, line) if months else points
-    grid = Grid(slot, int((points[slot] != line).sum()), months * MONTH or step, months, points)
+    moved = 0 if native else int((points[slot] != line).sum())
+    grid = Grid(slot, moved, months * MONTH or step, months, points, native=native or step)
     if times.offset is not None:
         if times.zone is None:  # an added slot keeps the offset of the last row before it
             known = pd.Series(times.offset).groupby(slot).first()
@@ -131,7 +138,29 @@ def fit_grid(
         else:
             grid.offset = offsets(points, times.zone)
         grid.wall = grid.wall if on_wall else points + grid.offset
+    if native:
+        grid.parts = _lengths(grid, times.zone if on_wall else None) // native
     return grid
+
+
+def _own_step(line: np.ndarray, series: np.ndarray, asked: int) -> int:
+    """Return the step that a table keeps to, if it is finer than the one that is asked for."""
+    steps = differences(line, series)
+    own = int(np.median(steps)) if len(steps) else asked
+    regular = (steps == own).sum() * own > steps.sum() / 2  # unlike bursts of readings
+    return own if regular and 2 * own <= asked and (asked % own == 0 or asked > 27 * DAY) else 0
+
+
+def _lengths(grid: Grid, zone: Any) -> np.ndarray:
+    """Return each slot's microseconds. Those that keep to the wall clock of a zone vary."""
+    if grid.months:
+        starts = month_of(grid.wall[:1]) + grid.months * np.arange(len(grid.wall) + 1)
+        edges = starts.astype("M8[M]").astype("M8[us]").astype(np.int64)
+    else:
+        edges = grid.wall[0] + grid.step * np.arange(len(grid.wall) + 1)
+    if zone is not None:
+        edges = as_index(edges).tz_localize(zone, np.ones(len(edges), bool), "shift_forward").asi8
+    return np.diff(edges)
 
 
 def _by_rule(

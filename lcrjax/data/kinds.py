@@ -16,6 +16,7 @@ from lcrjax.data.zones import as_index
 KINDS = {"measurement": "value", "meter": "value", "code": "code", "mark": "mark", "id": "id"}
 
 _IDS = SERIES_WORDS | word_set("id lane direction lat latitude lon lng longitude zip")
+_PLACES = word_set("lat latitude lon lng longitude")
 _ID_ENDINGS = word_set("id code key version type class category latitude longitude")
 _COUNTERS = word_set("no nr n row rownumber rowid index idx unnamed0 step t time") | {""}
 _RECORDS = word_set(
@@ -56,7 +57,8 @@ def first_look(column: Column, position: int, numbers: NumberReader, times: int)
     if title and (
         name in _IDS or title[-1] in _ID_ENDINGS or title[0] == "postmile" or names_series(title)
     ):
-        return "value" if name in SERIES_WORDS and _labels_nothing(values, times) else "id"
+        may_vary = name in SERIES_WORDS or title[-1] in _PLACES
+        return "value" if may_vary and _labels_nothing(values, times) else "id"
     if times and name in _CALENDAR:
         return "time"
     if name in _RECORDS and not (values % 1 > 0).any():
@@ -176,9 +178,8 @@ class Company:
     def _tells_time(self, some: np.ndarray) -> bool:
         if self._wall is None or np.isnan(some).any() or np.ptp(some) < 2:
             return False
-        return bool(
-            (self._calendar == some[None]).mean(1).max() > 0.9
-        )  # hour 24 has the day before
+        parts = self._calendar[np.ptp(self._calendar, 1) > 0]
+        return bool((parts == some[None]).mean(1).max(initial=0) > 0.9)  # hour 24 has its own day
 
     def _is_code(self, values: np.ndarray, levels: np.ndarray, counts: np.ndarray) -> bool:
         """Codes skip numbers, and either last or skip far more than a scaled count would."""

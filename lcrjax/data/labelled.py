@@ -9,6 +9,7 @@ import pandas as pd
 from lcrjax.data import stamps
 from lcrjax.data.bank import Bank
 from lcrjax.data.frames import to_bank
+from lcrjax.data.numbered import is_uneven
 from lcrjax.data.options import Options, TableError, as_keywords
 
 
@@ -52,9 +53,14 @@ def from_pandas(data: pd.Series | pd.DataFrame, options: Options) -> Bank:
         bank = to_bank(table, index, options, export=False)
     except TableError as error:
         raise ValueError(as_keywords(str(error))) from None
+    skips = index.nlevels == 1 and index.dtype.kind in "iuf" and is_uneven(index.to_numpy())
+    if skips and bank.stamps is None and not levels:
+        title = "index" if index.name is None else index.name
+        bank = from_pandas(data.rename_axis(title), dataclasses.replace(options, time=title))
+        return bank.converted(lambda table: table.rename_axis(index.name))
 
     def relabel(table: pd.DataFrame) -> Any:
-        if bank.times is None:
+        if bank.stamps is None:
             table = table.iloc[:, sum(title in table.columns for title in titles) :].set_axis(index)
         elif levels:
             table = table.iloc[:, len(levels) :].set_axis(_index(table, levels))

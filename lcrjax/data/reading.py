@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from lcrjax.data import stamps
-from lcrjax.data.arrays import from_array
+from lcrjax.data.arrays import from_array, has_time_down
 from lcrjax.data.bank import Bank, sentinels
 from lcrjax.data.columns import TEXT
 from lcrjax.data.delimited import read_delimited
@@ -69,7 +69,7 @@ def read_bank(data: bytes | Mapping[str, Content], file: FileOptions, options: O
     )
     bank.layout = sheet.found | bank.layout
     bank.warnings += sheet.notes + [f"{name} has no rows of data." for name in empty]
-    if bank.times is None:
+    if bank.stamps is None:
         bank.warnings.append(
             "No time column was found, so each row counts as one step. "
             "See --time, --time-format and --transpose."
@@ -141,6 +141,10 @@ def _read_array(data: bytes, transpose: bool, options: Options) -> Bank:
         array, [float(value) for value in sentinels(options.missing)], 0 if transpose else -1
     )
     bank.layout = {"shape": "array", "slots": bank.shape[-1], "time_axis": 0 if transpose else -1}
+    if not transpose and has_time_down(bank):
+        bank.warnings.append(
+            "Its columns look like the series. If time runs down, use --transpose."
+        )
     return bank
 
 

@@ -80,7 +80,9 @@ def find_table(cells: pa.Table, rows: np.ndarray, header: int | None) -> Sheet:
     )
     kinds, last_kinds = (np.vectorize(kind, [object])(part) for part in (head, tail))
     usual = np.array([_commonest(column) for column in kinds[min(len(kinds) // 3, 50) :].T], object)
-    if header is None:
+    if len(rows) == 1 and header is None and "number" not in kinds:
+        top, first = 0, 1
+    elif header is None:
         top, first = _find_header(head, kinds, usual, present[:, :_HEAD].sum(0))
     elif header and header not in rows:
         raise TableError(f"--header names row {header}, which is empty or beyond the end.")
@@ -161,7 +163,9 @@ def _commonest(kinds: np.ndarray) -> str:
 
 def tidy_name(text: str) -> str:
     """Return a name without padding, or the apostrophe that kept it from being a formula."""
-    name = unicodedata.normalize("NFC", " ".join(text.replace("\ufeff", "").split()))
+    name = unicodedata.normalize(
+        "NFC", re.sub(r"\s*[^\S ]\s*", " ", text.replace("\ufeff", "").strip())
+    )
     return name[1:] if re.match("'[-=+@]", name) else name
 
 

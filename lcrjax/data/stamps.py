@@ -6,7 +6,8 @@ import unicodedata
 from typing import NamedTuple
 
 SECOND = 10**6
-DAY = 86400 * SECOND
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
 
 _MONTHS = (
     "jan ene gen|feb fev|mar mrz mrt maa|apr avr abr|may mai mei mag|jun juin giu|jul juil lug"
@@ -36,6 +37,8 @@ _ZONES = {
 }
 _ZONES |= {"mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11, "eet": 2, "eest": 3}
 _SPAN = re.compile(r"(\d.{7,}?)(?:/|--| - )(p[\dt]\w+|\d.{4,})")
+_HOURS = re.compile(r"(\d\d?:\d\d(?::\d\d(?= ))?) ?(?:-|bis|to) ?\d\d?:\d\d(?::\d\d)?(?: uhr| ?h)?")
+_WHOLE_HOURS = re.compile(r"(\d\d?) ?(?:-|bis|to) ?(\d\d?)(?: uhr| ?h)")
 _IN_TEXT = re.compile(
     r"(?<!\d)(?:((?:19|20)\d\d)([-_./]?)([01]\d)\2([0-3]\d)"
     r"|(\d\d?[-_./]\d\d?[-_./](?:19|20)\d\d))(?!\d)"
@@ -60,12 +63,16 @@ class Stamp(NamedTuple):
 
 def parse(text: str, *, named: bool = False) -> Stamp | None:
     """Read a cell. Bare numbers are dates only in a column that is ``named`` as a time."""
-    text = text.strip().lower().removeprefix("'")
+    text = text.strip().lower().removeprefix("'").replace("–", "-")
     text = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
     if span := _SPAN.fullmatch(text):  # an interval counts at its start
         start = parse(span[1], named=True)
         if start and start.days and (span[2][0] == "p" or parse(span[2], named=True)):
             return start
+    if hours := _HOURS.fullmatch(text):
+        return parse(hours[1])
+    if (hours := _WHOLE_HOURS.fullmatch(text)) and (int(hours[2]) - int(hours[1])) % 24 == 1:
+        return parse(f"{hours[1]}:00")
     if basic := re.fullmatch(r"(\d{8})[t _-](\d\d)(\d\d)(\d\d)?(z|[+-]\d{4})?", text):
         date, hour, minute, second, zone = basic.groups("")
         text, named = f"{date} {hour}:{minute}:{second or '00'}{zone}", True
@@ -87,7 +94,7 @@ def parse(text: str, *, named: bool = False) -> Stamp | None:
     days = _date(date, True) if date else None
     if clock is None or (date and days is None) or (match["zone"] or "z") not in _ZONES:
         return None
-    offset = None if match["zone"] is None else _ZONES[match["zone"]] * 3600 * SECOND
+    offset = None if match["zone"] is None else _ZONES[match["zone"]] * HOUR
     if match["sign"]:
         minutes = int(match["oh"]) * 60 + int(match["om"] or 0)
         offset = int(match["sign"] + "60") * minutes * SECOND

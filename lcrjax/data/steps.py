@@ -9,14 +9,14 @@ import pandas as pd
 
 from lcrjax.data.columns import Column
 from lcrjax.data.options import TableError
-from lcrjax.data.stamps import DAY, SECOND
+from lcrjax.data.stamps import DAY, HOUR, SECOND
 from lcrjax.data.zones import as_index
 
 MONTH = DAY * 146097 // 4800
-UNITS = {"d": DAY, "h": 3600 * SECOND, "min": 60 * SECOND, "s": SECOND, "ms": 1000, "us": 1}
+UNITS = {"d": DAY, "h": HOUR, "min": 60 * SECOND, "s": SECOND, "ms": 1000, "us": 1}
 _ROUND_STEPS = [n * unit for unit in (1000, SECOND, 60 * SECOND) for n in (1, 2, 5, 10, 15, 20, 30)]
 _ROUND_STEPS += [n * 1000 for n in (50, 100, 200, 250, 500)] + [n * 60 * SECOND for n in (3, 6)]
-_ROUND_STEPS += [n * 3600 * SECOND for n in (1, 2, 3, 4, 6, 8, 12, 24, 168)]
+_ROUND_STEPS += [n * HOUR for n in (1, 2, 3, 4, 6, 8, 12, 24, 168)]
 _MONTHS_IN = {"M": 1, "MS": 1, "ME": 1, "month": 1, "Q": 3, "QS": 3, "QE": 3, "quarter": 3}
 _MONTHS_IN |= {"Y": 12, "YS": 12, "YE": 12, "year": 12}
 

@@ -11,9 +11,10 @@ import pyarrow as pa
 from lcrjax.data import stamps
 from lcrjax.data.columns import GAPS, Column
 from lcrjax.data.formats import is_dated, read_formatted
+from lcrjax.data.numbered import as_times, find_numbered
 from lcrjax.data.numbers import NumberReader, is_number
 from lcrjax.data.options import Options, TableError, find_columns, words
-from lcrjax.data.stamps import DAY, SECOND
+from lcrjax.data.stamps import DAY, HOUR, SECOND
 
 NO_TIME = np.iinfo(np.int64).min
 _TIME_WORDS = {"time", "date", "datetime", "timestamp", "ts", "epoch", "datum", "zeit", "uhrzeit"}
@@ -39,7 +40,7 @@ _INITIALS = {
     "hour": (("h",), 0, 24),
     "minute": (("mm", "mi", "m"), 0, 59),
 }
-_CLOCK_PARTS = {"hour": (3600 * SECOND, 24), "minute": (60 * SECOND, 59), "second": (SECOND, 60)}
+_CLOCK_PARTS = {"hour": (HOUR, 24), "minute": (60 * SECOND, 59), "second": (SECOND, 60)}
 
 
 @dataclasses.dataclass
@@ -55,6 +56,7 @@ class Times:
         order: That of day, month and year, if the dates could have had another.
         notes: What had to be inferred.
         days: Each row's midnight, if that comes from outside the table.
+        numbered: Whether they are plain numbers.
     """
 
     wall: np.ndarray
@@ -65,6 +67,7 @@ class Times:
     order: str | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
     days: np.ndarray | None = None
+    numbered: bool = False
 
 
 def read_times(columns: Sequence[Column], numbers: NumberReader, options: Options) -> Times | None:
@@ -81,6 +84,12 @@ def read_times(columns: Sequence[Column], numbers: NumberReader, options: Option
         places = list(among if named else sorted(_choose(columns, among, False)) or [0])
         return _by_pattern(columns, places, options.time_format)
     sources = _choose(columns, among, named)
+    if not sources:
+        one = len(among) == 1 and named and numbers.holds_numbers(columns[among[0]])
+        place = among[0] if one else None if named else find_numbered(columns, numbers)
+        if place is not None:
+            wall = as_times(columns[place], numbers)
+            return Times(wall, None, None, {place: "stamp"}, dated=False, numbered=True)
     if named and (left := [i for i in among if i not in sources]):
         column = columns[left[0]]
         raise column.fault(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lcrjax.data.columns import Column
 from lcrjax.data.options import TableError
-from lcrjax.data.stamps import DAY
+from lcrjax.data.stamps import DAY, HOUR
 from lcrjax.data.times import NO_TIME, Times
 
 
@@ -21,6 +21,27 @@ def as_index(microseconds: np.ndarray) -> pd.DatetimeIndex:
 def offsets(utc: np.ndarray, zone: Any) -> np.ndarray:
     """Return how far a zone is ahead of UTC at these instants."""
     return as_index(utc).tz_localize("UTC").tz_convert(zone).tz_localize(None).asi8 - utc
+
+
+def _close_up(times: Times, zone: Any, series: np.ndarray, empty: np.ndarray) -> None:
+    """Move on the rest of a day of 23 hours that was written under 24 headings, the last empty."""
+    distinct = pd.unique(times.wall)
+    local = as_index(distinct).tz_localize(zone, np.ones(len(distinct), bool), "NaT")
+    skipped = distinct[local.isna()]
+    for day in np.unique(skipped // DAY):
+        first, end = skipped[skipped // DAY == day].min(), (day + 1) * DAY
+        rest = (times.wall >= first) & (times.wall < end)
+        last = rest & (times.wall >= end - HOUR)
+        early = np.unique(series[rest & (times.wall < first + HOUR) & ~empty])
+        rest &= np.isin(
+            series, np.setdiff1d(np.intersect1d(early, series[last]), series[last & ~empty])
+        )
+        times.wall[rest] += np.where(last[rest], first - end + HOUR, HOUR)
+
+
+def may_repeat(when: pd.DatetimeIndex) -> np.ndarray:
+    """Say which times could lie in the hour that the end of summer time repeats."""
+    return (when.day_of_week == 6) & when.hour.isin([1, 2, 3]) & when.month.isin([4, 10, 11])
 
 
 def localise(
@@ -46,6 +67,7 @@ def localise(
         times.zone, times.offset = zone, offsets(utc, zone)
         times.wall = utc + times.offset
         return np.ones(len(utc), bool)
+    _close_up(times, zone, series, empty)
     codes, distinct = pd.factorize(times.wall)
     early, late = (
         as_index(distinct).tz_localize(zone, np.full(len(distinct), summer), "NaT").asi8[codes]

@@ -145,7 +145,7 @@ class Acceptance:
         """Return each of the bank's series' status at its end."""
         status, task = self.status(), self._task
         end = task.start + task.window.y.shape[1]
-        silent = end - status.heard >= day_or_like(task.plan.period)
+        silent = (end - status.heard >= day_or_like(task.plan.period)) | (status.heard == 0)
         since = np.where(silent, status.heard, status.since) - task.start
         return Standing(*map(task.order.to_bank, (status.fault, since, silent)))
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from lcrjax.core.xp import take_rows
 from lcrjax.data.bank import Bank
+from lcrjax.data.stamps import DAY
 from lcrjax.imputation.constraints import read_angles, read_constraints, read_meters
 from lcrjax.imputation.grouping import closest_rows
 from lcrjax.imputation.holidays import as_entries, day_of, with_holidays
@@ -24,8 +25,6 @@ from lcrjax.model.state.meters import find_meters
 from lcrjax.model.state.settings import check_keywords, read_settings, read_weights
 from lcrjax.reporting.tables import label
 from lcrjax.solvers import arguments as check
-
-_DAY = 86_400_000_000
 
 
 class Order(NamedTuple):
@@ -167,7 +166,7 @@ def start_of(model: Model, bank: Bank) -> int | None:
             f"The table's times are in {line.zone}, but the model learned its calendar in "
             f"{labels.zone}. Convert them with tz_convert, or pass --timezone {labels.zone}."
         )
-    if labels.utc is not None and line.utc is not None and line.length < _DAY:
+    if labels.utc is not None and line.utc is not None and line.length < DAY:
         return round((line.utc - labels.utc) / line.length)
     return round((line.wall - labels.wall) / line.length)
 
@@ -178,10 +177,11 @@ def names_of(bank: Bank) -> tuple[tuple[str, ...], ...]:
 
 
 def _numbered(names: tuple[tuple[str, ...], ...]) -> list[tuple[tuple[str, ...], int]]:
-    """Tell apart the series that share a name, by their order."""
+    """Tell apart the series that share a name, by their order. Spaces do not count."""
     counts: collections.Counter[tuple[str, ...]] = collections.Counter()
     keys = []
-    for name in names:
+    for parts in names:
+        name = tuple(" ".join(part.split()) for part in parts)
         keys.append((name, counts[name]))
         counts[name] += 1
     return keys

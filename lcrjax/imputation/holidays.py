@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from lcrjax.data.bank import Bank
+from lcrjax.data.stamps import DAY
 from lcrjax.extras import require
 from lcrjax.model.arguments import read_holidays
 from lcrjax.model.state.context import AROUND, Window, days_around
 
-_DAY = 86_400_000_000
 # A model keeps the dates of a calendar object for this many years after its data.
 _AHEAD = 30
 
@@ -65,7 +65,7 @@ def with_holidays(
 
 def _days(bank: Bank) -> np.ndarray:
     line = bank.timeline
-    if not line or line.wall is None or line.length > _DAY or not line.cycle:
+    if not line or line.wall is None or line.length > DAY or not line.cycle:
         raise ValueError("Holidays need a table with dates, in steps that divide a day.")
     return bank.times.to_numpy().astype("datetime64[D]")
 
@@ -79,6 +79,8 @@ def _around(entries: Sequence[str], bank: Bank, period: int | None) -> np.ndarra
     dates: list = [entry for entry in entries if not entry[0].isalpha()]
     for code in (entry for entry in entries if entry[0].isalpha()):
         country, _, region = code.partition("-")
+        # What all of the United Kingdom shares lacks Easter Monday, which most of it keeps.
+        region = region or "ENG" * (country in ("GB", "UK"))
         years = range(span[0].item().year, span[-1].item().year + 1)
         package = require("holidays", "Looking up a country's holidays")
         try:
@@ -96,7 +98,7 @@ def _around(entries: Sequence[str], bank: Bank, period: int | None) -> np.ndarra
 def day_of(bank: Bank) -> int:
     """Return the steps in a day of a bank that has dates."""
     assert bank.timeline
-    return _DAY // bank.timeline.length
+    return DAY // bank.timeline.length
 
 
 def _is_mask(holidays: Any) -> bool:

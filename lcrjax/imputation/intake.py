@@ -11,7 +11,7 @@ import numpy as np
 from lcrjax.backends.mesh import gather
 from lcrjax.core import xp
 from lcrjax.data.adapters import beside, columns_of, from_labelled, library_of
-from lcrjax.data.arrays import from_array
+from lcrjax.data.arrays import from_array, has_time_down
 from lcrjax.data.bank import Bank
 from lcrjax.data.memory import recall, remember
 from lcrjax.data.options import Options
@@ -91,10 +91,13 @@ def _read(
     if missing is None and isinstance(model, Model):
         missing = model.kinds.constraints.missing
     axis = -1 if time_axis is None else time_axis
-    if not xp.is_jax_array(data):
-        return from_array(data, missing, axis)
-    bank = from_array(gather(data), missing, axis)
-    if jnp.issubdtype(data.dtype, jnp.floating):
+    bank = from_array(gather(data) if xp.is_jax_array(data) else data, missing, axis)
+    if time_axis is None and model is None and has_time_down(bank):
+        raise ValueError(
+            f"data has shape {bank.shape}, and its columns look like the series, but time is "
+            "taken to be last. Pass time_axis=0, or time_axis=-1 if it is last."
+        )
+    if xp.is_jax_array(data) and jnp.issubdtype(data.dtype, jnp.floating):
         restore = bank.restore
         bank.restore = lambda cells: jnp.asarray(restore(cells))
     return bank

@@ -7,6 +7,7 @@ import numpy as np
 
 from lcrjax.data.bank import Bank
 from lcrjax.data.options import words
+from lcrjax.data.stamps import HOUR
 from lcrjax.reporting.tables import labels_at
 from lcrjax.reporting.totals import DRAWS, ends
 
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 
-_HOUR = 3_600_000_000
 _DESIGN = 30
 # A series with a greater share of fills is a short count.
 _EXPANDED = 0.8
@@ -29,8 +29,6 @@ _COVERED, _OUTSIDE = 0.95, 0.3
 # A volume falls below the first share of its mean in some hour of the day, or at night below the
 # second share of the daytime's. A speed does neither.
 _QUIET, _NIGHT = 0.5, 0.85
-_VOLUMES = {"volume", "count", "counts", "flow", "vehicles"}
-_OTHERS = {"speed", "occupancy", "occ", "density", "headway", "temperature", "temp"}
 
 
 class Years(NamedTuple):
@@ -57,17 +55,17 @@ class Years(NamedTuple):
         """Refuse a bank that has no year."""
         if not (line := bank.timeline) or line.wall is None:
             raise ValueError("The annual table needs a table with dates, and this data has none.")
-        if line.length > _HOUR:
+        if line.length > HOUR:
             raise ValueError(
                 f"The annual table needs steps of an hour or less, and these are of {line.step}. "
                 "For a mean by year, use the totals."
             )
         wall, step = bank.times.as_unit("us").asi8, line.length
         # A step that divides the hour counts in the hour of its time. Another is shared out.
-        past = wall[0] % _HOUR - (wall[0] % step if _HOUR % step == 0 else 0)
-        edges = np.arange(-past % _HOUR, len(wall) * step + 1, _HOUR) / step
+        past = wall[0] % HOUR - (wall[0] % step if HOUR % step == 0 else 0)
+        edges = np.arange(-past % HOUR, len(wall) * step + 1, HOUR) / step
         begins = wall[edges[:-1].astype(int)] + np.round(edges[:-1] % 1 * step).astype(np.int64)
-        hour = begins // _HOUR
+        hour = begins // HOUR
         day = np.maximum.accumulate(hour // 24)
         firsts = np.append(np.flatnonzero(np.diff(day, prepend=day[:1] - 1)), len(day))
         if len(day):
@@ -143,7 +141,7 @@ def tabulate(
     )
     tables = []
     for (year, covered), (hours, days, dates), seen, least, gaps, (means, peaks) in parts:
-        aadt, imputed = days.mean(1), gaps[0].mean(1) * bank.timeline.length / _HOUR  # type: ignore[union-attr]
+        aadt, imputed = days.mean(1), gaps[0].mean(1) * bank.timeline.length / HOUR  # type: ignore[union-attr]
         peak, vague = np.median(peaks, 1), unbounded & (imputed > 0)
         # A short count's draws have another station's events on top of its own week's noise, so
         # they peak too high by about as much as its fill peaks too low.
@@ -178,6 +176,8 @@ def tabulate(
 
 def _are_volumes(bank: Bank, filled: np.ndarray) -> np.ndarray:
     """Say which series count what passes: by their names, and else by their quiet nights."""
+    from lcrjax.data.merging import NO_VOLUMES, VOLUMES
+
     hour, known = bank.times.hour.to_numpy(), filled == filled
     totals, counts = (_means(a, hour, 24) for a in (np.nan_to_num(filled), known))
     usual = np.ma.masked_invalid(totals / counts)
@@ -187,7 +187,7 @@ def _are_volumes(bank: Bank, filled: np.ndarray) -> np.ndarray:
     titles = [set(words(name[-1] if isinstance(name, tuple) else name)) for name in bank.names]
     if len(measured := [c for c, r in bank.layout["roles"].items() if r == "value"]) == 1:
         titles = [set(words(measured[0]))] * len(titles)  # a long table's series do not carry it
-    other, volume = (np.array([bool(t & kind) for t in titles]) for kind in (_OTHERS, _VOLUMES))
+    other, volume = (np.array([bool(t & kind) for t in titles]) for kind in (NO_VOLUMES, VOLUMES))
     return ~other & (volume | ebbs)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from lcrjax.backends.blocks import blocks
 from lcrjax.data.bank import Bank
+from lcrjax.data.stamps import DAY, HOUR
 from lcrjax.reporting.tables import labels_at, times_at
 from lcrjax.solvers import arguments as check
 
@@ -15,9 +16,7 @@ if TYPE_CHECKING:
 
 #: The draws behind an interval.
 DRAWS = 16
-_HOUR = 3_600_000_000
-_DAY = 24 * _HOUR
-_MONDAY = 4 * _DAY
+_MONDAY = 4 * DAY
 
 
 def period_starts(bank: Bank, every: Any, margin: int = 0, origin: int | None = None) -> np.ndarray:
@@ -29,9 +28,9 @@ def period_starts(bank: Bank, every: Any, margin: int = 0, origin: int | None = 
 def rest_of_days(bank: Bank, every: Any) -> tuple[int, int]:
     """Return the steps that a bank's first and last day lack, as far as they share its periods."""
     line, steps = bank.timeline, bank.values.shape[1]
-    if not line or line.wall is None or line.length >= _DAY or isinstance(every, int | np.integer):
+    if not line or line.wall is None or line.length >= DAY or isinstance(every, int | np.integer):
         return 0, 0
-    margin = 25 * _HOUR // line.length + 1
+    margin = 25 * HOUR // line.length + 1
     starts = np.union1d(period_starts(bank, every, margin), _day_starts(bank, margin))
     return -int(starts[starts <= 0][-1]), int(starts[starts >= steps][0]) - steps
 
@@ -39,7 +38,7 @@ def rest_of_days(bank: Bank, every: Any) -> tuple[int, int]:
 def _day_starts(bank: Bank, margin: int) -> np.ndarray:
     from lcrjax.data.margins import clock_beyond
 
-    days = np.maximum.accumulate(clock_beyond(bank, margin, margin)[0] // _DAY)
+    days = np.maximum.accumulate(clock_beyond(bank, margin, margin)[0] // DAY)
     return np.flatnonzero(np.diff(days)) + 1 - margin
 
 
@@ -71,16 +70,16 @@ def periods(bank: Bank, every: Any, margin: int = 0, origin: int | None = None) 
     from lcrjax.data.steps import duration, month_of
 
     (length, months), step = duration(every, "every"), bank.timeline.length
-    if length < step or (not months and length % step and length % _DAY):
+    if length < step or (not months and length % step and length % DAY):
         raise ValueError(f"every={every!r} is no whole number of steps of {bank.timeline.step}.")
     wall, offset = clock_beyond(bank, margin, margin)
-    if length <= _HOUR and offset is not None:  # the hour that autumn repeats is two
-        wall = wall - offset + offset[margin] % _HOUR
+    if length <= HOUR and offset is not None:  # the hour that autumn repeats is two
+        wall = wall - offset + offset[margin] % HOUR
     if months:
         return month_of(wall) // months
-    regular = not (_DAY % length and length % (7 * _DAY))
+    regular = not (DAY % length and length % (7 * DAY))
     return (
-        wall - (_MONDAY if regular else (wall[margin] if origin is None else origin) // _DAY * _DAY)
+        wall - (_MONDAY if regular else (wall[margin] if origin is None else origin) // DAY * DAY)
     ) // length
 
 

@@ -340,3 +340,33 @@ def test_firefox(audit, tmp_path):
     last, reading = json.loads(done.stdout.splitlines()[-1])
     assert f"23:00: observed {read(audit, 'out')['MQ9'].iloc[-1]:,.0f}." in last
     assert "was rejected: stuck" in reading
+
+
+def test_a_change_opens_around_its_day_and_back_returns(audit, visit):
+    page = visit(audit, "#detector=MQ1")
+    page.click("#changes tbody tr")
+    expect(page.locator("#history")).to_contain_text("Change of level")
+    expect(page.locator("#shown")).to_contain_text("only")
+    expect(page.locator("#changed")).to_be_visible()
+    page.go_back()
+    expect(page.locator("#name")).to_have_text("MQ1")
+    expect(page.locator("#changed")).to_be_hidden()
+
+
+def test_an_unknown_detector_is_named_and_no_other_shows(audit, visit):
+    page = visit(audit, "#detector=NOPE")
+    expect(page.locator("#unknown")).to_contain_text("NOPE")
+    expect(page.locator("#chart")).to_be_hidden()
+    page.click("#detectors tbody tr")
+    expect(page.locator("#chart")).to_be_visible()
+
+
+def test_the_top_and_the_record_count_alike(audit, visit):
+    page = visit(audit, "#find=MQ1")
+    empty = re.search(r"([\d,]+) \S+ are empty", page.inner_text("#published"))[1]
+    assert f"Left {empty} cells empty" in page.inner_text("#lines")
+    faulty = page.locator("#faults tbody tr").count()
+    assert f"{faulty} series need attention" in page.inner_text("#lines")
+    assert "Most of all MQ9" in page.inner_text("#trust")
+    page.emulate_media(media="print")
+    expect(page.locator("#order")).to_contain_text("contains “MQ1”")

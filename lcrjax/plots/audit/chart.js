@@ -175,7 +175,7 @@ class Chart {
       pen.fillText((v + 0).toLocaleString("en", style), Chart.LEFT - 6, y(v));
     }
     const days = this.days.filter(([i]) => i >= from && i <= to);
-    const marks = days.length > 1 ? days : this.times.slice(from, to + 1).map((text, i) => [from + i, text]);
+    const marks = days.length > 3 ? days : this.times.slice(from, to + 1).map((text, i) => [from + i, text]);
     labelAxis(pen, marks.map(([i, text]) => [x(i), text]), height - 10, width);
 
     const [band, observed, filled, crosses] = [0, 1, 2, 3].map(() => new Path2D());
@@ -205,6 +205,10 @@ class Chart {
     for (const [path, name] of [[observed, "observed"], [filled, "filled"], [crosses, "ink"]]) {
       pen.strokeStyle = colour(name);
       pen.stroke(path);
+    }
+    pen.fillStyle = colour("ink");
+    for (const at of this.curve.changes.filter(at => at >= from && at <= to)) {
+      for (let top = 0; top < bottom; top += 8) pen.fillRect(x(at) - 1, top, 2, 4);
     }
     if (!value.slice(from, to + 1).some(Number.isFinite)) {
       Object.assign(pen, {fillStyle: colour("ink"), textAlign: "center"});

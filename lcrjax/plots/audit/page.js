@@ -3,12 +3,17 @@
 const data = JSON.parse($("data").textContent), {curves} = data, tables = {};
 /** What the reader has chosen. The address holds it, so that it can be sent on. */
 let view = new URLSearchParams(location.hash.slice(1));
-let chart, current = null, curve, waiting;
+let chart, current = null, curve, waiting, following = false, lastStep = 0;
 
 function remember(changes) {
   for (const [key, value] of Object.entries(changes)) value === "" ? view.delete(key) : view.set(key, value);
   clearTimeout(waiting);  // a browser allows only so many changes of the address a second
-  const write = () => history.replaceState(null, "", `#${view}`);
+  const write = () => {
+    // Back returns to the last view. What one action changes is one view, and typing is none.
+    const isStep = !following && !("find" in changes) && performance.now() - lastStep > 30;
+    history[isStep ? "pushState" : "replaceState"](null, "", `#${view}`);
+    if (isStep) lastStep = performance.now();
+  };
   if (chart?.pointers.size) waiting = setTimeout(write, 100);
   else if (location.hash.slice(1) !== `${view}`) write();
 }
@@ -49,10 +54,12 @@ function makeTables() {
     if ($(id).hidden) continue;
     const pick = curves && detector && (row => showDetector(detector[row], span?.[row], true));
     const sorted = ["detectors", "annual", "log"].includes(id) && (sort => { remember({[`sort-${id}`]: sort}); filter(); });
-    const marked = pick && !span && (row => detector[row] === current);
+    const marked = pick && id !== "log" && (row => detector[row] === current);
     tables[id] = new Table($(id), columns, {size: sorted ? 12 : 8, pick, sorted, marked});
   }
   $("calm").hidden = Boolean(tables.faults || tables.changes || data.warnings.length || data.doubts.length);
+  $("calm").textContent = data.screened ? "This run has no faulty detector, change of level or warning to report."
+    : "This run has no warning to report. Its detectors were not screened for faults.";
   $("find").oninput = () => { remember({find: $("find").value.trim()}); filterDetectors(); };
   $("find").onkeydown = event => {
     const {rows, pick, columns} = tables.detectors, wanted = $("find").value.trim().toLowerCase();
@@ -74,6 +81,7 @@ function filterDetectors() {
   const column = table.columns[Math.abs(parseInt(table.sort))];
   $("order").textContent = column ? `Sorted by “${column.title}”, ${table.sort.startsWith("-") ? "falling" : "rising"}.`
     : curves ? "Detectors that do not work come first, and then those with the fewest readings." : "The largest errors come first.";
+  if (text) $("order").prepend(`Only the detectors whose name contains “${text}” are listed. `);
 }
 
 function filterLog() {
@@ -147,6 +155,15 @@ function showTotals() {
   tables.totals = new Table($("totals"), columns, {size: 7, pick});
 }
 
+const rowsOf = (id, detector) => (data.tables[id]?.detector ?? []).flatMap((own, line) => own === detector ? [line] : []);
+const inWords = ({columns}, line) => columns.slice(1).filter(c => c.texts[line]).map(c => `${c.title}: ${c.texts[line]}`).join(" · ");
+
+/** Say that the address names a detector which the run lacks, and show no other in its place. */
+function showUnknown(name) {
+  $("unknown").textContent = `This run has no detector named “${name}”. Pick one in the table above.`;
+  for (const part of $("detail").children) part.hidden = (part.id === "unknown") === (name === null);
+}
+
 /** Show a detector, perhaps around a `span` of steps. A reader who `asked` for it is taken there. */
 async function showDetector(row, span, asked) {
   current = row;
@@ -158,9 +175,16 @@ async function showDetector(row, span, asked) {
     own[key] = Object.assign(own.kind.map(kind => kind >= least ? own[key][next++] : NaN), {exact: own[key].exact});
   }
   curve = own;
-  const {columns, detector} = data.tables.detectors, line = detector.indexOf(row);
+  const changes = rowsOf("changes", row);
+  curve.changes = changes.map(line => data.tables.changes.span[line][0] / curves.width);
+  $("changed").hidden = !changes.length;
+  $("history").replaceChildren();
+  for (const line of rowsOf("annual", row)) add($("history"), "li", inWords(data.tables.annual, line));
+  for (const line of changes) add($("history"), "li", `Change of level · ${inWords(data.tables.changes, line)}`);
+  showUnknown(null);
+  const [line] = rowsOf("detectors", row);
   $("name").textContent = data.names[row];
-  $("facts").textContent = columns.slice(1).filter(c => c.texts[line]).map(c => `${c.title}: ${c.texts[line]}`).join(" · ");
+  $("facts").textContent = inWords(data.tables.detectors, line);
   const margin = span && Math.max(span[1] - span[0], 36 * curves.width);
   const ends = span ? [span[0] - margin, span[1] + margin].map(step => step / curves.width)
     : ["from", "to"].map(key => asked || !/^\d+$/.test(view.get(key)) ? undefined : Number(view.get(key)));
@@ -197,11 +221,14 @@ async function makePictures() {
 async function follow() {
   view = new URLSearchParams(location.hash.slice(1));
   $("find").value = view.get("find") ?? "";
+  following = true;
   const row = data.names.indexOf(view.get("detector"));
   current = curves && (row < 0 ? data.first : row);
   filter();
   if (curves) await showDetector(current);
-  if (curves && row >= 0) $("detail").scrollIntoView();
+  if (curves && row < 0 && view.has("detector")) showUnknown(view.get("detector"));
+  if (curves && view.has("detector")) $("detail").scrollIntoView();
+  following = false;
 }
 
 (async () => {

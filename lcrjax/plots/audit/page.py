@@ -22,6 +22,7 @@ def page(run: Run, record: dict[str, Any]) -> bytes:
         "names": run.names,
         "scope": sentences.scope(run),
         "trust": list(sentences.trust(run)),
+        "screened": run.screened,
         "doubts": list(run.doubts),
         "warnings": list(run.warnings),
         "tables": {"detectors": tables.detectors(run, order)},

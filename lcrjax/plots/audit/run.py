@@ -14,6 +14,9 @@ from lcrjax.evaluation.scoring import Evaluation
 from lcrjax.imputation.results import Imputation
 from lcrjax.reporting.tables import label
 
+# A detector's error is shown from this many hidden readings.
+_TESTED = 10
+
 
 @dataclasses.dataclass
 class Run:
@@ -60,6 +63,12 @@ class Run:
     def dated(self) -> bool:
         """Whether the steps have dates."""
         return bool(self.bank.timeline and self.bank.timeline.wall is not None)
+
+    def mean_errors(self, method: str = "lcrjax") -> np.ndarray:
+        """Return each detector's, or NaN where too few of its readings were tested."""
+        assert self.errors
+        each = self.errors.by_series
+        return each[method, "mae"].where(each["cells"] >= _TESTED).to_numpy()
 
     def when(self, steps: Any) -> list[str]:
         """Name these steps, no finer than the grid needs."""

@@ -65,7 +65,7 @@ def trust(run: Run) -> Iterator[str]:
 
 def _errors(run: Run, errors: Evaluation) -> Iterator[str]:
     yield f"To test the fills, {errors.cells:,} known readings were hidden and filled again."
-    mae, names = errors.by_series["lcrjax", "mae"].to_numpy(), run.bank.names
+    mae, names = run.mean_errors(), run.bank.names
     values = [name for name, role in run.bank.layout.get("roles", {}).items() if role == "value"]
     quantities = np.full(len(names), "", object)
     if run.bank.layout.get("shape") == "long" and len(values) <= _QUANTITIES:
@@ -81,6 +81,15 @@ def _errors(run: Run, errors: Evaluation) -> Iterator[str]:
             f"The median detector's fills were off by about {rounded(np.median(mae[rows]), 2)} "
             f"{_unit(run, rows, quantity)} on average, beside a typical reading of "
             f"{rounded(level, 2)}." + spread * (len(rows) >= 10)
+        )
+    overall = errors.overall.loc["lcrjax", "mae"]
+    if np.isfinite(mae).any() and overall > 2 * np.nanmedian(mae):
+        each = errors.by_series
+        worst = int((each["lcrjax", "mae"] * each["cells"]).fillna(0).to_numpy().argmax())
+        yield (
+            f"All cells together err by {rounded(overall)}, since a few detectors err far more "
+            f"than the rest. Most of all {run.names[worst]} does, by "
+            f"{rounded(each['lcrjax', 'mae'].iloc[worst])} on average."
         )
 
 

@@ -4,7 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from lcrjax.core.robust import median
 from lcrjax.imputation.results import Cells, Imputation
 from lcrjax.plots.audit.run import Run, rounded
 from lcrjax.reporting.tables import percent
@@ -24,6 +26,8 @@ LISTED = "It is on the list of readings to reject that was given to the run."
 _STATUSES = ("dead", "stuck", "silent", "no data", "in doubt", "working")
 # The most entries of the log that a page holds.
 _LOG = 30_000
+# The days after a change around which a click on it zooms.
+_AFTER_A_CHANGE = 7
 
 Column = tuple[str, Any, Callable[[Any], str] | None]
 
@@ -63,7 +67,7 @@ def by_need(run: Run) -> np.ndarray:
     if run.result:
         return np.lexsort((run.result._cells.outcomes["observed"], rank))
     assert run.errors
-    return np.argsort(-run.errors.by_series["lcrjax", "mae"].to_numpy(), kind="stable")
+    return np.argsort(-run.mean_errors(), kind="stable")
 
 
 def detectors(run: Run, order: np.ndarray) -> dict[str, Any]:
@@ -78,8 +82,8 @@ def detectors(run: Run, order: np.ndarray) -> dict[str, Any]:
         columns.append(("Rejected readings", cells.counts["rejected"][order], _whole))
         columns.append(("Longest gap, steps", cells.counts["longest_gap"][order], _whole))
     if run.errors:
-        errors = run.errors.by_series["lcrjax", "mae"].to_numpy()
-        columns.append(("Mean error", errors[order], rounded))
+        columns.append(("Mean error", run.mean_errors()[order], rounded))
+        columns.append(("Readings tested", run.errors.by_series["cells"].to_numpy()[order], _whole))
     return table(columns, detector=order.tolist())
 
 
@@ -108,6 +112,9 @@ def changes(run: Run, result: Imputation) -> dict[str, Any]:
     """Return the table of lasting changes of level."""
     found = result.changes
     rows, late = _rows(run, found["series"]), list(map(_time, found["revise_until"]))
+    stamps, line = run.bank.stamps, run.bank.timeline
+    steps = found["start"] if stamps is None else pd.Index(list(stamps)).get_indexer(found["start"])
+    after = _AFTER_A_CHANGE * ((line and line.cycle) or 1)
     return table(
         [
             ("Detector", [run.names[row] for row in rows], None),
@@ -116,6 +123,7 @@ def changes(run: Run, result: Imputation) -> dict[str, Any]:
             *[("Revise what was published until", late, None)] * any(late),
         ],
         detector=rows,
+        span=[(step, step + after) for step in np.maximum(steps, 0).tolist()],
     )
 
 
@@ -147,7 +155,7 @@ def annual(run: Run) -> dict[str, Any]:
 def methods(run: Run) -> dict[str, Any]:
     """Return the error of the median detector, and that of all cells together, by method."""
     assert run.errors
-    overall, each = run.errors.overall, run.errors.by_series
+    overall = run.errors.overall
     words = {
         "linear": "a straight line",
         "seasonal": "the hour's usual value",
@@ -158,7 +166,7 @@ def methods(run: Run) -> dict[str, Any]:
             ("Filled by", [words.get(method, method) for method in overall.index], None),
             (
                 "Median detector",
-                [each[method, "mae"].median() for method in overall.index],
+                [median(run.mean_errors(method), 0) for method in overall.index],
                 rounded,
             ),
             ("All cells together", overall["mae"], rounded),
