@@ -111,8 +111,12 @@ def table(counts):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _no_cache_in_the_home_folder():
-    jax.config.update("jax_enable_compilation_cache", False)
+def _one_cache_for_this_run(tmp_path_factory):
+    """The workers share compiled programs, and leave none in the home folder."""
+    own = tmp_path_factory.getbasetemp()
+    folder = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -2,7 +2,9 @@
 
 import collections
 import contextlib
+import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
@@ -23,6 +25,12 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@functools.lru_cache(1)
+def _blas_libraries(modules: int) -> ThreadpoolController:
+    """Looking for them takes milliseconds, and only a new import can bring another."""
+    return ThreadpoolController().select(user_api="blas")
+
+
 class _OneBlasThread:
     """Limits BLAS to one thread. The limit is the process's, so the last to leave lifts it."""
 
@@ -32,7 +40,7 @@ class _OneBlasThread:
 
     def __enter__(self) -> None:
         with self._lock:
-            libraries = ThreadpoolController().select(user_api="blas")  # more may have been loaded
+            libraries = _blas_libraries(len(sys.modules))
             if any(library["num_threads"] > 1 for library in libraries.info()):
                 self._limits.enter_context(libraries.limit(limits=1))
             self._users += 1

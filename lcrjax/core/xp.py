@@ -23,14 +23,22 @@ from jax import lax
 Array = Any
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Carry = TypeVar("_Carry")
+_PLAIN = frozenset({np.ndarray, int, float, bool, type(None), np.float32, np.int32, np.bool_})
 _CHECK = contextvars.ContextVar[Callable[[], object]]("check", default=lambda: None)
 
 
 def is_jax(*trees: Any) -> bool:
     """Say whether any array in these is JAX's."""
-    return any(
-        type(a) is not np.ndarray and isinstance(a, jax.Array) for a in jax.tree.leaves(trees)
-    )
+    for tree in trees:
+        kind = type(tree)
+        if kind in _PLAIN:  # the usual case, which must cost next to nothing
+            continue
+        if kind is tuple or kind is list:
+            if is_jax(*tree):
+                return True
+        elif any(type(a) not in _PLAIN and isinstance(a, jax.Array) for a in jax.tree.leaves(tree)):
+            return True
+    return False
 
 
 def is_jax_array(a: Any) -> bool:
@@ -62,7 +70,7 @@ def _either(of_jax: _Function, of_numpy: Callable[..., Any]) -> _Function:
     """Return one function with the signature of JAX's."""
 
     def call(*args: Any, **keywords: Any) -> Any:
-        return (of_jax if is_jax(args) else of_numpy)(*args, **keywords)
+        return (of_jax if is_jax(*args) else of_numpy)(*args, **keywords)
 
     return cast(_Function, call)
 

@@ -87,7 +87,7 @@ def _levels(mean: np.ndarray, expected: Expectation) -> np.ndarray:
     ratios = np.concatenate([gains, [wild, event]], dtype=np.float32) - sound[None]
     # Zeros speak for themselves, and for no level.
     ratios = ratios.clip(-_MOST, np.where((mean == 0) & scale.positive, 0, np.inf)[None])
-    return np.nan_to_num(ratios * expected.weight[None], nan=-_MOST).astype(np.float32)
+    return np.fmax(ratios * expected.weight[None], -_MOST, dtype=np.float32)
 
 
 def _log_t(error: np.ndarray, noise: np.ndarray) -> np.ndarray:

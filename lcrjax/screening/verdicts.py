@@ -70,13 +70,13 @@ def screen(
     positive = ~(y < 0).any(1, keepdims=True)
 
     for _ in range(_ROUNDS):
-        means = hours.mean(trusted)
+        means = hours.mean(trusted).astype(np.float32)
         ordinary = np.where(holiday[hourly][None], np.nan, means)
         usual = usual_week(ordinary, clock[hourly] // hours.width, hours.day, bool(period))
         if known:
             usual = np.where(known.usual[:, :1] >= -np.inf, hours.mean(known.usual), usual)
         scale = Scale.of(usual, positive)
-        grain = quantum / hours.width
+        grain = (quantum / hours.width).astype(np.float32)
         expected = expect(means, usual, scale, grain, holiday[hourly], hours.day, copies)
         spikes = find_spikes(y, trusted, expected, quantum, hours)
         ratios = evidence(y, trusted, expected, quantum, clock, hours)

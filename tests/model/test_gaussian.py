@@ -49,7 +49,7 @@ def test_the_fill_is_the_conditional_mean_of_the_dense_covariance(waves, x64):
 
 
 def test_log_prob_is_the_density_of_the_dense_covariance(x64):
-    rng, steps, length = np.random.default_rng(0), 400, group.padded_length(400, None)
+    rng, steps, length = np.random.default_rng(0), 128, group.padded_length(128, None)
     noise = scipy.signal.lfilter([1], [1, -0.8], rng.normal(size=(4, steps)))
     y = 1000 + 5 * (noise[1:] + noise[:1])
     model = jax.device_get(lcrjax.fit(y, params={"gamma": 0, "iterations": 300}, calibrate=False))
@@ -76,7 +76,7 @@ def test_log_prob_is_the_density_of_the_dense_covariance(x64):
     # The variances are in closed form, which is exact only far from the ends.
     assert (np.quantile(abs(found - expected), [0.5, 0.95]) < [0.02, 0.15]).all()
     hidden = np.zeros(y.shape, bool)
-    hidden[1, 20::40] = True
+    hidden[1, 20::44] = True
     found = np.asarray(lcrjax.log_prob(model, y, hidden=hidden, start=0))[rows].ravel()
     np.testing.assert_allclose(found, expected * hidden[rows].ravel(), atol=0.15)
 

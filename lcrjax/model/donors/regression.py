@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcrjax.backends.blocks import by_blocks, on_rows
+from lcrjax.backends.threads import one_blas_thread
 from lcrjax.core import xp
 from lcrjax.core.interpolation import fade, window_sum
 from lcrjax.core.robust import median
@@ -161,7 +162,8 @@ class Donors(NamedTuple):
             )
 
         def each(*arrays: Array) -> Array:
-            return by_blocks(lambda *own: xp.in_turn(one, own), *arrays)
+            with one_blas_thread:  # on a busy machine, its threads make small products crawl
+                return by_blocks(lambda *own: xp.in_turn(one, own), *arrays)
 
         index = np.arange(len(x), dtype=np.int32)
         arrays = x, self.y, self.need, self.reach, self.rows, self.prior, index

@@ -7,6 +7,7 @@ never sees a jump, whose echo its kernel would put into gaps a day away.
 
 import numpy as np
 
+from lcrjax.backends.blocks import on_rows
 from lcrjax.core import xp
 from lcrjax.core.interpolation import interpolate, neighbours, window_sum
 from lcrjax.core.xp import Array, running_sum
@@ -31,7 +32,7 @@ def jumps(residual: Array, seen: Array, week: int | None) -> Array:
     )
     least = xp.where((usual > 0) & (count > _JUMP), _JUMP * usual, np.inf)
 
-    def search() -> Array:
+    def search(residual: Array, seen: Array, least: Array) -> Array:
         before, lasting = _previous(seen), _without_spikes(residual, seen)
         change = xp.where(seen & (before >= 0), lasting - xp.pick(lasting, before), 0)
         own = xp.stop_gradient(abs(change))
@@ -46,8 +47,8 @@ def jumps(residual: Array, seen: Array, week: int | None) -> Array:
         level = interpolate(running_sum(share * change), seen)
         return level - level.mean(1, keepdims=True)
 
-    possible = (xp.ptp(xp.stop_gradient(residual), 1, keepdims=True) > least).any()
-    return xp.cond(xp.anywhere(possible), search, lambda: xp.zeros_like(residual))
+    possible = xp.ptp(xp.stop_gradient(residual), 1) > least[:, 0]
+    return on_rows(possible, search, xp.zeros_like(residual), residual, seen, least)
 
 
 def _previous(seen: Array) -> Array:
