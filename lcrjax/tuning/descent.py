@@ -21,7 +21,7 @@ _STEP_CELLS, _MOST_DRAWS, _VALIDATION_CELLS, _MOST_VALIDATIONS = 2**15, 8, 2**17
 # The first rate is high enough to travel from a far start.
 _RATE = 0.5
 # A plateau is so many steps in which the validation loss has not fallen by this share.
-_PATIENCE, _GAIN = 6, 0.005
+_PATIENCE, _GAIN = 8, 0.003
 # Each cuts the rate by this factor, and the last of so many ends the descent.
 _CUT, _PLATEAUS = 0.4, 3
 # A problem's own moves count this share of the shared ones, and lose this share in each step.
@@ -195,8 +195,8 @@ class Descent:
         rate = _CUT ** old.pace.plateaus.astype(value.dtype)
         shared, own = optax.apply_updates(old.moves, jax.tree.map(lambda a: rate * a, updates))
         if self._scarce():
-            shared = {k: (1 - rate * _TAP_PULL) * a if k in TAPS else a for k, a in shared.items()}
-        moves = shared, jax.tree.map(lambda a: (1 - rate * _PULL) * a, own)
+            shared = {k: (1 - _TAP_PULL) * a if k in TAPS else a for k, a in shared.items()}
+        moves = shared, jax.tree.map(lambda a: (1 - _PULL) * a, own)
         best = _where(share < old.least, old.moves, old.best)
         least = jnp.fmin(share, old.least)
         pace = old.pace.after(least)

@@ -367,6 +367,14 @@ def test_the_top_and_the_record_count_alike(audit, visit):
     assert f"Left {empty} cells empty" in page.inner_text("#lines")
     faulty = page.locator("#faults tbody tr").count()
     assert f"{faulty} series need attention" in page.inner_text("#lines")
-    assert "Most of all MQ9" in page.inner_text("#trust")
     page.emulate_media(media="print")
     expect(page.locator("#order")).to_contain_text("contains “MQ1”")
+
+
+def test_the_detector_behind_a_large_error_is_named_and_a_thin_one_has_none(table, tmp_path, visit):
+    frame = table.mask(np.random.default_rng(0).random(table.shape) < 0.1)
+    frame = frame.assign(b=100 * frame["b"], thin=frame["c"][:20])
+    run(tmp_path, frame, "impute in.csv -o out.csv --evaluate --no-extrapolate --report a.html")
+    page = visit(tmp_path, "#detector=thin")
+    assert "Most of all b does" in page.inner_text("#trust")
+    assert re.search(r"steps: \d+ · Readings tested: \d$", page.inner_text("#facts"))

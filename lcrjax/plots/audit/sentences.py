@@ -85,7 +85,11 @@ def _errors(run: Run, errors: Evaluation) -> Iterator[str]:
     overall = errors.overall.loc["lcrjax", "mae"]
     if np.isfinite(mae).any() and overall > 2 * np.nanmedian(mae):
         each = errors.by_series
-        worst = int((each["lcrjax", "mae"] * each["cells"]).fillna(0).to_numpy().argmax())
+        # A detector counts as much as it has gaps to fill.
+        gaps = (
+            run.result._cells.outcomes["filled"] if run.result else np.isnan(run.bank.values).sum(1)
+        )
+        worst = int(np.nan_to_num(each["lcrjax", "mae"].to_numpy() * (gaps + 1)).argmax())
         yield (
             f"All cells together err by {rounded(overall)}, since a few detectors err far more "
             f"than the rest. Most of all {run.names[worst]} does, by "
