@@ -106,7 +106,7 @@ def _begin(
             left = xp.where(seen, z - level, 0)
             return left, *_first_profile(left, seen, clock, period)
 
-        level = jumps(xp.where(seen, z - mean, 0), seen, WEEK * period)
+        level = jumps(xp.where(seen, z - mean, 0), seen & ~warp.bursts, WEEK * period)
         first = z, mean, sharp
         z, mean, sharp = xp.cond(xp.anywhere(level.any()), lambda: without(level), lambda: first)
         scale = (xp.sqrt(_misfit(mean, z, seen)) + 0.1) ** -_EVENNESS
@@ -117,7 +117,7 @@ def _begin(
         mean, clock = (timing.with_nights(a, "edge") for a in (mean, clock))
         length = len(clock)
     else:
-        z = xp.where(seen, z - jumps(z, seen, None), 0)
+        z = xp.where(seen, z - jumps(z, seen & ~warp.bursts, None), 0)
 
     probes = min(max(round(_PROBE_CELLS / y.size), 1), _MOST_PROBES)
     nothing = xp.zeros_like(z, shape=(sensors, probes, length))

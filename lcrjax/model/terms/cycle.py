@@ -32,6 +32,9 @@ _ALIKE = 6
 _PRIOR_DAYS = 365.0
 # The share that must repeat before any of the cycle counts in full.
 _REPEATS = 0.3
+# A series that leaves its least value on fewer than this share of the days, as rain does, has events
+# and no level.
+_ACTIVE = 0.7
 # The least value of a day follows its mean by at most this share.
 _ADDITIVE = 0.97
 
@@ -157,12 +160,14 @@ def _departures(y: Array, window: Window, period: int) -> tuple[Array, Array]:
     seen = seen if window.holidays is None else seen & ~window.holidays[None]
     y = xp.where(seen, y, 0)
     size = abs(y).mean(1, keepdims=True) + 1e-30
+    above = seen & (y > xp.where(seen, y, np.inf).min(1, keepdims=True))
     origin = _origin(y / size, seen, Days.of(clock, np.ones(len(clock), y.dtype), period))
     y = xp.where(seen, y / size - origin, 0)
     usual = xp.where(seen, look_up(profile(y, seen, clock, WEEK * day, weight=1e-6), clock), 0)
     days = Days.of(clock, np.ones(len(clock), y.dtype), day)
     observed, expected, count = days.fold(xp.stack([y, usual, seen.astype(y.dtype)])).sum(3)
-    found = xp.log(observed / expected)
+    active, present = days.fold(xp.stack([above, seen])).any(3).sum(2, y.dtype, keepdims=True)
+    found = xp.where(active > _ACTIVE * present, xp.log(observed / expected), np.nan)
     found = xp.where((2 * count >= day) & xp.isfinite(found), xp.clip(found, -2, 2), np.nan)
     return found, origin * size
 

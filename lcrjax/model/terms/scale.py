@@ -17,7 +17,7 @@ _HEADROOM = 60
 # Readings beyond the cap are a heavy tail if there are this many, and the logarithms of their
 # distances have at most this mean and at least this ratio of mean square to squared mean. That
 # ratio is 2 for Pareto's law, and 1 for a sentinel.
-_TAIL_READINGS, _TAIL_WEIGHT, _TAIL_SPREAD = 12, 1.6, 1.3
+_TAIL_READINGS, _TAIL_WEIGHT, _TAIL_SPREAD = 12, 2.0, 1.3
 # The readings beyond a gap of this many times the range of the rest are absurd: the first number
 # if they are all one value, such as an overflow. Any reading is, from so many caps away.
 _APART, _FAR_APART, _ABSURD = 20.0, 1e5, 50.0
@@ -29,6 +29,8 @@ _RAMP = 0.01
 _STRENGTH = 0.5
 # A level's own changes count as much as all sensors' at this many readings.
 _PRIOR = 30
+# The reach of a series that hardly ever moves.
+_UNCAPPED = 1e3
 # After one excursion beyond the central range, a tail may still be this share of that range longer.
 _UNSEEN_TAIL = 0.3
 
@@ -98,6 +100,11 @@ class Warp(NamedTuple):
     def rests(self) -> Array:
         """Whether a tenth of the readings or more lie at ``low``, as zeros at night do."""
         return (self.knots[:, 1] - self.knots[:, 0] < 1.001 * _RAMP) & (self.span[:, 0] > 0)
+
+    @property
+    def bursts(self) -> Array:
+        """Whether it has a heavy tail, whose leaps are events and no changes of level."""
+        return (self.reach > 1.001 * REACH) & self.rests[:, None] & (self.reach != _UNCAPPED)
 
     def normalise(self, y: Array) -> Array:
         """Return u."""
@@ -186,7 +193,7 @@ def fit_warp(y: Array, seen: Array) -> Warp:
     sample, following = (xp.clip(a, least, most) for a in (sample, following))
     filled = xp.where(xp.iota(readings.shape) < count, xp.clip(readings, least, most), low)
     span = xp.where(central > 0, central, xp.ptp(filled, 1, keepdims=True))
-    reach = xp.where(central > 0, _reach(xp.where(seen, (y - low) / _nonzero(span), 0)), 1e3)
+    reach = xp.where(central > 0, _reach(xp.where(seen, (y - low) / _nonzero(span), 0)), _UNCAPPED)
     warp = Warp(low, span, reach, low, low, xp.zeros_like(low), low)
     ramp = _RAMP * (np.arange(len(KNOTS), dtype=dtype)[None] - len(KNOTS) // 2)
     knots, u, v = map(warp.normalise, (quantiles[:, 1:-1], sample, following))
