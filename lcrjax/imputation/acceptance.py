@@ -146,7 +146,7 @@ class Acceptance:
         status, task = self.status(), self._task
         end = task.start + task.window.y.shape[1]
         silent = (end - status.heard >= day_or_like(task.plan.period)) | (status.heard == 0)
-        since = np.where(silent, status.heard, status.since) - task.start
+        since = np.asarray(np.where(silent, status.heard, status.since)) - task.start
         return Standing(*map(task.order.to_bank, (status.fault, since, silent)))
 
     def arrival(self) -> tuple[Model, Window | None]:

@@ -119,7 +119,7 @@ def usual_week(y: np.ndarray, clock: np.ndarray, day: int, weekly: bool) -> np.n
         usual = np.where(profile == profile, profile, usual)
     if len(clock) <= _DRIFT * day:
         return usual
-    scale = Scale.of(y, ~(y < 0).any(1, keepdims=True))
+    scale = Scale.of(y, np.all(~(y < 0), 1, keepdims=True))
     days = median(folded(scale.apply(y) - scale.apply(usual), day), 2)
     levels = median(np.lib.stride_tricks.sliding_window_view(days, _DRIFT, 1), 2)
     levels = np.pad(np.nan_to_num(levels), [(0, 0), (_DRIFT // 2,) * 2], "edge")

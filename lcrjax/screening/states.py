@@ -133,7 +133,7 @@ def _stuck(y: np.ndarray, trusted: np.ndarray, smooth: np.ndarray, hours: Hours)
     low, high = quantiles(trusted[:, :: y.shape[1] // 1024 | 1], _END, 1 - _END)
     rests = np.minimum(abs(y - low), np.where(smooth, abs(y - high), np.inf)) < _END * (high - low)
 
-    def of_runs(still: np.ndarray, begins: np.ndarray) -> np.ndarray:
+    def of_runs(still: np.ndarray, begins: np.ndarray | np.bool) -> np.ndarray:
         age = _age(still, seen)
         usually = ((still & known).sum(1, keepdims=True) + 1) / (known.sum(1, keepdims=True) + 10)
         # In a calm spell, other runs begin all around.

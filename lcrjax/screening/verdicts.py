@@ -67,7 +67,7 @@ def screen(
     fault = known.fault if known else np.zeros(len(y))
     first, judged = (reasons[:, None] == fault[None]) & (fault > 0)[None], y == y
     judged[fault > 0, : known.past if known else 0] = False
-    positive = ~(y < 0).any(1, keepdims=True)
+    positive = np.all(~(y < 0), 1, keepdims=True)
 
     for _ in range(_ROUNDS):
         means = hours.mean(trusted).astype(np.float32)

@@ -32,8 +32,8 @@ _ALIKE = 6
 _PRIOR_DAYS = 365.0
 # The share that must repeat before any of the cycle counts in full.
 _REPEATS = 0.3
-# A series that leaves its least value on fewer than this share of the days, as rain does, has events
-# and no level.
+# A series that leaves its least value on fewer than this share of the days, as rain does, has
+# events and no level.
 _ACTIVE = 0.7
 # The least value of a day follows its mean by at most this share.
 _ADDITIVE = 0.97
