@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 
-import charset_normalizer
+import chardet
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
@@ -15,25 +15,27 @@ from lcrjax.data.sheets import Sheet, find_table, kind
 
 # Commas and spaces also occur inside cells, so the others go first.
 _SEPARATORS = ";\t|, "
-_SNIFFED = 300
+_SAMPLED = 300
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 
 
 def read_delimited(data: bytes, file: FileOptions) -> Sheet:
     """Return the table in a CSV or TSV file."""
-    text, encoding = _decode(data, file.encoding)
+    encoding = file.encoding or _encoding(data)
+    text = _decode(data, encoding)
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise TableError(f"row {line} holds binary data. It is damaged, or not a table of text.")
     text = re.sub("\r{0,2}\n|\r", "\n", text.replace("\r\n", "\n")) if "\r" in text else text
-    lines = text.split("\n", file.skip + _SNIFFED)
+    lines = text.split("\n", file.skip + _SAMPLED)
     lines[: file.skip] = [""] * len(lines[: file.skip])
     separator = file.separator
     if hint := re.fullmatch(r'"?sep=(.)"?[;,]*', lines[0]):  # Excel's way to name the separator
         separator, lines[0] = separator or hint[1], ""
     if not any(line and not line.isspace() for line in lines):
         raise Blank("It is empty.")
-    separator = separator or _sniff(lines[:_SNIFFED])
+    separator = separator or _separator(lines[:_SAMPLED])
     text = "\n".join([*lines, ""])
     content, ends, widths, rows = (_quoted if '"' in text or separator == " " else _plain)(
         text, separator
@@ -53,18 +55,16 @@ def read_delimited(data: bytes, file: FileOptions) -> Sheet:
     return sheet
 
 
-def _decode(data: bytes, encoding: str | None) -> tuple[str, str]:
-    if encoding is None:
-        wide = b"\0" in data[:200]
-        usual = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"] if wide else ["utf_8", "cp1252"]
-        matches = charset_normalizer.from_bytes(data, threshold=100.0, cp_isolation=usual)
-        # Its ranking can put cp1252 above valid UTF-8, if only a few names are not Latin.
-        match = min(matches, key=lambda m: m.encoding != "utf_8", default=None)
-        if match is None:
-            raise TableError("It is not text in a usual encoding. Name its own with --encoding.")
-        return str(match), match.encoding.replace("_", "-")
+def _encoding(data: bytes) -> str:
+    found = chardet.detect(
+        data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS, compat_names=False
+    )
+    return found["encoding"] or "utf-8"
+
+
+def _decode(data: bytes, encoding: str) -> str:
     try:
-        return data.decode(encoding), encoding
+        return data.decode(encoding)
     except UnicodeDecodeError as error:
         fault = f"row {data.count(10, 0, error.start) + 1} is not valid {encoding}"
     except LookupError:
@@ -72,8 +72,8 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, str]:
     raise TableError(f"{fault}. Name the right one with --encoding.")
 
 
-def _sniff(lines: list[str]) -> str:
-    """Return the separator of the table's body, among those that part numbers or times."""
+def _separator(lines: list[str]) -> str:
+    """Return the first of the usual separators that parts numbers or times in most rows."""
     head = "\n".join(line[:4000] for line in lines if not line.startswith("#"))
     lines = [line for line in re.sub(r'"[^"]{0,500}"', "0", head).split("\n") if line.strip()]
     body = lines[len(lines) // 3 :][:20] or [""]
@@ -86,16 +86,7 @@ def _sniff(lines: list[str]) -> str:
     marks = [mark for mark in _SEPARATORS if parts(mark)]
     if marks in ([], [","]) and not any("," in line and kind(line) == "text" for line in lines):
         return ";"  # one column, whose commas are decimal marks
-    marks = [mark for mark in marks if mark != " "] or marks or [","]
-    sniffer = csv.Sniffer()
-    sniffer.preferred = marks
-    # Only where the marks stand matters, and the Sniffer is slow on long lines.
-    shape = re.sub(f"[^{''.join(marks)}\n]+", "0", "\n".join(body))
-    try:
-        found = sniffer.sniff(shape, "".join(marks)).delimiter
-    except csv.Error:  # the rows differ in length
-        return marks[0]
-    return marks[0] if found == "," else found
+    return marks[0] if marks else ","
 
 
 def _plain(text: str, separator: str) -> tuple[np.ndarray, ...]:
