@@ -80,7 +80,7 @@ def find_table(cells: pa.Table, rows: np.ndarray, header: int | None) -> Sheet:
     )
     kinds, last_kinds = (np.vectorize(kind, [object])(part) for part in (head, tail))
     usual = np.array([_commonest(column) for column in kinds[min(len(kinds) // 3, 50) :].T], object)
-    if len(rows) == 1 and header is None and "number" not in kinds:
+    if len(rows) == 1 and header is None and _only_names(_names(cells, 0)):
         top, first = 0, 1
     elif header is None:
         top, first = _find_header(head, kinds, usual, present[:, :_HEAD].sum(0))
@@ -216,6 +216,13 @@ def _find_header(
         return only_gaps or bool({"number", "time"} & set(kinds[i]))
 
     return top, min(filter(holds_data, range(top + 1, first)), default=first)
+
+
+def _only_names(row: list[str]) -> bool:
+    """Say whether a sheet's only row is a header: a title, then names, hours or whole ids."""
+    dated = any((stamp := stamps.parse(text)) and stamp.days for text in row)
+    whole = all(text.isdigit() for text in row if kind(text) == "number")
+    return kind(row[0]) not in ("number", "time") and whole and not dated
 
 
 def _holds_ids(head: np.ndarray, kinds: np.ndarray) -> bool:

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import lcrjax
-from lcrjax.data.options import FileOptions, Options
+from lcrjax.data.lists import read_dates
+from lcrjax.data.options import FileOptions, Options, TableError
 from lcrjax.data.reading import read_bank
 
 
@@ -115,3 +116,14 @@ def test_britain_has_easter_monday(table):
     frame = frame.mask(pd.Series(frame.index.normalize() == "2024-04-01", frame.index), axis=0)
     fills = (lcrjax.impute(frame, holidays=code).filled for code in ("GB", "GB-ENG"))
     pd.testing.assert_frame_equal(*fills)
+
+
+@pytest.mark.parametrize("header", ["time,773869,767541", ",773869,767541", "id,00:00,01:00"])
+def test_a_lone_header_is_not_taken_for_readings(header):
+    with pytest.raises(TableError, match="no rows of data"):
+        read_bank(header.encode(), FileOptions(), Options())
+
+
+@pytest.mark.parametrize("line", ["2024-12-25", "25.12.2024;Weihnachten", "Christmas,2024-12-25"])
+def test_a_list_may_hold_one_holiday(line):
+    assert read_dates(line.encode(), None) == ["2024-12-25"]
