@@ -116,16 +116,16 @@ def test_the_way_from_raw_counts_to_daily_totals(named_files):
 
 # The RMSE that each must reach.
 EXAMPLES = {
-    "one_series": 99,
-    "sensor_bank": 99,
-    "speed_field": 99,
-    "one_call": 99,
-    "tuning": 99,
-    "learned_weights": 99,
-    "trusted_readings": 99,
-    "forecaster": 99,
-    "stream": 99,
-    "likelihood": 99,
+    "one_series": 5.5,
+    "sensor_bank": 1.9,
+    "speed_field": 1.8,
+    "one_call": 2.8,
+    "tuning": 7.7,
+    "learned_weights": 2.4,
+    "trusted_readings": 1.8,
+    "forecaster": 2.9,
+    "stream": 2.5,
+    "likelihood": 1.9,
 }
 
 

@@ -163,25 +163,26 @@ class _Descended(NamedTuple):
     cells: Array
 
 
+def _scanned(descent: Descent, start: Progress, most: int) -> tuple[Progress, Array]:
+    def step_or_rest(old: Progress, index: Array) -> tuple[Progress, Array]:
+        return lax.cond(old.converged, lambda: (old, old.least), lambda: descent.step(old, index))
+
+    return lax.scan(step_or_rest, start, lax.iota(jnp.int32, most))
+
+
 def _descend(descent: Descent, most: int, tick: Callable[[], object]) -> _Descended:
     descent = jax.device_put(descent)
     found: Progress = automatically(Descent.init, None, descent)
     first = found.first_loss()
 
-    def step(old: Progress, index: Any) -> tuple[Progress, Array]:
-        return automatically(Descent.step, None, descent, old, index)
-
-    def step_or_rest(old: Progress, index: Array) -> tuple[Progress, Array]:
-        return lax.cond(old.converged, lambda: (old, old.least), lambda: step(old, index))
-
     if xp.is_traced(first):
-        found, shares = lax.scan(step_or_rest, found, lax.iota(jnp.int32, most))
+        found, shares = automatically(partial(_scanned, most=most), None, descent, found)
     elif not np.isfinite(first):
         raise ValueError("The loss is not finite at the start. Check start and loss.")
     else:  # from the host, for the bar and for Ctrl-C
         curve: list[np.ndarray] = []
         while len(curve) < most and not found.converged:
-            found, share = step(found, np.int32(len(curve)))
+            found, share = automatically(Descent.step, None, descent, found, np.int32(len(curve)))
             curve.append(np.asarray(share))
             tick()
         shares = jnp.asarray(np.array(curve))
