@@ -49,3 +49,9 @@ def window_sum(a: Array, width: int) -> Array:
     """Return the sum of so many steps around each, along the last axis."""
     running = running_sum(xp.pad(a, [(0, 0)] * (a.ndim - 1) + [(width // 2 + 1, (width - 1) // 2)]))
     return running[..., width:] - running[..., :-width]
+
+
+def round_the_clock(profile: Array, seen: Array) -> Array:
+    """As ``interpolate``, for rows whose end joins their start."""
+    period = profile.shape[1]
+    return interpolate(xp.tile(profile, (1, 3)), xp.tile(seen, (1, 3)))[:, period : 2 * period]

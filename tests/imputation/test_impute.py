@@ -78,7 +78,7 @@ def test_sentinels_masks_and_the_time_axis_give_the_same_fills(bank, result):
     masked = lcrjax.impute(np.ma.masked_equal(coded, -1)).filled
     assert np.ma.isMaskedArray(masked)
     np.testing.assert_array_equal(masked.filled(np.nan), result.filled)
-    assert any("-1 may stand for a gap" in text for text in lcrjax.impute(coded).warnings)
+    np.testing.assert_array_equal(lcrjax.impute(coded).filled, result.filled)
 
 
 def test_integers_get_whole_fills(bank):

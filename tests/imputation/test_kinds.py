@@ -65,7 +65,9 @@ def test_a_meter_may_begin_again_or_drop_out(event, screen):
     gap = y.isna()
     assert abs(result.filled - truth)[gap].max() < 10
     assert truth.between(result.lower - 1, result.upper + 1)[gap].mean() > 0.8
-    assert result.rejected["readings"].sum() == 2 * (screen and event in ("dropout", "spike"))
+    assert result.rejected["readings"].sum() == 2 * (
+        event == "spike" or (screen and event == "dropout")
+    )
     traced = jax.jit(lambda m, a: lcrjax.fill(m, a, start=0))(result.model, y.to_numpy())
     assert abs(traced - truth.to_numpy())[gap.to_numpy()].max() < 10
 

@@ -39,7 +39,9 @@ def test_the_compiled_fit_and_fill_are_impute_and_adaptive(bank):
     np.testing.assert_allclose(both[1], 2 * both[0], rtol=1e-4)
     assert lcrjax.rmse(bank[0], both[0], np.isnan(y)) < 1
     np.testing.assert_array_equal(both[0][~np.isnan(y)], y[~np.isnan(y)])
-    np.testing.assert_allclose(lcrjax.adaptive(y, period=24).x[gap], both[0][gap], rtol=1e-3)
+    # A fit sorts its series, and a solver takes them as they come.
+    rows = np.asarray(lcrjax.fit(y, period=24, calibrate=False).spectrum.members[0])
+    np.testing.assert_allclose(lcrjax.adaptive(y[rows], period=24).x, both[0][rows], rtol=1e-3)
 
 
 def test_all_three_lower_for_gpu_and_tpu_with_no_host_call(bank, x64):

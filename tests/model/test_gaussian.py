@@ -49,10 +49,11 @@ def test_the_fill_is_the_conditional_mean_of_the_dense_covariance(waves, x64):
 
 
 def test_log_prob_is_the_density_of_the_dense_covariance(x64):
-    rng, steps, length = np.random.default_rng(0), 128, group.padded_length(128, None)
+    rng, steps, length = np.random.default_rng(1), 128, group.padded_length(128, None)
     noise = scipy.signal.lfilter([1], [1, -0.8], rng.normal(size=(4, steps)))
     y = 1000 + 5 * (noise[1:] + noise[:1])
     model = jax.device_get(lcrjax.fit(y, params={"gamma": 0, "iterations": 300}, calibrate=False))
+    assert model.period is None
     # A straight warp and normal scores leave the Gaussian process itself.
     warp = model.scale.warp
     warp = warp._replace(slopes=0 * warp.slopes + warp.slopes[:, 3:4], tails=warp.tails + 99)

@@ -12,7 +12,7 @@ import numpy as np
 
 from lcrjax.core import xp
 from lcrjax.core.algebra import dft
-from lcrjax.core.interpolation import fade, interpolate
+from lcrjax.core.interpolation import fade, round_the_clock
 from lcrjax.core.xp import Array, matmul
 from lcrjax.model.process.basis import band_count
 from lcrjax.model.process.group import Group, Stretch
@@ -153,8 +153,7 @@ def _first_profile(z: Array, seen: Array, clock: Array, period: int) -> tuple[Ar
     z = z - trend(z, seen.astype(z.dtype))
     own = profile(z, seen, clock, period, weight=1e-6)
     ever = profile(xp.ones_like(z), seen, clock, period, weight=1e-6) > 0.5
-    between = interpolate(xp.tile(own, (1, 3)), xp.tile(ever, (1, 3)))[:, period : 2 * period]
-    near = profile(z, seen, clock, period, width=2, weight=0.05, prior=between)
+    near = profile(z, seen, clock, period, width=2, weight=0.05, prior=round_the_clock(own, ever))
     smooth = look_up(profile(z, seen, clock, period, weight=0.5, prior=near), clock)
     own = look_up(xp.where(ever, own, near), clock)
     sharp = _sharpness(own, z, seen, period)

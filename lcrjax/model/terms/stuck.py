@@ -7,7 +7,7 @@ import numpy as np
 
 from lcrjax.backends.blocks import on_rows
 from lcrjax.core import xp
-from lcrjax.core.interpolation import neighbours
+from lcrjax.core.interpolation import neighbours, round_the_clock
 from lcrjax.core.xp import Array, running_max, running_sum
 from lcrjax.model.state.days import Days, day_or_like, look_up
 
@@ -77,7 +77,9 @@ def at_rest(
         share = 1 - above.sum(1, keepdims=True) / (count.sum(1, keepdims=True) + 1e-9)
         still = xp.where(above > 0, 0, count)
         evidence = xp.where(still > 0, still + xp.roll(still, 1, 1) + xp.roll(still, -1, 1), 0)
-        return look_up(evidence * xp.log(share + 1e-9) < math.log(_CHANCE), clock) & ~seen
+        quiet = (evidence * xp.log(share + 1e-9) < math.log(_CHANCE)).astype(y.dtype)
+        # A time of day that has no reading rests if those on both sides of it do.
+        return look_up(round_the_clock(quiet, count > 0) > 0.999, clock) & ~seen
 
     if xp.surely(~rests.any()):
         return stuck
