@@ -158,9 +158,9 @@ class _Descended(NamedTuple):
     """``Tuned`` for one portion, and the cells that its losses were taken on."""
 
     params: Params
-    losses: Array
+    losses: xp.Array
     converged: Array
-    cells: Array
+    cells: xp.Array
 
 
 def _scanned(descent: Descent, start: Progress, most: int) -> tuple[Progress, Array]:
@@ -185,13 +185,15 @@ def _descend(descent: Descent, most: int, tick: Callable[[], object]) -> _Descen
             found, share = automatically(Descent.step, None, descent, found, np.int32(len(curve)))
             curve.append(np.asarray(share))
             tick()
-        shares = jnp.asarray(np.array(curve))
+        shares = np.array(curve)
     params = found.params(found.best)
     # The defaults may differ between problems, and then beat every shared setting.
     if not xp.is_traced(first) and len(descent.datasets) == 1 and found.least == 1:
         params = found.first
-    losses = first + abs(first) * jnp.concatenate([jnp.zeros(1, first.dtype), shares - 1])
     cells = found.trials[0].hidden.sum(dtype=first.dtype)
+    if not xp.is_traced(first):  # JAX would compile again for each length of the curve
+        first, cells = jax.device_get((first, cells))
+    losses = first + abs(first) * xp.pad(shares - 1, (1, 0))
     return _Descended(params, losses, found.converged, cells)
 
 
@@ -199,6 +201,6 @@ def _pooled(portions: list[_Descended]) -> Any:
     """Return the mean of their losses. One that has ended sooner stays at its least."""
     steps = max(len(own.losses) for own in portions)
     total = sum(
-        own.cells * jnp.pad(own.losses, (0, steps - len(own.losses)), "minimum") for own in portions
+        own.cells * xp.pad(own.losses, (0, steps - len(own.losses)), "minimum") for own in portions
     )
-    return total / jnp.maximum(sum(own.cells for own in portions), 1)
+    return total / xp.maximum(sum(own.cells for own in portions), 1)
