@@ -27,7 +27,9 @@ def read_workbook(data: bytes, file: FileOptions) -> Sheet:
         unstored = _inspect(data, file.sheet) if data[:2] == b"PK" else {}
         book = calamine.load_workbook(io.BytesIO(data))
         titles = [title for title in book.sheet_names if file.sheet in (None, title)]
-        pages = {title: _texts(book.get_sheet_by_name(title)) for title in titles}
+        pages = {
+            title: _texts(book.get_sheet_by_name(title, load_merged_cells=True)) for title in titles
+        }
     except TableError:
         raise
     except Exception as error:  # the parsers raise a dozen kinds

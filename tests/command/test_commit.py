@@ -170,7 +170,7 @@ def stored(request):
     read = {
         "csv": pd.read_csv,
         "parquet": pd.read_parquet,
-        "xlsx": partial(pd.read_excel, engine="calamine"),
+        "xlsx": partial(pd.read_excel, engine="openpyxl"),
     }
     options = " ".join(f"--{name} {name}.{kind}" for name in names)
     return options, lambda name: read.get(kind, pd.read_table)(f"{name}.{kind}")
