@@ -1,5 +1,6 @@
 """A bank as the model will see it: the stage ``align``, with a fitted model or without one."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from lcrjax.model.arguments import OWN_READINGS, are_own_readings
 from lcrjax.model.fitted import Model
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.kinds import Constraints
+from lcrjax.screening.codes import find_codes
 from lcrjax.solvers import arguments as check
 
 # Memory goes by the period, so it may be only this many times as long as the data.
@@ -89,9 +91,10 @@ def _afresh(bank: Bank, request: Request) -> Task:
         )
     keywords.pop("correction", None)  # parameter files of format 1 may hold one, which is not used
 
-    drawn, order = series if named else canonical_order(bank.values), Order(series, len(series))
+    plain = _without_codes(bank)
+    drawn, order = series if named else canonical_order(plain.values), Order(series, len(series))
     period = None if request.period is None else check.count("period", request.period, 2)
-    period = period or keywords.get("period") or period_of(bank, drawn)
+    period = period or keywords.get("period") or period_of(plain, drawn)
     # Even less than two days of a table begin a calendar, which updates can build on.
     cycle = period or (line.cycle if line else None)
     if period and period > _MOST_CYCLES * max(bank.values.shape[1], 1000):
@@ -115,3 +118,11 @@ def _afresh(bank: Bank, request: Request) -> Task:
         named=named,
         dated=own is not None,
     )
+
+
+def _without_codes(bank: Bank) -> Bank:
+    """A logger's codes must not choose the period, nor the order of the series."""
+    codes = find_codes(bank.values)
+    if not codes.any():
+        return bank
+    return dataclasses.replace(bank, values=np.where(codes, np.nan, bank.values))
