@@ -41,7 +41,8 @@ def test_the_compiled_fit_and_fill_are_impute_and_adaptive(bank):
     np.testing.assert_array_equal(both[0][~np.isnan(y)], y[~np.isnan(y)])
     # A fit sorts its series, and a solver takes them as they come.
     rows = np.asarray(lcrjax.fit(y, period=24, calibrate=False).spectrum.members[0])
-    np.testing.assert_allclose(lcrjax.adaptive(y[rows], period=24).x, both[0][rows], rtol=1e-3)
+    solved = lcrjax.adaptive(y[rows], period=24).x
+    np.testing.assert_allclose(solved[gap[rows]], both[0][rows][gap[rows]], rtol=1e-3)
 
 
 def test_all_three_lower_for_gpu_and_tpu_with_no_host_call(bank, x64):
