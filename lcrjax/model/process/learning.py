@@ -33,8 +33,9 @@ _MOST_ROUNDS = 7
 # Long gaps need more rounds, in which the fill and the covariance teach each other. Short ones gain
 # nothing from them. So the rounds grow with the share of the cells that lie deep in a gap.
 _LEAST_ROUNDS, _ROUNDS_PER_SHARE, _DEEP = 3, 30, 4.0
-# In a larger group, cells next to a reading do not count: there are enough to learn from at once.
-_AMPLE = 2**19
+# A larger group has enough readings to learn from at once. It may take one round fewer, and cells
+# next to a reading do not count.
+_AMPLE = 2**18
 # A cell that is a day, and at least this many steps, from any reading counts several times.
 _VAST, _VAST_WEIGHT = 48, 3.0
 # 1 would give what the daily profile leaves the same variance in all sensors.
@@ -133,13 +134,13 @@ def _begin(
     sharp = sharp * mean
     fill, depth = fade(z - sharp, seen, mean - sharp)
     fill = fill + sharp - mean
-    inner = xp.maximum(depth - int(sensors * length > _AMPLE), 0)
+    ample = int(sensors * length > _AMPLE)
+    inner = xp.maximum(depth - ample, 0)
     unknown = xp.where(learned[:, None], 1 - xp.exp(-inner / _DEEP), 0)
     unknown = unknown * xp.where(depth > max(period or 0, _VAST), _VAST_WEIGHT, xp.ones_like(depth))
     share = matmul(unknown, lit).sum() / (learned.sum(dtype=dtype) * lit.sum() + 1)
-    rounds = xp.clip(
-        xp.round(_LEAST_ROUNDS - 1 + _ROUNDS_PER_SHARE * share), _LEAST_ROUNDS, _MOST_ROUNDS
-    )
+    rounds = xp.round(_LEAST_ROUNDS - 1 + _ROUNDS_PER_SHARE * share)
+    rounds = xp.clip(rounds, _LEAST_ROUNDS - ample, _MOST_ROUNDS)
     return _Data(z, seen, lit, clock, dated, rounds.astype(np.int32)), _Progress(
         np.int32(0), group, mean, fill, nothing, nothing
     )
