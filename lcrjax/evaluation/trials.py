@@ -66,11 +66,13 @@ class Fit:
     executor: Executor
     places: Callable[[np.ndarray], Geometry] | None = None
     _trials: dict[int, tuple[HoldOut, Model]] = dataclasses.field(default_factory=dict, init=False)
+    _together: tuple[HoldOut, Model] | None = dataclasses.field(default=None, init=False)
 
     @functools.cached_property
     def model(self) -> Model:
         """The model that fills. It has not been calibrated, unless it was given."""
-        model, y = self._in_time(self.window), self.window.y
+        y = self.window.y
+        model = _entry(self._together[1], -1) if self._together else self._in_time(self.window)
         if not self.places or not len(known := self.known(y)):
             return model
 
@@ -96,9 +98,11 @@ class Fit:
         if isinstance(self.source, Model):
             return self.model
 
+        indices = calibrating_trials(self.window.y.size)
+        if self.executor.traced:
+            self._together = self._in_one_loop(indices)
         model = self.model  # first, or it would be cached from inside the trials' loop
-        found = self.calibration_from(calibrating_trials(self.window.y.size))
-        return dataclasses.replace(model, calibration=found)
+        return dataclasses.replace(model, calibration=self.calibration_from(indices))
 
     def calibration_from(self, indices: Sequence[int]) -> Calibration:
         """Return what the hold-outs with these numbers show."""
@@ -146,12 +150,22 @@ class Fit:
         return order if self.executor.traced else order[~np.isnan(y).all(1)[order]]
 
     def _trial(self, pattern: str, index: int) -> tuple[HoldOut, Model]:
+        if self._together:
+            return _entry(self._together, index)
         kept = pattern == "gaps" and not self.executor.traced
         if kept and index in self._trials:
             return self._trials[index]
         hold = self.plan.hide(xp.isnan(self.window.y), pattern, index)
         found = hold, self._in_time(self.window.without(hold.hidden))
         return self._trials.setdefault(index, found) if kept else found
+
+    def _in_one_loop(self, indices: range) -> tuple[HoldOut, Model]:
+        """Fit these trials, and last the whole window, so that the learning is compiled once."""
+        gap = xp.isnan(self.window.y)
+        hide = functools.partial(self.plan.hide, gap, "gaps")
+        holds = xp.in_turn(hide, xp.like(np.array(indices, np.uint32), gap))
+        hidden = xp.pad(holds.hidden, [(0, 1), (0, 0), (0, 0)])
+        return holds, xp.in_turn(lambda own: self._in_time(self.window.without(own)), hidden)
 
     def _in_time(self, window: Window) -> Model:
         given = self.source
@@ -187,6 +201,10 @@ def take_in(model: Model, window: Window, executor: Executor) -> Model:
         model.health._replace(status=status),
     )
     return dataclasses.replace(model, calibration=calibration, health=health)
+
+
+def _entry(stacked: Any, index: Array | int) -> Any:
+    return jax.tree.map(lambda a: a[index], stacked)
 
 
 def _constant(model: Model) -> Model:
