@@ -69,7 +69,7 @@ class Predictive:
         rows = after_context(model, encode(model, window))
         found = each_group(stage, model, rows, executor, label, *more)
         encoding, donors = Encoding.of(model, rows), None
-        if not xp.surely((model.health.support() == 1).all()):
+        if not model.health.independent():
             y = encoding.decode(xp.where(found.cells.sound, rows.y, np.nan))
             x = encoding.decode(found.values)
             near = model.space and model.space.kriging

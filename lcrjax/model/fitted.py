@@ -173,8 +173,9 @@ def useful_context(model: Model) -> int | None:
     On five road networks, more than two days of fine steps gained under 1%. A series that borrows
     is regressed on all that is in view.
     """
-    borrows = (model.health.support() < 1).any()
-    return None if borrows or not model.period else max(2 * model.period, _CHEAP_CONTEXT)
+    if model.period and model.health.independent():
+        return max(2 * model.period, _CHEAP_CONTEXT)
+    return None
 
 
 def with_steps(model: Model, steps: Steps) -> Model:
