@@ -20,12 +20,14 @@ _SOFT = 0.1
 _WEEKS = 5
 # A level that holds for most of this many days around it is the series' own.
 _DRIFT = 29
+# The accepted days before new data from which they alone give a series' level and noise.
+_PAST_DAYS = 2
 # The least noise, and that which a holiday adds.
 _LEAST_NOISE, _HOLIDAY = 0.03, 0.5
 # Where the partners have moved, this share of the move is in doubt.
 _UNEVEN = 0.3
 # The hours of a series whose whole days stray further than this are worth less.
-_STEADY = 0.08
+_STEADY = 0.1
 # A series is smooth if its hours are worth less than this.
 _SMOOTH = 0.1
 
@@ -153,6 +155,7 @@ def expect(
     holiday: np.ndarray,
     day: int,
     copies: np.ndarray,
+    past: int,
 ) -> Expectation:
     """Learn from the hourly means that are trusted.
 
@@ -164,7 +167,14 @@ def expect(
         holiday: The hours that are no ordinary ones.
         day: The hours in a day.
         copies: The pairs of series that are one detector, and so no partners.
+        past: The first hours, if those have been judged already.
     """
+    has_past = np.isfinite(y[:, :past]).sum(1, keepdims=True) >= _PAST_DAYS * day
+
+    def settled(a: np.ndarray) -> np.ndarray:
+        """A fault must not widen the noise by which it is judged, where earlier days show that."""
+        return np.where(has_past & (np.arange(a.shape[1]) >= past)[None], np.nan, a)
+
     usual = np.where(scale.positive, usual.clip(0), usual)
     v, witnessed = scale.apply(y), np.where(scale.positive & (y == 0), np.nan, y)
     partners = _partners(scale.apply(witnessed) - scale.apply(usual), copies)
@@ -173,22 +183,25 @@ def expect(
     counted, due = (window_sum(np.where(seen, a, 0), day) for a in (witnessed, usual))
     days = np.where(scale.positive & (4 * due > window_sum(usual, day)), counted / due, np.nan)
     shared = _shared(np.log(days), partners)
+    strays = np.log(days) - shared
+    # A series that has lain above its calendar all week is expected there, and is not erratic.
+    offset = np.nan_to_num(median(settled(strays), 1))[:, None] * has_past
+    usual, strays = usual * np.exp(offset), abs(strays - offset)
     value = usual * np.exp(shared)
     left = scale.apply(witnessed) - scale.apply(value)
     centre = scale.apply(value) + _shared(left, partners)
     value, error = scale.undo(centre), v - centre
 
     rounding = scale.apply(value + np.maximum(grain, np.sqrt(grain * abs(value)) / 2)) - centre
-    size = quantiles(np.where(holiday[None], np.nan, abs(error)), 0.65)[0] / 0.85
+    size = quantiles(np.where(holiday[None], np.nan, settled(abs(error))), 0.65)[0] / 0.85
     size = np.fmax(np.where(size == size, size, median(size, 0)[None]), _LEAST_NOISE)
     unrest = second_largest(abs(np.where(witnessed == witnessed, error, 0)) - 2 * size, partners)
     moved = _UNEVEN * (centre - scale.apply(usual))
     variance = size**2 + rounding**2 + moved**2 + unrest**2 + _HOLIDAY**2 * holiday[None]
     noise = np.sqrt(variance).astype(np.float32)
-    strays = abs(np.log(days) - shared)
-    daily = 1.5 * median(strays, 1)[:, None]
+    daily = 1.5 * median(settled(strays), 1)[:, None]
     diverted = second_largest(strays - 2 * daily, partners)
-    weight, doubt = _independence(error / noise) * ~holiday[None], _UNEVEN * abs(shared)
+    weight, doubt = _independence(settled(error / noise)) * ~holiday[None], _UNEVEN * abs(shared)
     steadiness = np.fmin(_STEADY**2 / (daily**2 + doubt**2 + diverted**2), 1)
     return Expectation(value, noise, doubt, weight, steadiness, partners, scale)
 

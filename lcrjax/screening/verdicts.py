@@ -19,6 +19,8 @@ _ROUNDS = 2
 _LEAST_SWING = 0.15
 # Nor is any day of a series that never leaves this share of its level.
 _FROZEN = 1e-3
+# The steps from which the least of them is taken for a series' resolution.
+_MOVES = 4
 
 
 class Known(NamedTuple):
@@ -58,15 +60,14 @@ def screen(
     if not known and not (np.fmax.reduce(y, 1) > np.fmin.reduce(y, 1)).any():
         return found  # where nothing moves, nothing shows how a sound series would
 
-    steps = abs(np.diff(y))
-    quantum = np.fmin.reduce(np.where(steps > 0, steps, np.nan), 1, keepdims=True, initial=np.nan)
+    quantum, hourly = _quantum(y), np.s_[:: hours.width]
     copies, quantum = find_copies(y, quantum), np.nan_to_num(quantum)
-    hourly = np.s_[:: hours.width]
-    trusted = np.where(_shapeless(y, hours.width * hours.day), np.nan, y)
+    trusted = np.where(_shapeless(y, hours.width * hours.day, known), np.nan, y)
     reasons, costs = (np.array(a) for a in zip(*STATES, strict=True))
     fault = known.fault if known else np.zeros(len(y))
     first, judged = (reasons[:, None] == fault[None]) & (fault > 0)[None], y == y
     judged[fault > 0, : known.past if known else 0] = False
+    past = known.past // hours.width if known else 0
     positive = np.all(~(y < 0), 1, keepdims=True)
 
     for _ in range(_ROUNDS):
@@ -77,7 +78,7 @@ def screen(
             usual = np.where(known.usual[:, :1] >= -np.inf, hours.mean(known.usual), usual)
         scale = Scale.of(usual, positive)
         grain = (quantum / hours.width).astype(np.float32)
-        expected = expect(means, usual, scale, grain, holiday[hourly], hours.day, copies)
+        expected = expect(means, usual, scale, grain, holiday[hourly], hours.day, copies, past)
         spikes = find_spikes(y, trusted, expected, quantum, hours)
         ratios = evidence(y, trusted, expected, quantum, clock, hours)
         path = likeliest_path(ratios * judged[None], costs, judged, first)
@@ -90,13 +91,23 @@ def screen(
     return found + verdicts
 
 
-def _shapeless(y: np.ndarray, day: int) -> np.ndarray:
+def _quantum(y: np.ndarray) -> np.ndarray:
+    """Return the least step of each series. One that hardly moves cannot show a coarse one."""
+    steps = abs(np.diff(y))
+    least = np.fmin.reduce(np.where(steps > 0, steps, np.nan), 1, keepdims=True, initial=np.nan)
+    return np.where((steps > 0).sum(1, keepdims=True) < _MOVES, np.minimum(least, 1), least)
+
+
+def _shapeless(y: np.ndarray, day: int, known: Known | None) -> np.ndarray:
     """Mark the days that swing far less than the series' good days, and than other series do.
 
     A fault may fill most of a table, and must still not pass for the usual.
     """
     low, high = (a[..., 0] for a in quantiles(folded(y, day), 0.1, 0.9))
     good = quantiles(high - low, 0.85)[0]
+    if known:  # the days in view may all be faulty
+        quiet, busy = quantiles(known.usual, 0.1, 0.9)
+        good = np.fmax(good, (busy - quiet) / 2)
     swing = np.where(high > low, (high - low) / good, 0 * high)
     others = np.vstack([np.where(swing > 0, swing, np.nan), np.ones_like(swing[:1])])
     flat = swing < _LEAST_SWING * np.minimum(median(others, 0), 1)[None]

@@ -196,3 +196,20 @@ def test_a_constant_table_stays_and_an_empty_one_is_warned_of(truth, first):
     pd.testing.assert_frame_equal(lcrjax.impute(flat, screen=True).filled, flat)
     assert lcrjax.impute(flat * np.nan).warnings[-1] == "The data has no reading at all."
     assert not any("size" in w for w in lcrjax.impute(day(truth, 0)[:1], model=first).warnings)
+
+
+def test_a_stuck_loop_that_then_dies_is_rejected_and_drags_no_fill_down(story, truth, first):
+    model = replay(first, story[1], 10)[0]
+    result = lcrjax.impute(0 * day(truth, 10), model=model, screen=True)
+    assert (result.flags == Flag.REJECTED).all(axis=None)
+    shares = result.filled.sum() / day(truth, 10).sum()
+    np.testing.assert_allclose(shares.drop("c"), 1, atol=0.2)
+
+
+def test_a_doubled_night_is_found_in_a_series_that_has_drifted_from_its_calendar(truth, first):
+    y = truth.copy()
+    y.iloc[24 * PAST :, 0] = (1.25 * y.iloc[24 * PAST :, 0]).round()
+    model, today = replay(first, y, 7)[0], day(y, 7) * [2, 1, 1, 1, 1, 1]
+    rejected = (lcrjax.impute(today, model=model, screen=True).flags == Flag.REJECTED).mean()
+    assert rejected["a"] > 0.8
+    assert not rejected.drop("a").any()
