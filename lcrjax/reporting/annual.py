@@ -22,7 +22,7 @@ _DESIGN = 30
 _EXPANDED = 0.8
 # Gaps hide events that no other station saw. They may raise a design hour by this share of it,
 # times the share of the year that is filled.
-_EVENTS = 0.1
+_EVENTS = 0.2
 # A year needs this share of its days in the table. The others are filled, and since they lie around
 # Christmas and New Year, they may differ from their fills by the second share.
 _COVERED, _OUTSIDE = 0.95, 0.3
@@ -142,17 +142,17 @@ def tabulate(
     tables = []
     for (year, covered), (hours, days, dates), seen, least, gaps, (means, peaks) in parts:
         aadt, imputed = days.mean(1), gaps[0].mean(1) * bank.timeline.length / HOUR  # type: ignore[union-attr]
-        peak, vague = np.median(peaks, 1), unbounded & (imputed > 0)
+        middle, vague = np.median(peaks, 1), unbounded & (imputed > 0)
         # A short count's draws have another station's events on top of its own week's noise, so
         # they peak too high by about as much as its fill peaks too low.
-        peak = np.where(imputed > _EXPANDED, (peak + _design_hour(hours)) / 2, peak)
+        peak = np.where(imputed > _EXPANDED, (middle + _design_hour(hours)) / 2, middle)
         outside, positive = _OUTSIDE * (1 - covered) * abs(aadt), ~(filled < 0).any(1)
         columns: dict[str, Any] = {}
-        for name, value, own, floor, more in (
-            ("aadt", aadt, means, least[1].mean(1), outside),
-            ("hour_30", peak, peaks, _design_hour(least[0]), 0),
+        for name, value, departures, floor, more in (
+            ("aadt", aadt, means - aadt[:, None], least[1].mean(1), outside),
+            ("hour_30", peak, peaks - middle[:, None], _design_hour(least[0]), 0),
         ):
-            lower, upper = ends(value, own - value[:, None], coverage, vague)
+            lower, upper = ends(value, departures, coverage, vague)
             lower = np.minimum(np.maximum(lower, np.where(positive, floor, -np.inf)), value)
             if name == "hour_30":
                 upper = value + np.hypot(upper - value, _EVENTS * imputed * value)

@@ -109,9 +109,10 @@ def test_a_short_count_gets_the_year_of_its_like(year, short):
     np.testing.assert_allclose(table["aadt"], true, rtol=0.04)
     assert ((table["aadt_lower"] < true) & (true < table["aadt_upper"])).all()
     assert (table["aadt_upper"] < 1.3 * table["aadt"]).all()
-    np.testing.assert_allclose(
-        table["hour_30"], lcrjax.impute(year).annual()["hour_30"][:2], rtol=0.1
-    )
+    peak = lcrjax.impute(year).annual()["hour_30"][:2]
+    np.testing.assert_allclose(table["hour_30"], peak, rtol=0.1)
+    assert peak.between(table["hour_30_lower"], table["hour_30_upper"]).all()
+    assert (table["hour_30_lower"] < 0.98 * table["hour_30"]).all()
     assert any("Short counts (s0, s1)" in warning for warning in result.warnings)
 
 
