@@ -25,7 +25,7 @@ class Sectioned(click.Command):
         records = {
             option.opts[-1].lstrip("-"): record
             for option in self.get_params(context)
-            if (record := option.get_help_record(context))
+            if isinstance(option, click.Option) and (record := option.get_help_record(context))
         }
         sections = {
             title: [records.pop(name) for name in names.split() if name in records]
