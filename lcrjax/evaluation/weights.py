@@ -35,6 +35,8 @@ _STEPS, _WORTH = 6, 0.05
 # Tuned weights are kept if they fill a second hold-out better, and raise its density by this many
 # standard errors. Its cells err together, so they are counted in so many stretches of time.
 _CLEAR, _STRETCHES = 2.0, 24
+# All series share the weights, so this share of them must gain.
+_BROAD = 0.8
 
 
 class Tuning(NamedTuple):
@@ -73,11 +75,11 @@ class _Test(NamedTuple):
             stretch, self.shares * (self.densities(moves) - self.densities(0 * moves))
         )
 
-    def error(self, moves: np.ndarray) -> float:
-        """Return the RMSE of the hidden readings' fills after these moves."""
-        train = self.window.without(self.hold.hidden)
+    def errors(self, moves: np.ndarray) -> np.ndarray:
+        """Return each series' part of the hidden readings' mean squared error after these moves."""
+        train, like = self.window.without(self.hold.hidden), self.hold.like
         x = inference.mean_rows(_moved(self.model, moves), train, self.executor)
-        return np.sqrt(self.shares @ (x - self.window.y)[self.hold.like] ** 2)
+        return np.bincount(np.nonzero(like)[0], self.shares * (x - self.window.y)[like] ** 2)
 
 
 @np.errstate(all="ignore")
@@ -91,8 +93,10 @@ def tune_weights(fit: Fit, progress: bool | None) -> Tuning:
     with progress_bar("tuning", progress) as tick:
         moves = _climb(training, tick)
 
-    gains, saved = judging.gains(moves), 1 - judging.error(moves) / judging.error(0 * moves)
-    if not (gains.sum() > _CLEAR * np.linalg.norm(gains) and saved > 0):
+    gains, before, after = judging.gains(moves), judging.errors(0 * moves), judging.errors(moves)
+    saved, broad = 1 - np.sqrt(after.sum() / before.sum()), (after < before)[before > 0]
+    clear = gains.sum() > _CLEAR * np.linalg.norm(gains)
+    if not (clear and saved > 0 and broad.mean() >= _BROAD):
         return Tuning(
             None, "Tuning kept the weights as they were: no others filled hidden readings better."
         )
