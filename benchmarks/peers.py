@@ -43,8 +43,11 @@ def _kalman(y: np.ndarray, day: int) -> np.ndarray:
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
     def smoothed(left: np.ndarray) -> np.ndarray:
-        fitted = UnobservedComponents(left, irregular=True, autoregressive=1).fit(disp=False)
-        return fitted.smoothed_state[0]
+        model, half = (
+            UnobservedComponents(left, irregular=True, autoregressive=1),
+            np.nanvar(left) / 2,
+        )
+        return model.fit([half, half / 4, 0.8], disp=False).smoothed_state[0]
 
     profile = _profile(y, day)
     return np.where(np.isnan(y), profile + np.array(list(map(smoothed, y - profile))), y)
