@@ -246,22 +246,6 @@ def bincount(values: Array, length: int) -> Array:
     return np.bincount(values.ravel(), minlength=length).astype(np.float32)
 
 
-def hashed(word: Array, *places: Array) -> Array:
-    """Return random bits for each place. ``jax.random`` would take seconds to compile."""
-    with np.errstate(over="ignore"):
-        for place in places:
-            place = asarray(place).astype(np.uint32)
-            word = operator.add(*broadcast_arrays(word * np.uint32(0x9E3779B1), place))
-            for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-                word = (word ^ word >> 15) * np.uint32(multiplier)
-    return word
-
-
-def uniform(seed: Array, *places: Array) -> Array:
-    """Return a number from 0 to 1 for each place, in float32."""
-    return (hashed(seed, *places) >> 8).astype(np.float32) * np.float32(2.0**-24)
-
-
 def cond(condition: Array, if_true: Callable[[], _Carry], if_false: Callable[[], _Carry]) -> _Carry:
     """As ``lax.cond``."""
     if is_jax(condition):
@@ -337,16 +321,6 @@ def as_array(a: Any) -> Array:
 def surely(condition: Array) -> bool:
     """Say whether a condition is known to hold, so that work can be saved. In JAX it never is."""
     return not is_jax(condition) and bool(condition)
-
-
-def ndtr(normal: Array) -> Array:
-    """Return the standard normal's distribution function, to within 2e-4."""
-    return 1 / (1 + exp(-1.5976 * normal - 0.070566 * normal**3))
-
-
-def normal(seeds: Array) -> Array:
-    """Return a value with nearly that distribution for each seed, in float32."""
-    return sum(uniform(seeds, np.uint32(i)) for i in range(3)) * np.float32(2) - np.float32(3)
 
 
 def take_rows(a: Array, rows: Array, fill: Any = np.nan) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from lcrjax.backends.blocks import by_blocks
 from lcrjax.core import xp
+from lcrjax.core.chance import uniform
 from lcrjax.core.xp import Array
 from lcrjax.model.state.days import day_or_like
 from lcrjax.model.terms.stuck import pack
@@ -70,7 +71,7 @@ class Plan(NamedTuple):
 def hide_new(seed: Array, gap: Array, phase: Array, period: int | None) -> HoldOut:
     """Return a hold-out of data that a model has not seen, in which series swap their gaps."""
     partial = gap & ~gap.all(1, keepdims=True)
-    swapped = xp.roll(partial, 1, 0) & (xp.uniform(seed, xp.iota(gap.shape, 0)) < 0.5)
+    swapped = xp.roll(partial, 1, 0) & (uniform(seed, xp.iota(gap.shape, 0)) < 0.5)
     hidden = swapped & ~gap | _other_gaps(seed, gap, phase, day_or_like(period))
     return HoldOut(hidden, hidden)
 
@@ -78,12 +79,12 @@ def hide_new(seed: Array, gap: Array, phase: Array, period: int | None) -> HoldO
 def _other_gaps(seed: Array, gap: Array, phase: Array, day: int) -> Array:
     steps = gap.shape[1]
     days, count = (np.arange(steps, dtype=np.int32) + phase % day) // day, steps // day + 2
-    luck = xp.uniform(seed, 1, np.arange(count, dtype=np.int32))
+    luck = uniform(seed, 1, np.arange(count, dtype=np.int32))
     lost = luck <= (luck[1:-2].min() if count - 2 >= _SPARE else _LOST_DAYS)
 
     def hide(gap: Array, rows: Array) -> Array:
-        own = xp.uniform(seed, 2, rows, xp.iota((1, count))) < _DAYS
-        points = xp.uniform(seed, 3, rows, xp.iota(gap.shape)) < _POINTS
+        own = uniform(seed, 2, rows, xp.iota((1, count))) < _DAYS
+        points = uniform(seed, 3, rows, xp.iota(gap.shape)) < _POINTS
         return (xp.take(own | lost[None], days, 1) | points) & ~gap
 
     return by_blocks(hide, gap, xp.iota(gap.shape, 0))

@@ -4,6 +4,7 @@ import numpy as np
 
 from lcrjax.backends.blocks import by_blocks, each_block
 from lcrjax.core import xp
+from lcrjax.core.chance import hashed
 from lcrjax.core.robust import closest, standardise
 from lcrjax.core.xp import Array
 from lcrjax.model.process.group import group_shape
@@ -17,7 +18,7 @@ _SPARE = 1.15
 
 def canonical_order(y: Array) -> Array:
     """Return an order of the rows that depends neither on their given order nor on their units."""
-    marks = xp.hashed(np.uint32(1), np.arange(2 * y.shape[1] - 1, dtype=np.uint32)) >> 8
+    marks = hashed(np.uint32(1), np.arange(2 * y.shape[1] - 1, dtype=np.uint32)) >> 8
 
     def keys(y: Array) -> tuple[Array, Array]:
         seen = xp.isfinite(y)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from lcrjax.core import xp
+from lcrjax.core.chance import hashed
 from lcrjax.model.fitted import Model, check_model, check_series
 from lcrjax.model.state.parts import map_axes
 from lcrjax.solvers import arguments as check
@@ -119,7 +120,7 @@ def key_words(key: Any, name: str) -> Any:
 
 def seed_of(words: Any, index: Any) -> Any:
     """Return the seed of a key's draw with this number."""
-    return xp.hashed(np.uint32(1), *words, index)
+    return hashed(np.uint32(1), *words, index)
 
 
 def note_source(model: Model, y: Any) -> Model:

@@ -13,6 +13,7 @@ import numpy as np
 from lcrjax.backends.blocks import on_rows
 from lcrjax.backends.groups import Executor
 from lcrjax.core import xp
+from lcrjax.core.chance import gaussian, hashed
 from lcrjax.core.xp import Array, take_rows, to_rows
 from lcrjax.model.donors.regression import Borrowed, Donors, too_few
 from lcrjax.model.encoding import Encoding, after_context, encode
@@ -90,9 +91,9 @@ class Predictive:
         if seed is None:
             x = self._decoded(own, self.own, lambda row, _: normal * row.deviation())
         else:
-            seeds = xp.hashed(seed, 5, self._places())
+            seeds = hashed(seed, 5, self._places())
             x = self._decoded(own, own, lambda row, index: row.error(xp.take(seeds, index)))
-            lasting = xp.normal(xp.hashed(seeds, 6))[:, None]
+            lasting = gaussian(hashed(seeds, 6))[:, None]
             normal = normal[:, self.rows.context :]
         if counts := self.counts():
             x = as_counts(x, centre, normal, *counts)

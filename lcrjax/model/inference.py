@@ -8,6 +8,7 @@ import numpy as np
 
 from lcrjax.backends.groups import Executor
 from lcrjax.core import xp
+from lcrjax.core.chance import hashed
 from lcrjax.core.xp import Array, take_rows
 from lcrjax.model.distribution import Cells, Predictive
 from lcrjax.model.encoding import Encoding, after_context, encode
@@ -167,7 +168,7 @@ def held_out_errors(
     first = model.context.steps_for(window)
 
     def more(index: Array, members: Array) -> tuple[Array, Array]:
-        return take_rows(step, members, 0) + first, xp.hashed(seed, index)
+        return take_rows(step, members, 0) + first, hashed(seed, index)
 
     train = window.without(hidden)
     law, found = Predictive.solve(model, train, executor, _tried, "calibrating", more)

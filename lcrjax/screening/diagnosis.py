@@ -65,8 +65,8 @@ def about_faults(reasons: np.ndarray, names: Sequence[Any]) -> Iterator[str]:
         worst = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), 3)]
         most = ", ".join(f"{label(names[i])} ({counts[i]:,})" for i in worst)
         yield (
-            f"Screening would reject {counts.sum():,} readings in {np.count_nonzero(counts):,} "
-            f"series, most in {most}. They are kept; --screen (screen=True) fills them instead."
+            f"Screening would reject {counts.sum():,} of the readings in "
+            f"{np.count_nonzero(counts):,} series, most in {most}. They are kept; --screen (screen=True) fills them instead."
         )
 
 

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from lcrjax.backends.mesh import automatically
 from lcrjax.core import xp
+from lcrjax.core.chance import hashed, uniform
 from lcrjax.core.interpolation import neighbours
 from lcrjax.core.xp import Array, running_max
 from lcrjax.solvers import arguments as check
@@ -67,7 +68,7 @@ def draw(seed: Array, gap: Array, phase: Any = 0, *, pattern: str, period: int |
     size = -(-rows // blocks)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        own_seed = xp.hashed(seed, carry[0])
+        own_seed = hashed(seed, carry[0])
         if pattern == "gaps":
             hide = _like_gaps(own_seed, gap, period, carry[0] < _PATIENCE)
         else:
@@ -101,7 +102,7 @@ def blackout_steps(gap: Any) -> Any:
 
 
 def _uniform(seed: Array, stream: int, *places: Any) -> Array:
-    return xp.uniform(seed + np.uint32(stream), *places)
+    return uniform(seed + np.uint32(stream), *places)
 
 
 def _below(chance: Array, limit: Array | int) -> Array:

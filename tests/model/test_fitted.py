@@ -43,6 +43,8 @@ def test_the_compiled_fit_and_fill_are_impute_and_adaptive(bank):
     rows = np.asarray(lcrjax.fit(y, period=24, calibrate=False).spectrum.members[0])
     solved = lcrjax.adaptive(y[rows], period=24).x
     np.testing.assert_allclose(solved[gap[rows]], both[0][rows][gap[rows]], rtol=1e-3)
+    # The solver may move a reading, as far as its weight allows.
+    np.testing.assert_allclose(solved[~gap[rows]], y[rows][~gap[rows]], rtol=0.01)
 
 
 def test_all_three_lower_for_gpu_and_tpu_with_no_host_call(bank, x64):

@@ -16,11 +16,11 @@ import numpy as np
 from lcrjax.backends.blocks import by_blocks, on_rows
 from lcrjax.backends.threads import one_blas_thread
 from lcrjax.core import xp
+from lcrjax.core.chance import uniform, wander
 from lcrjax.core.interpolation import fade, window_sum
 from lcrjax.core.robust import median
 from lcrjax.core.xp import Array, matmul
 from lcrjax.model.donors.kriging import Kriging
-from lcrjax.model.process.posterior import wander
 from lcrjax.model.state.days import WEEK, day_or_like, look_up, profile
 from lcrjax.model.state.health import LEAST_READINGS, Health
 from lcrjax.model.terms.stuck import stuck_length
@@ -71,7 +71,7 @@ class Borrowed(NamedTuple):
 
     def error(self, seed: Array) -> Array:
         """Return a draw of it."""
-        dtype, luck = self.mean.dtype, xp.uniform(seed, np.arange(3, dtype=np.int32))
+        dtype, luck = self.mean.dtype, uniform(seed, np.arange(3, dtype=np.int32))
         chosen = (xp.cumsum(xp.stop_gradient(self.odds)) <= luck[0].astype(dtype)).sum(
             dtype=np.int32
         )

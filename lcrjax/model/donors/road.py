@@ -5,11 +5,12 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from lcrjax.core import xp
+from lcrjax.core.chance import signs
 from lcrjax.core.xp import Array
 from lcrjax.model.donors.kriging import Kriging
 from lcrjax.model.donors.waves import FLOOR, Waves, cut_patches, fit_waves
 from lcrjax.model.process.group import round_up
-from lcrjax.model.process.posterior import condition, signs
+from lcrjax.model.process.posterior import condition
 from lcrjax.model.state.parts import Axes, part
 
 _STEPS = 60

@@ -7,10 +7,10 @@ import numpy as np
 
 from lcrjax.backends import programs
 from lcrjax.core import xp
+from lcrjax.core.chance import hashed, wander
 from lcrjax.core.xp import Array
 from lcrjax.model.donors.kriging import Kriging, Neighbours, fit_kriging
 from lcrjax.model.donors.road import Road, fill_road, fit_road
-from lcrjax.model.process.posterior import wander
 from lcrjax.model.state.days import lit_steps
 from lcrjax.model.state.parts import part
 
@@ -97,7 +97,7 @@ def _refine(space: Space, y: Array, x: Array, seed: Array | None, period: int | 
     inferred = kriging(x)
     if seed is not None:
         doubt = xp.where(xp.isfinite(kriging.doubt), kriging.doubt, 0)
-        lasting = wander(xp.hashed(seed, 1), (len(x), 64), x.dtype)[:, :1]
+        lasting = wander(hashed(seed, 1), (len(x), 64), x.dtype)[:, :1]
         inferred = inferred + doubt[:, :1] * lasting + doubt[:, 1:] * wander(seed, x.shape, x.dtype)
     x = xp.where(empty, inferred, x)
     if road is None:

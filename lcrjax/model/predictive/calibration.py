@@ -12,8 +12,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from lcrjax.core import xp
+from lcrjax.core.chance import hashed, signs
 from lcrjax.core.xp import Array, matmul
-from lcrjax.model.process.posterior import signs
 from lcrjax.model.state.days import HALF_LIFE
 from lcrjax.model.state.parts import Axes, blank, part
 from lcrjax.model.terms.scale import KNOTS
@@ -180,7 +180,7 @@ class Calibration(NamedTuple):
         recent = xp.minimum(old.evidence[0], weight.sum() * _RECENT / days)
         old = old._replace(evidence=xp.scatter(old.evidence, 0, recent))
         # Each half is scored by the other's factors, which would flatter the errors that set them.
-        half = xp.hashed(np.uint32(0), sample.step - spread.since) >> 31 == 0
+        half = hashed(np.uint32(0), sample.step - spread.since) >> 31 == 0
         weights = xp.stack([weight, xp.where(half, 0, weight), xp.where(half, weight, 0)])
         fits = xp.together(lambda own: old._fitted(sample, own), weights)
         new, first, second = (Calibration(*(a[i] for a in fits)) for i in range(3))

@@ -4,6 +4,7 @@ import numpy as np
 
 from lcrjax.backends.blocks import Selection
 from lcrjax.core import xp
+from lcrjax.core.chance import ndtr
 from lcrjax.core.xp import Array
 from lcrjax.model.state.days import look_up, profile
 from lcrjax.model.state.kinds import LOW, MOST
@@ -83,7 +84,7 @@ def count_at(normal: Array, mean: Array, alpha: Array) -> Array:
     """
     mean, growth = _parameters(*xp.stop_gradient((mean, alpha)))
     first = xp.exp(-mean * xp.log1p(growth) / growth)
-    share = xp.minimum(xp.ndtr(normal), 0.9999)
+    share = xp.minimum(ndtr(normal), 0.9999)
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return (carry[0] < MOST) & (carry[2] > 0).any()

@@ -7,10 +7,11 @@ import jax
 
 from lcrjax.backends.blocks import Selection, by_blocks
 from lcrjax.core import xp
+from lcrjax.core.chance import hashed, signs
 from lcrjax.core.xp import Array
 from lcrjax.model.predictive.calibration import Calibration, Spread, slow_series
 from lcrjax.model.process.estimation import Case, Solved, solve
-from lcrjax.model.process.posterior import Shared, signs
+from lcrjax.model.process.posterior import Shared
 from lcrjax.model.process.variance import conditional_variance, distances
 from lcrjax.model.state.days import day_or_like
 from lcrjax.model.terms.scale import Scale
@@ -70,7 +71,7 @@ def model_error(case: Case, solved: Solved, seed: Array, shared: Shared | None =
     system = solved.posed.system
     draw = given = system.prior.draw(seed, 1, system.data.shape[2], shared)
     if system.noise.ndim:  # without weights, the readings' noise is too small to matter
-        noise = signs(xp.hashed(seed, 1), draw.shape, draw.dtype)
+        noise = signs(hashed(seed, 1), draw.shape, draw.dtype)
         given = draw + xp.sqrt(system.noise + 1e-30) * noise
     given = given * system.mask.astype(draw.dtype)
     error = draw - solve(system._replace(data=given), case.settings, rough=True)
@@ -89,9 +90,9 @@ def normals(
     quick, slow = xp.sqrt(1 - share) / spread.std, xp.sqrt(share)
 
     def one(common: Array) -> Array:
-        seed, shared = xp.hashed(common, luck.group), Shared(common, luck.network, shape[1] // day)
+        seed, shared = hashed(common, luck.group), Shared(common, luck.network, shape[1] // day)
         mix = functools.partial(solved.posed.system.prior.like_the_drift, shared=shared)
-        lasting = slow_series(xp.hashed(seed, 2), shape, day, share.dtype, mix)
+        lasting = slow_series(hashed(seed, 2), shape, day, share.dtype, mix)
         normal = quick * model_error(case, solved, seed, shared) + slow * lasting
         return xp.clip(normal, -_RAREST, _RAREST)
 

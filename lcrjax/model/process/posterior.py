@@ -12,6 +12,7 @@ from lcrjax.backends import sweep as in_place
 from lcrjax.core import Splitting, State, iterate, step, xp
 from lcrjax.core.admm import RELAXATION
 from lcrjax.core.algebra import dft, inverse_dft
+from lcrjax.core.chance import hashed, signs
 from lcrjax.core.loop import Method
 from lcrjax.core.transforms import Layout
 from lcrjax.core.xp import Array
@@ -33,7 +34,7 @@ class Shared(NamedTuple):
         """Put the network's noise for that share of the members' mean. The noise stays white."""
         size, share = math.sqrt(len(noise)), xp.stop_gradient(self.share)
         own = noise.sum(0, keepdims=True) / size
-        common = signs(xp.hashed(self.seed, 7), (*own.shape, 4), noise.dtype).sum(-1) / 2
+        common = signs(hashed(self.seed, 7), (*own.shape, 4), noise.dtype).sum(-1) / 2
         return noise + (xp.sqrt(share) * common + (xp.sqrt(1 - share) - 1) * own) / size
 
 
@@ -165,16 +166,3 @@ class Posterior(Method):
 def condition(prior: Any, y: Array, seen: Array, start: Array, steps: int) -> Array:
     """Return the mean, given exact readings. ``prior`` needs a power, a rank and a filter."""
     return Posterior.of(prior, y, seen, xp.zeros_like(y, shape=()), steps).mean(start, steps)
-
-
-def signs(seed: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """Return ±1 at random."""
-    places = (xp.iota(shape, axis, np.uint32) for axis in range(len(shape)))
-    return 2 * (xp.hashed(seed.astype(np.uint32) + np.uint32(1), *places) >> 31).astype(dtype) - 1
-
-
-def wander(seed: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """Return series of variance 1 whose power falls as 1/f, as the errors of a regression do."""
-    power = 1 / (np.fft.rfftfreq(shape[1]) + 1 / 256)
-    gain = np.sqrt(power / power.mean()).astype(dtype)[None]
-    return xp.irfft(xp.rfft(signs(seed, shape, dtype)) * gain, shape[1])

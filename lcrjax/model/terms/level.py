@@ -11,6 +11,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from lcrjax.core import xp
+from lcrjax.core.chance import ndtr
 from lcrjax.core.xp import Array
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.parts import Axes, part
@@ -74,7 +75,7 @@ class Level(NamedTuple):
         That is 0 unless a step is in doubt. It may then last or not, and anything between.
         """
         doubt = self.steps.doubt[:, None]
-        return xp.expm1(_DOUBT * doubt * xp.ndtr(xp.where(doubt < 0, -normal, normal)))
+        return xp.expm1(_DOUBT * doubt * ndtr(xp.where(doubt < 0, -normal, normal)))
 
 
 def network_share(drifts: Array) -> Array:
