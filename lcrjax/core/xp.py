@@ -94,6 +94,12 @@ def _complex(real: Array, imag: Array) -> Array:
     return c
 
 
+def _clip(a: Array, low: Array | float, high: Array | float) -> Array:
+    """``np.clip`` takes over twice as long if a bound is an array."""
+    by_array = isinstance(low, np.ndarray) or isinstance(high, np.ndarray)
+    return np.minimum(np.maximum(a, low), high) if by_array else np.clip(a, low, high)
+
+
 def _transform(name: str) -> Callable[..., Any]:
     """SciPy's is up to twice as fast as NumPy's, which repays its import for a large array."""
 
@@ -113,7 +119,7 @@ asarray = _either(jnp.asarray, np.asarray)
 broadcast_arrays = _either(jnp.broadcast_arrays, np.broadcast_arrays)
 broadcast_to = _either(jnp.broadcast_to, np.broadcast_to)
 ceil = _either(jnp.ceil, np.ceil)
-clip = _either(jnp.clip, np.clip)
+clip = _either(jnp.clip, _clip)
 concatenate = _either(jnp.concatenate, np.concatenate)
 cos = _either(jnp.cos, np.cos)
 cumsum = _either(jnp.cumsum, np.cumsum)

@@ -66,7 +66,8 @@ def about_faults(reasons: np.ndarray, names: Sequence[Any]) -> Iterator[str]:
         most = ", ".join(f"{label(names[i])} ({counts[i]:,})" for i in worst)
         yield (
             f"Screening would reject {counts.sum():,} of the readings in "
-            f"{np.count_nonzero(counts):,} series, most in {most}. They are kept; --screen (screen=True) fills them instead."
+            f"{np.count_nonzero(counts):,} series, most in {most}. They are kept; "
+            "--screen (screen=True) fills them instead."
         )
 
 

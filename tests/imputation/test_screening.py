@@ -62,7 +62,7 @@ def test_without_the_option_nothing_changes_and_a_warning_counts(table):
     pd.testing.assert_frame_equal(result.filled, bad)
     count = lcrjax.impute(bad, screen=True).rejected["readings"].sum()
     assert result.rejected.empty
-    assert any(f"would reject {count} readings" in doubt for doubt in result.warnings)
+    assert any(f"would reject {count} of the readings" in doubt for doubt in result.warnings)
     assert pickle.loads(pickle.dumps(lcrjax.impute(bad))).warnings == result.warnings
 
 

@@ -15,14 +15,14 @@ from lcrjax.model.process.posterior import Posterior, Prior
 from lcrjax.model.process.spectrum import Spectrum
 from lcrjax.model.process.timing import Timing
 from lcrjax.model.state.days import WEEK, Days, day_or_like, lit_steps, look_up
-from lcrjax.model.state.settings import BLEND, TILT, Settings, Weights
+from lcrjax.model.state.settings import BLEND, FEW, TILT, Settings, Weights
 from lcrjax.model.terms.calendar import Calendar, extend_calendar, trust
 from lcrjax.model.terms.drift import jumps
 from lcrjax.model.terms.stuck import Stuck, at_rest, find_stuck
 
-# A group of so many members takes as few as so many steps if its gaps are short and its spectrum is
+# A large group takes as few as so many steps if its gaps are short and its spectrum is
 # even. It needs them all if its cells lie so many days from a reading, as a root mean square.
-_MANY, _FEWEST, _DEEP = 64, 14, 4.0
+_FEWEST, _DEEP = 8, 4.0
 # Likewise, between these logarithms of the range of the penalty.
 _EASY, _HARD = 5.0, 8.0
 # The fewest and the most steps for a draw, whose totals then spread at most a tenth too far.
@@ -186,9 +186,9 @@ def solve(system: System, settings: Settings, rough: bool = False) -> Array:
         return solve_tested(system, settings).x
     sweep, most = settings.steps(system.data.shape)
     posterior = system.posterior(sweep)
-    if not rough and (settings.iterations is not None or len(system.data) < _MANY):
+    if not rough and (settings.iterations is not None or len(system.data) <= FEW):
         return posterior.mean(system.data, most)
-    fewest, most = _ROUGH if rough else (max(_FEWEST, most // 2), most)
+    fewest, most = _ROUGH if rough else (_FEWEST, most)
     hardness = (posterior.last - posterior.first - _EASY) / (_HARD - _EASY)
     need = system.depth**2 if rough else xp.clip(hardness, system.depth, 1)
     steps = xp.round(fewest + (most - fewest) * xp.stop_gradient(need)).astype(np.int32)

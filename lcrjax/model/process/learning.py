@@ -22,27 +22,21 @@ from lcrjax.model.process.spectrum import Evidence, fit_spectrum, with_kernel
 from lcrjax.model.process.timing import Timing
 from lcrjax.model.state.days import WEEK, Days, lit_steps, look_up, profile
 from lcrjax.model.state.health import Health
-from lcrjax.model.state.settings import effort
+from lcrjax.model.state.settings import FEW, effort
 from lcrjax.model.terms.calendar import fit_calendar, weekday_means
 from lcrjax.model.terms.drift import jumps, trend, without_drift
 from lcrjax.model.terms.scale import fit_warp
 from lcrjax.model.terms.stuck import find_stuck
 
-# Each round refits, and all but the last then solve. This many are the most.
-_MOST_ROUNDS = 7
-# Long gaps need more rounds, in which the fill and the covariance teach each other. Short ones gain
-# nothing from them. So the rounds grow with the share of the cells that lie deep in a gap.
-_LEAST_ROUNDS, _ROUNDS_PER_SHARE, _DEEP = 3, 30, 4.0
-# A larger group has enough readings to learn from at once. It may take one round fewer, and cells
-# next to a reading do not count.
-_AMPLE = 2**18
-# A cell that is a day, and at least this many steps, from any reading counts several times.
-_VAST, _VAST_WEIGHT = 48, 3.0
+# Each round refits, and all but the last then solve. Long gaps need more rounds, in which the fill
+# and the covariance teach each other. So they grow with the share of the cells deep in a gap.
+_LEAST_ROUNDS, _MOST_ROUNDS, _ROUNDS_PER_SHARE, _DEEP = 3, 5, 12, 4.0
+# The fill moves this many times as far as a round asks, so that four rounds do the work of seven.
+_RELAXATION = 1.35
 # 1 would give what the daily profile leaves the same variance in all sensors.
-_EVENNESS = 0.7
-_STEPS = 5
-# Small problems can afford several probes, and need them most.
-_PROBE_CELLS, _MOST_PROBES = 2**18, 8
+_EVENNESS = 0.9
+# The steps of a solve, and the most probes. A small problem can afford more of both.
+_STEPS, _MOST_PROBES = 4, 8
 
 
 class _Data(NamedTuple):
@@ -120,7 +114,7 @@ def _begin(
     else:
         z = xp.where(seen, z - jumps(z, seen & ~warp.bursts, None), 0)
 
-    probes = min(max(round(_PROBE_CELLS / y.size), 1), _MOST_PROBES)
+    probes = round(effort(sensors, length, _MOST_PROBES))
     nothing = xp.zeros_like(z, shape=(sensors, probes, length))
     spectrum = group.spectrum._replace(
         bases=xp.tile(np.eye(sensors, dtype=dtype), (band_count(sensors), 1, 1)),
@@ -134,13 +128,11 @@ def _begin(
     sharp = sharp * mean
     fill, depth = fade(z - sharp, seen, mean - sharp)
     fill = fill + sharp - mean
-    ample = int(sensors * length > _AMPLE)
-    inner = xp.maximum(depth - ample, 0)
-    unknown = xp.where(learned[:, None], 1 - xp.exp(-inner / _DEEP), 0)
-    unknown = unknown * xp.where(depth > max(period or 0, _VAST), _VAST_WEIGHT, xp.ones_like(depth))
+    unknown = xp.where(learned[:, None], 1 - xp.exp(-depth / _DEEP), 0)
     share = matmul(unknown, lit).sum() / (learned.sum(dtype=dtype) * lit.sum() + 1)
     rounds = xp.round(_LEAST_ROUNDS - 1 + _ROUNDS_PER_SHARE * share)
-    rounds = xp.clip(rounds, _LEAST_ROUNDS - ample, _MOST_ROUNDS)
+    # Many series have enough readings to learn from at once.
+    rounds = xp.clip(rounds, _LEAST_ROUNDS - (sensors > FEW), _MOST_ROUNDS)
     return _Data(z, seen, lit, clock, dated, rounds.astype(np.int32)), _Progress(
         np.int32(0), group, mean, fill, nothing, nothing
     )
@@ -151,7 +143,7 @@ def _first_profile(z: Array, seen: Array, clock: Array, period: int) -> tuple[Ar
 
     A slot with few readings leans on those near it, and one with none lies between them.
     """
-    z = z - trend(z, seen.astype(z.dtype))
+    z = z - trend(z, seen.astype(z.dtype), xp.iota(z.shape, dtype=z.dtype) / z.shape[1])
     own = profile(z, seen, clock, period, weight=1e-6)
     ever = profile(xp.ones_like(z), seen, clock, period, weight=1e-6) > 0.5
     near = profile(z, seen, clock, period, width=2, weight=0.05, prior=round_the_clock(own, ever))
@@ -181,7 +173,7 @@ def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Prog
     lost = lost * data.lit[None, None]
     if period:
         days = Days.of(data.clock, data.lit, period)
-        residual = without_drift(fill, data.lit, days)
+        residual = without_drift(days.fold(fill), days)
         x = days.fold(mean) + residual
         # Before any probe has told, the first fill is taken to lack the noise of all its gaps.
         cells = group.health.learned.sum(dtype=x.dtype) * data.lit.sum()
@@ -216,12 +208,13 @@ def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Prog
             given = draws - xp.together(taken, draws.swapaxes(0, 1)).swapaxes(0, 1)
         seen = timing.advance(data.seen)[:, None]
         y = xp.where(seen, xp.hstack([timing.advance(data.z - mean)[:, None], given]), 0)
-        count = int(_STEPS * effort(sensors * length))
+        count = int(_STEPS * effort(sensors, length, 4))
         start = xp.scatter(y, np.s_[:, 0], xp.where(seen[:, 0], y[:, 0], aligned))
         x = condition(prior, y, seen, start, count)
         x = xp.where(group.health.learned[:, None, None], x, 0)
+        relaxed = start[:, 0] + _RELAXATION * (x[:, 0] - start[:, 0])
         return new._replace(
-            fill=timing.advance(x[:, 0], -1), recovered=x[:, 1:], lost=draws - x[:, 1:]
+            fill=timing.advance(relaxed, -1), recovered=x[:, 1:], lost=draws - x[:, 1:]
         )
 
     def finish() -> _Progress:

@@ -20,7 +20,7 @@ from lcrjax.model.process.basis import bands, filtered, rotate
 
 # A step settles the coefficients whose power is near 1/λ. So λ rises from _FIRST over the largest
 # power to _LAST over the typical one. It rises fastest at first, by the exponent _CURVE.
-_FIRST, _LAST, _CURVE = 20.0, 1.5, 0.8
+_FIRST, _LAST, _CURVE = 40.0, 1.8, 0.7
 
 
 class Shared(NamedTuple):

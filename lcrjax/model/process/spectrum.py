@@ -24,13 +24,13 @@ SHAPE_KNOTS = int(np.log1p(0.5 / _LOWEST) / _WIDTH) + 2
 # Each correction to the power is held back as if this many coefficients had shown none. More
 # guards against fitting the model's own fills; fewer follows the data more closely.
 _PRIOR_SHAPE, _PRIOR_DAILY, _PRIOR_PEAK, _PRIOR_COMPONENT = 6.0, 3.0, 0.7, 5.0
-# A single bin's excess counts from about this many standard errors, and its lack at this share.
+# A single bin's excess counts from about this many standard errors.
 # Without a calendar, the peaks must carry the data's cycles, and so count sooner.
-_PEAK, _PEAK_ALONE, _DIP = 6.0, 2.8, 0.35
+_PEAK, _PEAK_ALONE = 6.0, 2.8
 # Real data has heavier tails than the model, which a flatter spectrum forgives.
 _SHARPNESS, _FLOOR = 0.95, 1e-4
 # How much of the common spectrum's slope is taken out before sensors are compared.
-_WHITENING = 0.6
+_WHITENING = 0.85
 # Sensors with like profiles also stray from them alike. At a harmonic that stands this many times
 # above the rest, the profile counts as much as this many more samples.
 _PROFILE_POWER, _PROFILE_SAMPLES = 3.0, 2.0
@@ -224,9 +224,9 @@ def _refine_common(
         distance = xp.minimum(offset, days - offset).astype(common.dtype)
         near = growing(distance, days // 2, 0.5, 2.0).spread
         common = common * matmul(ratio(lambda a: matmul(near, a), _PRIOR_DAILY), near)
-    peak = ratio(lambda a: a, _PRIOR_PEAK * lit * sensors**0.6) - 1
+    peak = xp.maximum(ratio(lambda a: a, _PRIOR_PEAK * lit * sensors**0.6) - 1, 0)
     chance = (_PEAK if period else _PEAK_ALONE) ** 2 / sensors
-    return common * (1 + peak * xp.where(peak > 0, peak**2 / (peak**2 + chance), _DIP))
+    return common * (1 + peak * peak**2 / (peak**2 + chance))
 
 
 def _knots(length: int, dtype: np.dtype) -> Windows:

@@ -19,8 +19,10 @@ _DEFAULTS = {"gamma": 0.003, "eta": 1000.0, "sharpness": 1.0, "blend": BLEND, "k
 _KEYWORDS = (*_DEFAULTS, "tilt", "tau", "kernel", "period", "iterations", "tol")
 # Fewer leave long gaps unsettled where a few components hold most of the power.
 _STEPS = 20
-# Below this many cells, a problem can afford more steps, and its long gaps need them most.
-_SMALL, _MOST_EFFORT = 2**18, 3
+#: Up to this many series in a group, there is time for many bands, for kernels and for more steps.
+FEW = 48
+# That is so as long as the work stays within that for this many cells.
+_SMALL = 2**18
 # The largest logarithm of each weight that training can reach. Beyond, float32 would overflow.
 _REACH = {"gamma": 25.0, "eta": 25.0, "sharpness": 15.0, "blend": 15.0}
 _STEEPEST = 10.0
@@ -91,18 +93,18 @@ class Settings(NamedTuple):
 
     def steps(self, shape: tuple[int, ...]) -> tuple[int, int]:
         """Return the steps over which the penalty rises, and the steps to take in all."""
-        cells, brief = math.prod(shape), shape[-1] < (self.period or 0)
+        length, brief = shape[-1], shape[-1] < (self.period or 0)
         if self.period:  # the nights do not count
-            cells = cells * self.period // (self.period + self.night)
+            length = length * self.period // (self.period + self.night)
         # A part of a day has no room for a long gap.
-        usual = _STEPS if brief else int(_STEPS * min(effort(cells), 2))
+        usual = _STEPS if brief else int(_STEPS * effort(shape[0], length, 2))
         steps = check.iterations(self.iterations, self.tol, usual)
         return min(usual, steps), steps
 
 
-def effort(cells: int) -> float:
-    """Return the factor on the number of steps for a problem of this size."""
-    return float(np.clip(_SMALL / cells, 1, _MOST_EFFORT))
+def effort(series: int, steps: int, most: float) -> float:
+    """Return the factor, up to ``most``, by which a group of this size can afford more work."""
+    return float(np.clip(_SMALL / (series * steps), 1, most if series <= FEW else 1))
 
 
 def check_keywords(options: dict[str, Any]) -> None:

@@ -27,16 +27,14 @@ _SATURDAY = 0.7
 # Higher values forgo weak patterns; lower ones mistake a few odd days for a pattern.
 _THRESHOLD, _CHANCE = 0.9, 2.0
 # The relative width of a neighbourhood, in harmonics and in ranks.
-_HARMONIC_WIDTH, _RANK_WIDTH = 0.6, 0.25
+_WIDTH = 0.6
 # A coefficient's own noise counts as much as its neighbourhood's at this many days.
-_NOISE_PRIOR = 3.0
+_NOISE_PRIOR = 8.0
 # Days are weighed as if their errors had Student's t with these degrees of freedom. Fewer keep
 # holidays out of the calendar more firmly, and waste more of the ordinary days.
 _DEGREES = 4.0
-# How much of the noise's slope over the harmonics is taken out before sensors are compared.
-_WHITENING = 0.7
-# The weight of a step at which the whole network was dark, and that from which a slot is seen.
-_DARK, _SEEN = 1e-4, 0.01
+# The weight of the days from which a slot is seen.
+_SEEN = 0.01
 
 
 @part
@@ -72,10 +70,15 @@ class Shrinkage(NamedTuple):
     analysis: Array
     gain: Array
     synthesis: Array
+    period: int
 
     def __call__(self, means: Array) -> Array:
-        c = dft(mix(self.basis.T, _across_days(self.analysis, means))) * self.gain[:, :, None]
-        return _across_days(self.synthesis, mix(self.basis, inverse_dft(c, means.shape[-1])))
+        return self.profile(_expanded(_across_days(self.analysis, means), self.basis))
+
+    def profile(self, c: Array) -> Array:
+        """Shrink the coefficients of some means in all three bases, and put them together."""
+        patterns = inverse_dft(c * self.gain[:, :, None], self.period)
+        return _across_days(self.synthesis, mix(self.basis, patterns))
 
 
 def weekday_means(x: Array, weight: Array, days: Days) -> Array:
@@ -97,15 +100,11 @@ def fit_calendar(
     weight = _weights(distance / typical, days, matmul(days.weekdays, lit))
     means, counts = weekday_means(x, weight, days), matmul(days.weekdays, weight)
 
-    mean = (x * weight[None]).sum(1, keepdims=True) / (weight.sum(0) + _DARK)[None, None]
     root = xp.sqrt(weight)[None]
-    noise = (dft((x - mean) * root) ** 2).sum((0, 1, 2)) + 1e-12
-    whitened = dft(x * root) * (noise / noise.max())[None, None, None] ** (-_WHITENING / 2)
-    basis = xp.eigh(gram(whitened))[1][:, ::-1]
+    basis = xp.eigh(gram(x * root))[1][:, ::-1]
     scatter = _power((x - _across_days(days.weekdays.T, means)) * root, basis).sum(1)
     calendar = Calendar(means, means, counts, scatter, basis, typical)
-    shrink = _shrinkage(calendar, dated, doubt)
-    return calendar._replace(profile=shrink(means)), shrink, weight
+    return *_shrunk(calendar, dated, doubt), weight
 
 
 def extend_calendar(old: Calendar, x: Array, residual: Array, days: Days, dated: Array) -> Calendar:
@@ -127,7 +126,7 @@ def extend_calendar(old: Calendar, x: Array, residual: Array, days: Days, dated:
 
 def reshrink(calendar: Calendar, dated: Array) -> Calendar:
     """Derive the profile from the means again."""
-    return calendar._replace(profile=_shrinkage(calendar, dated)(calendar.means))
+    return _shrunk(calendar, dated)[0]
 
 
 def trust(calendar: Calendar, residual: Array, seen: Array) -> Array:
@@ -156,19 +155,23 @@ def _weights(distance: Array, days: Days, counts: Array) -> Array:
     return days.lit * (1 + comparable * (_robust(distance) - 1))[:, None]
 
 
-def _shrinkage(calendar: Calendar, dated: Array, doubt: Array | float = 1.0) -> Shrinkage:
+def _shrunk(
+    calendar: Calendar, dated: Array, doubt: Array | float = 1.0
+) -> tuple[Calendar, Shrinkage]:
     means, counts, scatter = calendar.means, calendar.counts, calendar.scatter
     basis = calendar.basis
     n, dtype = counts.mean(1), means.dtype
     total = n.sum() + 1e-12
     # After this, every contrast between weekdays has the noise of one day.
     centred = _root(n)[:, None] * (np.eye(WEEK, dtype=dtype) - n[None] / total)
-    c = dft(_across_days(centred, means))
+    expanded = _expanded(means, basis)
+    c = _across_days(centred, expanded)
     power = (c**2).sum((0, 1, 2)) + scatter.sum(0) + 1e-12
     alike = gram((c * (power / power.max())[None, None, None] ** -0.25).swapaxes(0, 1))
     contrasts = xp.eigh(alike)[1][:, :0:-1]
     analysis = xp.vstack([n[None] / xp.sqrt(total), matmul(contrasts.T, centred)])
-    found = _power(_across_days(analysis, means), basis)
+    c = _across_days(analysis, expanded)
+    found = (c**2).sum(2)
 
     # With few weeks, all but the two strongest contrasts must stand in for the noise.
     rank = np.arange(WEEK, dtype=dtype)
@@ -176,8 +179,8 @@ def _shrinkage(calendar: Calendar, dated: Array, doubt: Array | float = 1.0) -> 
     degrees = xp.maximum(counts - 1, 0).mean(1).sum()
     degrees = degrees + (weak * xp.clip(xp.minimum(counts, 1).mean(1).sum() - rank, 0, 1)).sum()
     noise = (scatter + (found * weak[None, :, None]).sum(1))[:, None] / xp.maximum(degrees, 0.5)
-    ranks = along_ranks(len(found), _RANK_WIDTH, dtype)
-    harmonics = along_bins(found.shape[2], _HARMONIC_WIDTH, dtype)
+    ranks = along_ranks(len(found), _WIDTH, dtype)
+    harmonics = along_bins(found.shape[2], _WIDTH, dtype)
 
     def smooth(a: Array) -> Array:
         return ranks.smooth(harmonics.smooth(a).T).T
@@ -198,7 +201,8 @@ def _shrinkage(calendar: Calendar, dated: Array, doubt: Array | float = 1.0) -> 
     )
     unseen = (counts < _SEEN).mean(1, dtype, keepdims=True)
     synthesis = synthesis + unseen * (matmul(_kin(score, n), synthesis) - synthesis)
-    return Shrinkage(basis, analysis, gain, synthesis)
+    shrink = Shrinkage(basis, analysis, gain, synthesis, means.shape[2])
+    return calendar._replace(profile=shrink.profile(c)), shrink
 
 
 def _weekend_scores(alike: Array, n: Array) -> Array:
@@ -215,12 +219,16 @@ def _kin(score: Array, n: Array) -> Array:
     return same / (same.sum(1, keepdims=True) + 1e-20)
 
 
+def _expanded(x: Array, basis: Array) -> Array:
+    return dft(mix(basis.T, x))
+
+
 def _power(x: Array, basis: Array) -> Array:
-    return (dft(mix(basis.T, x)) ** 2).sum(2)
+    return (_expanded(x, basis) ** 2).sum(2)
 
 
 def _across_days(matrix: Array, x: Array) -> Array:
-    return matmul(matrix[None], x)
+    return matmul(matrix[None], x.reshape(*x.shape[:2], -1)).reshape(len(x), -1, *x.shape[2:])
 
 
 def _root(a: Array) -> Array:
