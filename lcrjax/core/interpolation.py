@@ -9,10 +9,11 @@ _FADE = 8.0
 
 def interpolate(y: Array, seen: Array, default: Array | float = 0.0) -> Array:
     """Join the observed cells by lines, level at the ends. An empty series gets ``default``."""
-    return _between(y, *neighbours(seen), default)
+    return between(y, *neighbours(seen), default)
 
 
-def _between(y: Array, before: Array, after: Array, default: Array | float) -> Array:
+def between(y: Array, before: Array, after: Array, default: Array | float = 0.0) -> Array:
+    """As ``interpolate``, given the ``neighbours``."""
     n = y.shape[-1]
     before, after = xp.where(before < 0, after, before), xp.where(after == n, before, after)
     left, right = (xp.pick(y, i) for i in (before, after))
@@ -29,7 +30,7 @@ def fade(y: Array, seen: Array, default: Array | float = 0.0) -> tuple[Array, Ar
     (before, after), t = neighbours(seen), xp.iota(seen.shape)
     since = xp.where(before < 0, 2**30, t - before)
     depth = xp.minimum(since, xp.where(after == seen.shape[-1], 2**30, after - t)).astype(y.dtype)
-    return default + nearness(depth) * (_between(y, before, after, 0.0) - default), depth
+    return default + nearness(depth) * (between(y, before, after) - default), depth
 
 
 def nearness(depth: Array) -> Array:
@@ -41,8 +42,18 @@ def neighbours(seen: Array) -> tuple[Array, Array]:
     """Return the nearest observed step at or before each cell (or -1), and at or after (or n)."""
     n = seen.shape[-1]
     t = xp.iota(seen.shape)
-    before = running_max(xp.where(seen, t, -1))
-    return before, -running_max(xp.where(seen, -t, -n), reverse=True)
+    # Both ways in one pass, which compiles sooner.
+    both = running_max(xp.where(xp.stack([seen, seen[..., ::-1]]), t[None], -1))
+    return both[0], n - 1 - both[1][..., ::-1]
+
+
+def others(before: Array, after: Array) -> tuple[Array, Array]:
+    """Turn the ``neighbours`` into those that are not the cell itself."""
+    none = xp.zeros_like(before[..., :1])
+    return (
+        xp.concatenate([none - 1, before[..., :-1]], -1),
+        xp.concatenate([after[..., 1:], none + after.shape[-1]], -1),
+    )
 
 
 def window_sum(a: Array, width: int) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lcrjax.backends.blocks import by_blocks
-from lcrjax.model.state.days import WEEK, look_up, profile
+from lcrjax.model.state.days import WEEK, Slots, look_up
 
 Baselines = dict[str, Callable[[np.ndarray], np.ndarray]]
 
@@ -38,7 +38,7 @@ def weekly(y: np.ndarray, period: int | None) -> np.ndarray:
 
 
 def _means(y: np.ndarray, period: int) -> np.ndarray:
-    return by_blocks(lambda a: profile(a, a == a, np.arange(y.shape[1]), period), y)
+    return by_blocks(lambda a: Slots.of(a, a == a, np.arange(y.shape[1]), period).mean(), y)
 
 
 def in_time(period: int | None) -> Baselines:

@@ -60,8 +60,10 @@ class Acceptance:
         self._later = bool(task.model) and not (
             task.start <= 0 <= task.start + bank.values.shape[1] - task.model.steps  # type: ignore[union-attr]
         )
-        past = rejections.recent_readings(self.before, self.window) if self.before else None
-        if (codes := find_codes(self.window.y, past)).any():
+        codes = task.codes
+        if self.before:
+            codes = find_codes(self.window.y, rejections.recent_readings(self.before, self.window))
+        if codes.any():
             self._take((codes & ~self._kept) * np.uint8(Reason.SENTINEL))
         self._unscreened = self.window
         self._night = self._judge()

@@ -39,6 +39,7 @@ class Task(NamedTuple):
         start: How many steps after that model's first the bank begins.
         named: Whether a solver fills it.
         dated: Whether the window's clock is the table's own.
+        codes: The readings that are a logger's codes, if no fitted model is given.
     """
 
     window: Window
@@ -52,6 +53,7 @@ class Task(NamedTuple):
     start: int = 0
     named: bool = False
     dated: bool = False
+    codes: np.ndarray | np.bool = np.False_
 
 
 def read_task(bank: Bank, request: Request) -> Task:
@@ -91,7 +93,10 @@ def _afresh(bank: Bank, request: Request) -> Task:
         )
     keywords.pop("correction", None)  # parameter files of format 1 may hold one, which is not used
 
-    plain = _without_codes(bank)
+    # A logger's codes must not choose the period, nor the order of the series.
+    codes, plain = find_codes(bank.values), bank
+    if codes.any():
+        plain = dataclasses.replace(bank, values=np.where(codes, np.nan, bank.values))
     drawn, order = series if named else canonical_order(plain.values), Order(series, len(series))
     period = None if request.period is None else check.count("period", request.period, 2)
     period = period or keywords.get("period") or period_of(plain, drawn)
@@ -117,12 +122,5 @@ def _afresh(bank: Bank, request: Request) -> Task:
         [],
         named=named,
         dated=own is not None,
+        codes=codes if codes.any() else np.False_,
     )
-
-
-def _without_codes(bank: Bank) -> Bank:
-    """A logger's codes must not choose the period, nor the order of the series."""
-    codes = find_codes(bank.values)
-    if not codes.any():
-        return bank
-    return dataclasses.replace(bank, values=np.where(codes, np.nan, bank.values))

@@ -82,10 +82,14 @@ def draws(
     law, _ = Predictive.solve(model, window, executor, _drawn, "drawing", luck)
     centre, allowed = law.centre(), feasible(model, window, decimals)
     vague, normals = law.vague()[: len(window.y)], law.cells.normals
-    assert normals
-    for seed in seeds:  # each is freed as its table is made
-        x = law.in_space(law.at(centre, normals.pop(0), seed), seed)
-        yield allowed.project(x, point=False), vague
+
+    def table(i: int) -> tuple[Array, Array]:
+        assert normals
+        normal, normals[i] = normals[i], None  # it is freed once its table is made
+        x = law.in_space(law.at(centre, normal, seeds[i]), seeds[i])
+        return allowed.project(x, point=False), vague
+
+    yield from executor.each(table, range(len(seeds)))
 
 
 def std(model: Model, window: Window, executor: Executor) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from lcrjax.core.robust import median, quantiles
 from lcrjax.model.state.context import Window
-from lcrjax.model.state.days import WEEK, Days, look_up, profile
+from lcrjax.model.state.days import WEEK, Days, Slots, look_up
 from lcrjax.model.state.parts import blank
 from lcrjax.model.terms.steps import Steps
 
@@ -31,7 +31,7 @@ def find_changes(window: Window, period: int | None, dtype: np.dtype) -> Steps |
     level = none
     for _ in range(2):  # the second time, beside a usual week that mixes no levels
         gain = level.gain(np.arange(len(clock)))
-        week = np.nan_to_num(profile(y / gain, seen, clock, WEEK * period))
+        week = np.nan_to_num(Slots.of(y / gain, seen, clock, WEEK * period).mean())
         sums = days.fold(np.where(seen[None], np.stack([y, look_up(week, clock)]), 0)).sum(3)
         observed, expected = (
             sums / (week.reshape(-1, WEEK, period).sum(2) @ days.weekdays + 1e-9)[None]

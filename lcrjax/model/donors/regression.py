@@ -21,7 +21,7 @@ from lcrjax.core.interpolation import fade, window_sum
 from lcrjax.core.robust import median
 from lcrjax.core.xp import Array, matmul
 from lcrjax.model.donors.kriging import Kriging
-from lcrjax.model.state.days import WEEK, day_or_like, look_up, profile
+from lcrjax.model.state.days import WEEK, Slots, day_or_like, look_up
 from lcrjax.model.state.health import LEAST_READINGS, Health
 from lcrjax.model.terms.stuck import stuck_length
 
@@ -264,7 +264,7 @@ def _regress(
     unexplained = (left**2).sum() / count
     misfit = _INFLATION * unexplained + (unexplained + _FEW / count) / count * (1 + estimate**2)
     if period:
-        usual = profile(left[None], seen[None], clock, period, width=_SMOOTHING * period, weight=1)
+        usual = Slots.of(left[None], seen[None], clock, period).pooled(_SMOOTHING * period).mean(1)
         estimate = estimate + look_up(usual, clock)[0]
     near, depth = fade(z - estimate * mask, seen)
 

@@ -6,7 +6,7 @@ from lcrjax.backends.blocks import Selection
 from lcrjax.core import xp
 from lcrjax.core.chance import ndtr
 from lcrjax.core.xp import Array
-from lcrjax.model.state.days import look_up, profile
+from lcrjax.model.state.days import Slots, look_up
 from lcrjax.model.state.kinds import LOW, MOST
 
 # The least mean: no slot is certain to stay empty.
@@ -37,7 +37,7 @@ def as_counts(x: Array, mean: Array, normal: Array, alpha: Array, wanted: Array)
 def dispersion(y: Array, clock: Array, period: int | None) -> Array:
     """Return each row's α in ``variance = mean + α·mean²``. It is 0 for Poisson's law."""
     seen = xp.isfinite(y)
-    mean = look_up(profile(y, seen, clock, period or 1, width=1, weight=1e-3), clock)
+    mean = look_up(Slots.of(y, seen, clock, period or 1).pooled(1).mean(1e-3), clock)
     excess, size = (
         xp.where(seen, a, 0).sum(1, keepdims=True) for a in ((y - mean) ** 2 - y, mean**2)
     )

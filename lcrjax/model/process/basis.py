@@ -7,8 +7,9 @@ import numpy as np
 from lcrjax.core import xp
 from lcrjax.core.algebra import gram, mix
 from lcrjax.core.xp import Array, matmul
-from lcrjax.model.state.settings import FEW
 
+#: Up to this many sensors, there are samples enough for many bands, and time to look for leads.
+FEW = 48
 # Where each band begins, as a share of the frequencies: for many sensors, and for few.
 _EDGES = {2: (0, 0.16), 4: (0, 0.06, 0.16, 0.45)}
 # A band's own covariance counts as much as the pooled one at this many samples per sensor.

@@ -10,19 +10,20 @@ import numpy as np
 from lcrjax.core import State, init, loop, xp
 from lcrjax.core.kernels import response
 from lcrjax.core.xp import Array, running_max
+from lcrjax.model.process.basis import FEW
 from lcrjax.model.process.group import Group, Stretch
 from lcrjax.model.process.posterior import Posterior, Prior
 from lcrjax.model.process.spectrum import Spectrum
 from lcrjax.model.process.timing import Timing
 from lcrjax.model.state.days import WEEK, Days, day_or_like, lit_steps, look_up
-from lcrjax.model.state.settings import BLEND, FEW, TILT, Settings, Weights
+from lcrjax.model.state.settings import BLEND, TILT, Settings, Weights
 from lcrjax.model.terms.calendar import Calendar, extend_calendar, trust
 from lcrjax.model.terms.drift import jumps
 from lcrjax.model.terms.stuck import Stuck, at_rest, find_stuck
 
 # A large group takes as few as so many steps if its gaps are short and its spectrum is
 # even. It needs them all if its cells lie so many days from a reading, as a root mean square.
-_FEWEST, _DEEP = 8, 4.0
+_FEWEST, _DEEP = 9, 4.0
 # Likewise, between these logarithms of the range of the penalty.
 _EASY, _HARD = 5.0, 8.0
 # The fewest and the most steps for a draw, whose totals then spread at most a tenth too far.

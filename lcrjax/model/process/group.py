@@ -6,12 +6,12 @@ import numpy as np
 
 from lcrjax.core import xp
 from lcrjax.core.xp import Array
-from lcrjax.model.process.basis import band_count
+from lcrjax.model.process.basis import FEW, band_count
 from lcrjax.model.process.kernel import Kernel
 from lcrjax.model.process.spectrum import Spectrum
 from lcrjax.model.state.health import Health
 from lcrjax.model.state.parts import blank
-from lcrjax.model.state.settings import FEW, Settings
+from lcrjax.model.state.settings import Settings
 from lcrjax.model.terms.calendar import Calendar
 from lcrjax.model.terms.scale import Warp
 

@@ -14,15 +14,15 @@ from lcrjax.core import xp
 from lcrjax.core.algebra import dft
 from lcrjax.core.interpolation import fade, round_the_clock
 from lcrjax.core.xp import Array, matmul
-from lcrjax.model.process.basis import band_count
+from lcrjax.model.process.basis import FEW, band_count
 from lcrjax.model.process.group import Group, Stretch
 from lcrjax.model.process.kernel import fit_delays
 from lcrjax.model.process.posterior import Prior, condition
 from lcrjax.model.process.spectrum import Evidence, fit_spectrum, with_kernel
 from lcrjax.model.process.timing import Timing
-from lcrjax.model.state.days import WEEK, Days, lit_steps, look_up, profile
+from lcrjax.model.state.days import WEEK, Days, Slots, lit_steps, look_up
 from lcrjax.model.state.health import Health
-from lcrjax.model.state.settings import FEW, effort
+from lcrjax.model.state.settings import effort
 from lcrjax.model.terms.calendar import fit_calendar, weekday_means
 from lcrjax.model.terms.drift import jumps, trend, without_drift
 from lcrjax.model.terms.scale import fit_warp
@@ -95,15 +95,10 @@ def _begin(
     sharp: Array = 0
     if period:
         lit = lit * xp.maximum(lit_steps(seen, period).astype(dtype), 1e-4)
+        usual = look_up(Slots.of(z, seen, clock, period).mean(1e-6), clock)
+        level = jumps(xp.where(seen, z - usual, 0), seen & ~warp.bursts, WEEK * period)
+        z = xp.where(seen, z - level, 0)
         mean, sharp = _first_profile(z, seen, clock, period)
-
-        def without(level: Array) -> tuple[Array, ...]:
-            left = xp.where(seen, z - level, 0)
-            return left, *_first_profile(left, seen, clock, period)
-
-        level = jumps(xp.where(seen, z - mean, 0), seen & ~warp.bursts, WEEK * period)
-        first = z, mean, sharp
-        z, mean, sharp = xp.cond(xp.anywhere(level.any()), lambda: without(level), lambda: first)
         scale = (xp.sqrt(_misfit(mean, z, seen)) + 0.1) ** -_EVENNESS
         warp = warp._replace(slopes=warp.slopes * scale, first=warp.first * scale)
         z, mean = z * scale, mean * scale
@@ -144,10 +139,10 @@ def _first_profile(z: Array, seen: Array, clock: Array, period: int) -> tuple[Ar
     A slot with few readings leans on those near it, and one with none lies between them.
     """
     z = z - trend(z, seen.astype(z.dtype), xp.iota(z.shape, dtype=z.dtype) / z.shape[1])
-    own = profile(z, seen, clock, period, weight=1e-6)
-    ever = profile(xp.ones_like(z), seen, clock, period, weight=1e-6) > 0.5
-    near = profile(z, seen, clock, period, width=2, weight=0.05, prior=round_the_clock(own, ever))
-    smooth = look_up(profile(z, seen, clock, period, weight=0.5, prior=near), clock)
+    slots = Slots.of(z, seen, clock, period)
+    own, ever = slots.mean(1e-6), slots.count > 0
+    near = slots.pooled(2).mean(0.05, round_the_clock(own, ever))
+    smooth = look_up(slots.mean(0.5, near), clock)
     own = look_up(xp.where(ever, own, near), clock)
     sharp = _sharpness(own, z, seen, period)
     return smooth + sharp * (own - smooth), sharp

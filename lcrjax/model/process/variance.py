@@ -9,7 +9,7 @@ share of its partners that is in view.
 import numpy as np
 
 from lcrjax.core import xp
-from lcrjax.core.interpolation import neighbours
+from lcrjax.core.interpolation import neighbours, others
 from lcrjax.core.xp import Array, matmul
 from lcrjax.model.process.basis import bands
 from lcrjax.model.process.posterior import Prior
@@ -24,9 +24,8 @@ def distances(seen: Array) -> tuple[Array, Array]:
 
     Where there is none, that is the series' length.
     """
-    (before, after), step, steps = neighbours(seen), xp.iota(seen.shape), seen.shape[1]
-    before = xp.pad(before[:, :-1], [(0, 0), (1, 0)], constant_values=-1)
-    after = xp.pad(after[:, 1:], [(0, 0), (0, 1)], constant_values=steps)
+    before, after = others(*neighbours(seen))
+    step, steps = xp.iota(seen.shape), seen.shape[1]
     return xp.where(before < 0, steps, step - before), xp.where(after == steps, steps, after - step)
 
 

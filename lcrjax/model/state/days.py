@@ -60,28 +60,28 @@ def lit_steps(seen: Array, period: int) -> Array:
     return xp.clip((dark - depth) / (dark - near), 0, 1)
 
 
-def profile(
-    x: Array,
-    seen: Array,
-    clock: Array,
-    period: int,
-    *,
-    width: float = 0,
-    weight: float = 0,
-    prior: Array = 0,
-) -> Array:
-    """Return the mean of ``(series, time)`` in each slot of a period, as ``(series, slot)``.
+class Slots(NamedTuple):
+    """The ``total`` and the ``count`` of each series' readings in each slot of a period."""
 
-    Slots are pooled by a Gaussian window of this ``width``, and ``prior`` counts as ``weight``
-    more readings. A slot that has neither is NaN.
-    """
-    days = Days.of(clock, np.ones(len(clock), x.dtype), period)
-    sums = days.fold(xp.stack([xp.where(seen, x, 0), seen.astype(x.dtype)])).sum(2)
-    if width:
+    total: Array
+    count: Array
+
+    @classmethod
+    def of(cls, x: Array, seen: Array, clock: Array, period: int) -> "Slots":
+        """Add up ``(series, time)``."""
+        days = Days.of(clock, np.ones(len(clock), x.dtype), period)
+        return cls(*days.fold(xp.stack([xp.where(seen, x, 0), seen.astype(x.dtype)])).sum(2))
+
+    def pooled(self, width: float) -> "Slots":
+        """Let each take in those around it, by a Gaussian window of this width."""
+        period, c = self.total.shape[1], xp.rfft(xp.stack(self))
         window = np.exp(-((2 * np.pi * width * np.fft.rfftfreq(period)) ** 2) / 2)
-        c = xp.rfft(sums)
-        sums = xp.irfft(c * window.astype(c.dtype)[None, None], period)
-    return (sums[0] + weight * prior) / (xp.maximum(sums[1], 0) + weight)
+        total, count = xp.irfft(c * window.astype(c.dtype)[None, None], period)
+        return Slots(total, xp.maximum(count, 0))
+
+    def mean(self, weight: float = 0, prior: Array | float = 0) -> Array:
+        """Return the profile. ``prior`` counts as ``weight`` readings. With neither, it is NaN."""
+        return (self.total + weight * prior) / (self.count + weight)
 
 
 def look_up(table: Array, clock: Array) -> Array:

@@ -6,7 +6,7 @@ from lcrjax.backends.blocks import on_rows
 from lcrjax.core import xp
 from lcrjax.core.interpolation import neighbours
 from lcrjax.core.xp import Array, running_max
-from lcrjax.model.state.days import look_up, profile
+from lcrjax.model.state.days import Slots, look_up
 
 # A series is a meter if it has this many readings and rises, and no fall.
 _READINGS, _RISES = 8, 3
@@ -73,7 +73,7 @@ def keep_rising(x: Array, y: Array, clock: Array, period: int | None, point: boo
     if point:
         mean = (left[:, -1:] - right[:, :1] + fallen[:, -1:]) / xp.maximum(span, 1)
         single = seen & (xp.iota(y.shape) > 0) & xp.roll(seen, 1, 1) & (fall == 0)
-        usual = profile(y - xp.roll(y, 1, 1), single, clock, period or 1, weight=0.1, prior=mean)
+        usual = Slots.of(y - xp.roll(y, 1, 1), single, clock, period or 1).mean(0.1, mean)
         risen = xp.cumsum(look_up(usual, clock), 1)
         since, until = risen - xp.pick(risen, before), xp.pick(risen, after) - risen
         inside = left + (right - left) * since / xp.where(since + until > 0, since + until, 1)

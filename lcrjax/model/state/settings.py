@@ -19,10 +19,10 @@ _DEFAULTS = {"gamma": 0.003, "eta": 1000.0, "sharpness": 1.0, "blend": BLEND, "k
 _KEYWORDS = (*_DEFAULTS, "tilt", "tau", "kernel", "period", "iterations", "tol")
 # Fewer leave long gaps unsettled where a few components hold most of the power.
 _STEPS = 20
-#: Up to this many series in a group, there is time for many bands, for kernels and for more steps.
-FEW = 48
-# That is so as long as the work stays within that for this many cells.
-_SMALL = 2**18
+# Problems with less work than this many cells can afford more steps and probes.
+_SMALL = 350_000
+# The rotation of so many series takes as long as the rest of a step.
+_ROTATED = 128
 # The largest logarithm of each weight that training can reach. Beyond, float32 would overflow.
 _REACH = {"gamma": 25.0, "eta": 25.0, "sharpness": 15.0, "blend": 15.0}
 _STEEPEST = 10.0
@@ -104,7 +104,8 @@ class Settings(NamedTuple):
 
 def effort(series: int, steps: int, most: float) -> float:
     """Return the factor, up to ``most``, by which a group of this size can afford more work."""
-    return float(np.clip(_SMALL / (series * steps), 1, most if series <= FEW else 1))
+    work = series * steps * (1 + series / _ROTATED)
+    return float(np.clip(_SMALL / work, 1, most))
 
 
 def check_keywords(options: dict[str, Any]) -> None:

@@ -14,7 +14,7 @@ from lcrjax.core.interpolation import interpolate, window_sum
 from lcrjax.core.robust import median
 from lcrjax.core.xp import Array, matmul
 from lcrjax.model.state.context import AROUND, Window
-from lcrjax.model.state.days import WEEK, Days, look_up, profile
+from lcrjax.model.state.days import WEEK, Days, Slots, look_up
 from lcrjax.model.state.parts import Axes, part
 
 YEAR, _DATES = 365.2425, 365
@@ -163,7 +163,7 @@ def _departures(y: Array, window: Window, period: int) -> tuple[Array, Array]:
     above = seen & (y > xp.where(seen, y, np.inf).min(1, keepdims=True))
     origin = _origin(y / size, seen, Days.of(clock, np.ones(len(clock), y.dtype), period))
     y = xp.where(seen, y / size - origin, 0)
-    usual = xp.where(seen, look_up(profile(y, seen, clock, WEEK * day, weight=1e-6), clock), 0)
+    usual = xp.where(seen, look_up(Slots.of(y, seen, clock, WEEK * day).mean(1e-6), clock), 0)
     days = Days.of(clock, np.ones(len(clock), y.dtype), day)
     observed, expected, count = days.fold(xp.stack([y, usual, seen.astype(y.dtype)])).sum(3)
     active, present = days.fold(xp.stack([above, seen])).any(3).sum(2, y.dtype, keepdims=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from lcrjax.backends.blocks import on_rows
 from lcrjax.core import xp
-from lcrjax.core.interpolation import interpolate, neighbours, window_sum
+from lcrjax.core.interpolation import between, neighbours, others, window_sum
 from lcrjax.core.xp import Array, running_sum
 from lcrjax.model.state.days import WEEK, Days
 
@@ -33,7 +33,9 @@ def jumps(residual: Array, seen: Array, week: int | None) -> Array:
     least = xp.where((usual > 0) & (count > _JUMP), _JUMP * usual, np.inf)
 
     def search(residual: Array, seen: Array, least: Array) -> Array:
-        before, lasting = _previous(seen), _without_spikes(residual, seen)
+        nearest = neighbours(seen)
+        before, after = others(*nearest)
+        lasting = _without_spikes(residual, before, after)
         change = xp.where(seen & (before >= 0), lasting - xp.pick(lasting, before), 0)
         own = xp.stop_gradient(abs(change))
         if week and week < own.shape[1]:
@@ -44,22 +46,16 @@ def jumps(residual: Array, seen: Array, week: int | None) -> Array:
             own = own - 2 * again
         steps = (xp.iota(seen.shape) - before).astype(dtype)
         share = xp.clip(own / (least * xp.sqrt(steps)) - 1, 0, 1)
-        level = interpolate(running_sum(share * change), seen)
+        level = between(running_sum(share * change), *nearest)
         return level - level.mean(1, keepdims=True)
 
     possible = xp.ptp(xp.stop_gradient(residual), 1) > least[:, 0]
     return on_rows(possible, search, xp.zeros_like(residual), residual, seen, least)
 
 
-def _previous(seen: Array) -> Array:
-    """Return the step of the last reading before each cell, or -1."""
-    return xp.pad(neighbours(seen)[0][:, :-1], [(0, 0), (1, 0)], constant_values=-1)
-
-
-def _without_spikes(x: Array, seen: Array) -> Array:
+def _without_spikes(x: Array, before: Array, after: Array) -> Array:
     """Return the median of five readings in a row, which keeps a jump and drops a downpour."""
     step = xp.broadcast_to(xp.iota(x.shape), x.shape)
-    before, after = _previous(seen), x.shape[1] - 1 - _previous(seen[:, ::-1])[:, ::-1]
     before, after = xp.where(before < 0, step, before), xp.where(after > step[:, -1:], step, after)
     places = [xp.pick(before, before), before, after, xp.pick(after, after)]
     a, b, c, d = (xp.pick(x, own) for own in places)

@@ -13,7 +13,7 @@ from lcrjax.core import xp
 from lcrjax.core.interpolation import fade
 from lcrjax.core.robust import median, quantiles
 from lcrjax.core.xp import Array, matmul
-from lcrjax.model.state.days import WEEK, day_or_like, look_up, profile
+from lcrjax.model.state.days import WEEK, Slots, day_or_like, look_up
 from lcrjax.model.state.parts import Axes, part
 
 _KNOTS = np.linspace(0, 0.98, 15)
@@ -124,7 +124,7 @@ def _usual(y: Array, clock: Array, period: int | None) -> Array:
     """Return each row's mean, refined by the time of day and then by the weekday."""
     usual, cycles = 0, (1, period, WEEK * period) if period else (1,)
     for cycle in (n for n in cycles if 2 * n <= len(clock) or n == 1):
-        found = profile(y - usual, xp.isfinite(y), clock, cycle, weight=0.5 * (cycle > 1) + 1e-9)
+        found = Slots.of(y - usual, xp.isfinite(y), clock, cycle).mean(0.5 * (cycle > 1) + 1e-9)
         usual = usual + look_up(found, clock)
     return usual
 
