@@ -1,7 +1,9 @@
 """The level's steps: a gain on the calendar, which changes when a series' days have for good.
 
 A day is summed up by its departure, the logarithm of its readings over what the calendar expects.
-The same rule goes through the days of a history and through the nights after it.
+That is the sum of the network's departure and the series' own, and either may step: where one new
+level explains its latest days better than the old, by Laplace's law. The same search goes through
+the days of a history and through the nights after it.
 """
 
 from typing import Annotated, NamedTuple
@@ -14,6 +16,7 @@ from lcrjax.core.robust import median
 from lcrjax.core.xp import Array
 from lcrjax.model.state.days import WEEK
 from lcrjax.model.state.parts import Axes, part
+from lcrjax.model.terms.drift import trend
 
 #: The latest days that are kept, and the latest changes.
 DAYS, CHANGES = 28, 8
@@ -22,15 +25,16 @@ _LARGE, _SMALL = 0.17, 0.06
 # The days after which a large and a small one are a change. A week's holiday or road works with
 # their weekends must not be. A return to the level before is believed sooner.
 LASTING, _SLOW, _RETURN = 10, 14, 3
+# So many days must be, on average, this share of the way to speaking for it fully.
+_SURE = 0.45
 # In standard deviations of the days: a week's median, and one day.
-_CLEAR, _ODD = 2.5, 3.0
+_CLEAR, _ODD = 1.8, 3.0
 # The days' deviation until so many have shown it, and the series that make a network.
 _NOISE, _ENOUGH = 0.1, 5
-# A series' own change is reported from this size. One that all share is followed from the second.
-# Smaller ones are seasons.
-_OWN, _SHARED = 0.215, 0.35
-# And only if it is this many times the usual distance of the days from their level.
-_FLAT = 5.5
+# A series' own change is reported from this size, and so many deviations. Smaller ones are seasons.
+_REPORTED, _PLAIN = 0.215, 4.0
+# A change is sudden if it leaves at most this share of what a straight line leaves.
+_SUDDEN = 0.65
 # A level that has crept may creep back, so only this share of its departure is followed.
 _CREEPING = 0.7
 #: A day that departs this far is no traffic, and a day of zeros departs by the second.
@@ -152,67 +156,86 @@ class Steps(NamedTuple):
 
     def _step(self, first: Array, period: int) -> "Steps":
         """Make a change of each departure that has lasted. The days begin at step ``first``."""
-        found, day = self.departures(), xp.iota(self.observed.shape)
+        found = self.departures()
         # Zeros are a dead detector or a closed road, and no level.
         total, own = (xp.where(self.observed > 0, a, np.nan) for a in (found.total, found.own))
-        size, own_size = (median(a[:, -WEEK:], 1)[:, None] for a in (total, own))
-        clear = (abs(own_size) > _CLEAR * found.own_noise) & (own_size * size > 0)
-        clear = (clear | (abs(size) > _CLEAR * found.noise)) & (abs(size) > _SMALL)
+        network = median(total - own, 0)[None]
+        # A series need not follow the network, so its own evidence is the lesser of the two.
+        alone = xp.clip(0 * total, xp.minimum(total, own), xp.maximum(total, own))
 
         latest, earlier = self.factors[:, -1:], self.factors[:, -2:-1]
         back = (abs(total[:, -_RETURN:] + latest) < abs(latest) / 4).all(1, keepdims=True)
         back = back & (abs(latest) > _LARGE) & (abs(latest + earlier) > abs(latest) / 3)
         back = back & (first - self.starts[:, -1:] < 2 * DAYS * period)
-        size = xp.where(back, -latest, size)
 
-        near = abs(total - size) < abs(total)
-        votes = near.astype(np.int32) - 2 * (~near & (total == total)).astype(np.int32)
-        scores = xp.cumsum(votes[:, ::-1], 1, dtype=np.int32)
-        days = scores.argmax(1, keepdims=True).astype(np.int32) + 1
-        needed = xp.where(back, _RETURN, xp.where(abs(size) > _LARGE, LASTING, _SLOW)).astype(
-            np.int32
-        )
-        lasts = (days >= needed) & (5 * scores.max(1, keepdims=True) >= 3 * needed)
-        changes, since = lasts & near[:, -1:] & (back | clear), day >= DAYS - days
+        rows = xp.vstack([xp.where(back, total, alone), network])
+        noise = xp.vstack([xp.minimum(found.noise, found.own_noise), _noise(network)])
+        returns = xp.pad(xp.where(back, -latest, 0), [(0, 1), (0, 0)])
+        days = _lasted(rows, noise, returns)
 
         def change() -> "Steps":
-            # A mean keeps the totals right, once the days that went their own way are held back.
-            middle, alone = (
-                xp.nan_to_num(median(xp.where(since, a, np.nan), 1))[:, None] for a in (total, own)
-            )
-            counted = since & (total == total)
-            ratios = xp.where(counted, xp.exp(xp.clip(total - middle, -_LARGE, _LARGE)), 0)
-            mean = ratios.sum(1, keepdims=True) / xp.maximum(
-                counted.sum(1, ratios.dtype, keepdims=True), 1
-            )
-            factor = middle + xp.log(xp.where(changes, mean, 1))
-            before = ~since & (day >= DAYS - days - 2 * WEEK)
-            was, was_alone = (median(xp.where(before, a, np.nan), 1)[:, None] for a in (total, own))
-            # A season creeps, and weather comes and goes. A change is a step between flat days.
-            edge = since & (day < DAYS - days + 3), before & (day >= DAYS - days - 4)
-            after, last = (median(xp.where(cells, total, np.nan), 1)[:, None] for cells in edge)
-            rough = median(
-                xp.where(before | since, abs(total - xp.where(since, middle, was)), np.nan), 1
-            )
-            sudden = (abs(after - last - factor) < 0.3 * abs(factor)) & (3 * abs(was) < abs(factor))
-            sudden = sudden & (_FLAT * rough[:, None] < abs(factor))
-            its_own = xp.minimum(abs(alone), abs(alone - was_alone)) > _OWN
-            large = its_own | (abs(factor - was) > _SHARED)
-            told = xp.where(back, self.told[:, -1:], its_own & sudden & (abs(factor) > _LARGE))
+            its_own = days[:-1] > 0
+            length = xp.where(its_own, days[:-1], days[-1:])
+            since = xp.iota(total.shape) >= DAYS - length
+            # On the days that it lacks, a series is taken to have gone with the network.
+            factor = _level(xp.where(its_own | (total == total), total, network), since)
+            sudden = back | _sudden(xp.where(its_own, own, network), since)
+            large = xp.minimum(abs(factor), abs(_level(own, since)))
+            large = large > xp.maximum(_REPORTED, _PLAIN * found.own_noise)
+            told = xp.where(back, self.told[:, -1:], its_own & sudden & large)
             # The calendar follows a creep by itself, until the days are too odd to teach it.
-            steps = changes & (back | sudden | (abs(factor) > _LARGE))
-            factor = factor * xp.where(back | sudden | large, 1, xp.full_like(factor, _CREEPING))
-            new = xp.maximum(first + (DAYS - days) * period, self.starts[:, -1:]), factor, told
-            starts, factors, told = (
-                xp.where(steps, xp.hstack([old[:, 1:], a.astype(old.dtype)]), old)
-                for old, a in zip((self.starts, self.factors, self.told), new, strict=True)
-            )
+            steps = (length > 0) & (abs(factor) > xp.where(sudden, _SMALL, _LARGE))
+            factor = xp.where(sudden, factor, _CREEPING * factor)
+            start = xp.maximum(first + (DAYS - length) * period, self.starts[:, -1:])
+
+            def appended(old: Array, new: Array) -> Array:
+                return xp.where(steps, xp.hstack([old[:, 1:], new.astype(old.dtype)]), old)
+
             return self._replace(
                 base=self.base + xp.where(steps[:, 0], self.factors[:, 0], 0),
-                starts=starts,
-                factors=factors,
-                told=told,
+                starts=appended(self.starts, start),
+                factors=appended(self.factors, factor),
+                told=appended(self.told, told),
                 observed=xp.where(steps & since, self.observed * xp.exp(-factor), self.observed),
             )
 
-        return xp.cond(xp.anywhere(changes.any()), change, lambda: self)
+        return xp.cond(xp.anywhere(days.any()), change, lambda: self)
+
+
+def _lasted(departures: Array, noise: Array, returns: Array) -> Array:
+    """Return the days for which each row has been at a new level, or 0 if that is not yet sure.
+
+    The level that is tried is the last week's median, or that to which a row ``returns``.
+    """
+    back = returns != 0
+    size = xp.where(back, returns, median(departures[:, -WEEK:], 1)[:, None])
+    # Each day's log-likelihood ratio, from -1 to 1. A day at the old level counts twice.
+    ratio = xp.nan_to_num((abs(departures) - abs(departures - size)) / (abs(size) + 1e-6))
+    scores = xp.cumsum(xp.minimum(ratio, 2 * ratio)[:, ::-1] - 0.1, 1)
+    days = scores.argmax(1, keepdims=True).astype(np.int32) + 1
+    needed = xp.where(back, _RETURN, xp.where(abs(size) > _LARGE, LASTING, _SLOW)).astype(np.int32)
+    lasts = (days >= needed) & (scores.max(1, keepdims=True) >= _SURE * needed.astype(size.dtype))
+    clear = abs(size) > xp.maximum(_CLEAR * noise, _SMALL)
+    return xp.where(lasts & (ratio[:, -1:] > 0) & (back | clear), days, 0)
+
+
+def _level(departures: Array, days: Array) -> Array:
+    """Return that of some days. A mean keeps the totals right, once odd days are held back."""
+    departures = xp.where(days, departures, np.nan)
+    middle = median(departures, 1)[:, None]
+    return middle + xp.log(_mean(xp.exp(xp.clip(departures - middle, -_LARGE, _LARGE))))
+
+
+def _sudden(departures: Array, since: Array) -> Array:
+    """Say whether a step explains the days better than the straight line of a season."""
+    old, new = (median(xp.where(days, departures, np.nan), 1)[:, None] for days in (~since, since))
+    step, reach = xp.where(since, new, old), abs(new - old) / 2
+    kept = step + xp.clip(departures - step, -reach, reach)
+    day = xp.iota(since.shape, dtype=kept.dtype)
+    line = _mean(kept) + trend(xp.nan_to_num(kept), (kept == kept).astype(kept.dtype), day)
+    return _mean(abs(kept - step)) < _SUDDEN * _mean(abs(kept - line))
+
+
+def _mean(a: Array) -> Array:
+    count = (a == a).sum(1, a.dtype, keepdims=True)
+    return xp.nan_to_num(a).sum(1, keepdims=True) / xp.where(count > 0, count, np.nan)
