@@ -138,7 +138,7 @@ def _first_profile(z: Array, seen: Array, clock: Array, period: int) -> tuple[Ar
 
     A slot with few readings leans on those near it, and one with none lies between them.
     """
-    z = z - trend(z, seen.astype(z.dtype), xp.iota(z.shape, dtype=z.dtype) / z.shape[1])
+    z = z - trend(z, seen.astype(z.dtype))
     slots = Slots.of(z, seen, clock, period)
     own, ever = slots.mean(1e-6), slots.count > 0
     near = slots.pooled(2).mean(0.05, round_the_clock(own, ever))
@@ -168,7 +168,7 @@ def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Prog
     lost = lost * data.lit[None, None]
     if period:
         days = Days.of(data.clock, data.lit, period)
-        residual = without_drift(days.fold(fill), days)
+        residual = without_drift(fill, data.lit, days)
         x = days.fold(mean) + residual
         # Before any probe has told, the first fill is taken to lack the noise of all its gaps.
         cells = group.health.learned.sum(dtype=x.dtype) * data.lit.sum()

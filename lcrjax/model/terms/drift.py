@@ -65,39 +65,30 @@ def _without_spikes(x: Array, before: Array, after: Array) -> Array:
     return xp.clip(x, xp.minimum(low, high), xp.maximum(low, high))
 
 
-def trend(x: Array, weight: Array, time: Array) -> Array:
+def trend(x: Array, weight: Array) -> Array:
     """Return the straight line through ``(series, time)``, less its weighted mean."""
+    time = np.arange(x.shape[1], dtype=x.dtype)[None] / x.shape[1]
     time = time - (time * weight).sum(1, keepdims=True) / (weight.sum(1, keepdims=True) + 1e-9)
     lever = time * weight
     return time * (x * lever).sum(1, keepdims=True) / ((time * lever).sum(1, keepdims=True) + 1e-9)
 
 
-def without_drift(residual: Array, days: Days) -> Array:
-    """Return ``(series, day, slot)`` less what is slower than a week.
+def without_drift(residual: Array, lit: Array, days: Days) -> Array:
+    """Return ``(series, time)`` as ``(series, day, slot)``, less what is slower than a week.
 
     The slope that the days around give each day goes too, and the day's mean stays.
     """
-    lit, period = days.lit[None], days.lit.shape[1]
-    slot = np.arange(period, dtype=residual.dtype)[None, None] / period
-    weight = lit.mean(2) + 1e-9
-    level, middle = ((a * lit).mean(2) / weight for a in (residual, slot))
+    period, count = days.steps.shape[1], lit.sum() + 1e-9
 
     def mean(a: Array) -> Array:
-        return (a * weight).sum(1, keepdims=True) / weight.sum()
+        return xp.matmul(a, lit)[:, None] / count
 
-    time = middle + np.arange(len(days.lit), dtype=residual.dtype)[None]
-    line = trend(level, weight, time)
-    slow = window_sum((level - line - mean(level)) * weight, WEEK) / window_sum(weight, WEEK).clip(
-        1e-3
-    )
+    def around(a: Array, steps: int) -> Array:
+        return window_sum(a * lit[None], steps) / xp.maximum(window_sum(lit[None], steps), 1)
 
-    def to_both_sides(a: Array) -> Array:
-        both = xp.pad(xp.diff(a, axis=1) * weight[:, 1:] * weight[:, :-1], [(0, 0), (1, 1)])
-        return both[:, 1:] + both[:, :-1]
-
-    slope = to_both_sides(level) / (to_both_sides(time) + 1e-3)
-    return (
-        residual
-        - (line + slow - mean(slow))[..., None]
-        - slope[..., None] * (slot - middle[..., None])
-    )
+    usual = mean(residual)
+    left = residual - usual - trend(residual, lit[None])
+    left = left - around(left, WEEK * period)
+    slope = days.fold(around(left, period))
+    level = (slope * days.lit[None]).sum(2, keepdims=True) / (days.lit.sum(1)[None, :, None] + 1e-9)
+    return days.fold(left - mean(left) + usual) - (slope - level)

@@ -231,8 +231,7 @@ def _sudden(departures: Array, since: Array) -> Array:
     old, new = (median(xp.where(days, departures, np.nan), 1)[:, None] for days in (~since, since))
     step, reach = xp.where(since, new, old), abs(new - old) / 2
     kept = step + xp.clip(departures - step, -reach, reach)
-    day = xp.iota(since.shape, dtype=kept.dtype)
-    line = _mean(kept) + trend(xp.nan_to_num(kept), (kept == kept).astype(kept.dtype), day)
+    line = _mean(kept) + trend(xp.nan_to_num(kept), (kept == kept).astype(kept.dtype))
     return _mean(abs(kept - step)) < _SUDDEN * _mean(abs(kept - line))
 
 
