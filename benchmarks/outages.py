@@ -17,7 +17,6 @@ import pandas as pd
 import lcrjax
 from benchmarks import accuracy, common
 from lcrjax.evaluation.baselines import seasonal, weekly
-from lcrjax.model.terms.stuck import run_lengths
 
 PATTERNS = ("lost days", "early end", "long outages", "new sensors")
 
@@ -27,7 +26,8 @@ def _muenster(folder: Path) -> np.ndarray:
     counts = np.load(folder / "muenster/muenster_counts_8weeks.npz")["count"].astype(float)
     counts = counts[~np.isnan(counts).any(1)]
     middle, high, top = np.quantile(counts, [0.5, 0.95, 1], axis=1)
-    moving = run_lengths(counts == np.roll(counts, 1, 1))[0].max(1) < 8
+    repeats = np.lib.stride_tricks.sliding_window_view(counts[:, 1:] == counts[:, :-1], 7, 1)
+    moving = ~repeats.all(2).any(1)
     return counts[moving & (middle > 30) & (top < np.minimum(2 * high, 5000))][1::4]
 
 

@@ -135,7 +135,7 @@ class Job:
         y, names = self._y, self._bank.names
         # A fitted model's fills rest on its history, however little is observed here.
         fills = np.zeros(len(y)) if fills is None or self._task.model else fills
-        doubts = diagnosis.diagnose(y, names, fills, self._task.plan.period)
+        doubts = list(diagnosis.about_readings(y, names, fills, self._task.plan.period))
         doubts += ["The data has no reading at all."] * bool(np.isnan(self._bank.values).all())
         if not self._request.screen:
             doubts += diagnosis.about_faults(self._order.to_bank(self.accepted.faults()), names)

@@ -8,7 +8,8 @@ import numpy as np
 
 from lcrjax.core.runs import runs
 from lcrjax.model.state.days import WEEK
-from lcrjax.model.terms.stuck import run_lengths, stuck_length
+from lcrjax.model.state.health import Reason
+from lcrjax.model.terms.stuck import stuck_length
 from lcrjax.reporting.tables import label
 
 _THIN = 0.2
@@ -19,38 +20,18 @@ _SEASON = 14
 _PILE, _PILED = 5, 3
 
 
-def diagnose(
+def about_readings(
     y: np.ndarray, names: Sequence[Any], fills: np.ndarray, period: int | None
-) -> list[str]:
-    """Return a sentence for each kind of doubt, given each series' number of fills."""
-    zeros, stuck, thin = [], [], []
-    for name, row, filled in zip(names, y, fills, strict=True):
-        values = row[~np.isnan(row)]
-        if filled and len(values) < _THIN * len(row):
-            thin.append((filled, name, f"{len(values) / len(row):.0%} observed"))
-        if not len(values) or values.min() == values.max():
-            if len(values) >= stuck_length(period):
-                stuck.append((len(values), name, f"always {values[0]:g}"))
-            continue
-        lengths, ends = run_lengths(values == np.roll(values, 1))
-        steps, last = (
-            np.flatnonzero(row == row),
-            np.flatnonzero(ends & (lengths >= stuck_length(period))),
-        )
-        spans = zip(steps[last] - steps[last - lengths[last] + 1] + 1, values[last], strict=True)
-        length, value = max(spans, default=(0, 0))
-        if length and value:
-            stuck.append((length, name, f"{value:g} for {length:,} steps"))
-        elif length:
-            zeros.append(
-                (length, name, f"{length:,} steps in a row, {(values == 0).sum():,} in all")
-            )
-    found = [
-        (zeros, "Long runs of zeros may be outages: {}. They are kept as observed."),
-        (stuck, "Values look stuck: {}. They are kept as observed."),
-        (thin, "Fills rest on little data: {}."),
-    ]
-    return [sentence.format(_listing(hits)) for hits, sentence in found if hits]
+) -> Iterator[str]:
+    """Yield sentences about the series that never move, or have few readings for their fills."""
+    counts, low = np.count_nonzero(y == y, 1), np.fmin.reduce(y, 1)
+    if len(
+        rows := np.flatnonzero((counts >= stuck_length(period)) & (low == np.fmax.reduce(y, 1)))
+    ):
+        yield f"Values look stuck: {_listing([(0, names[i], f'always {low[i]:g}') for i in rows])}."
+    if len(rows := np.flatnonzero((fills > 0) & (counts < _THIN * y.shape[1]))):
+        thin = [(fills[i], names[i], f"{counts[i] / y.shape[1]:.0%} observed") for i in rows]
+        yield f"Fills rest on little data: {_listing(thin)}."
 
 
 def _listing(hits: Sequence[tuple[Any, Any, str]]) -> str:
@@ -61,13 +42,15 @@ def _listing(hits: Sequence[tuple[Any, Any, str]]) -> str:
 
 def about_faults(reasons: np.ndarray, names: Sequence[Any]) -> Iterator[str]:
     """Yield a sentence about the readings that screening would reject."""
-    if (counts := np.count_nonzero(reasons, 1)).any():
-        worst = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), 3)]
-        most = ", ".join(f"{label(names[i])} ({counts[i]:,})" for i in worst)
+    faults = []
+    for row in np.flatnonzero(reasons.any(1)):
+        counts = np.bincount(reasons[row])[1:]
+        kinds = (f"{n:,} {Reason(i).name.lower()}" for i, n in enumerate(counts, 1) if n)
+        faults.append((counts.sum(), names[row], ", ".join(kinds)))
+    if faults:
         yield (
-            f"Screening would reject {counts.sum():,} of the readings in "
-            f"{np.count_nonzero(counts):,} series, most in {most}. They are kept; "
-            "--screen (screen=True) fills them instead."
+            f"Screening would reject {np.count_nonzero(reasons):,} of the readings: "
+            f"{_listing(faults)}. They are kept; --screen (screen=True) fills them instead."
         )
 
 

@@ -13,11 +13,17 @@ from lcrjax.core.robust import closest, median, quantiles
 from lcrjax.model.state.days import WEEK
 
 _PARTNERS = 7
+# Series whose changes correlate more than this are shares of one count, and so no witnesses.
+_COPY = 0.95
 # Readings are compared as log(value + this share of a high value), so that a quiet night's few
 # vehicles do not count as large factors.
 _SOFT = 0.1
 # From this many weeks each weekday has a profile of its own. With fewer, its kind has one.
 _WEEKS = 5
+# With fewer days than this, a series' noise is drawn towards that of the others.
+_AMPLE = 42
+# The share of the series, on either side, whose only weekend is too odd to be believed.
+_ODDEST = 0.08
 # A level that holds for most of this many days around it is the series' own.
 _DRIFT = 29
 # The accepted days before new data from which they alone give a series' level and noise.
@@ -144,6 +150,9 @@ def _pooled(days: np.ndarray, weeks: float) -> np.ndarray:
         for kind in filter(np.any, (weekend, ~weekend)):
             own = days[:, :, kind].reshape(len(days), -1, days.shape[3])
             found[:, kind] = median(np.hstack([own, daily]), 1)[:, None]
+        if weeks < 2:  # a lone weekend would predict itself, so the other series must bear it out
+            low, high = quantiles(found / daily, _ODDEST, 1 - _ODDEST, axis=0)
+            found = np.where(daily > 0, found.clip(low * daily, high * daily), found)
     return np.where(found == found, found, daily)
 
 
@@ -154,7 +163,6 @@ def expect(
     grain: np.ndarray,
     holiday: np.ndarray,
     day: int,
-    copies: np.ndarray,
     past: int,
 ) -> Expectation:
     """Learn from the hourly means that are trusted.
@@ -166,7 +174,6 @@ def expect(
         grain: What one more vehicle adds to a mean, as a column.
         holiday: The hours that are no ordinary ones.
         day: The hours in a day.
-        copies: The pairs of series that are one detector, and so no partners.
         past: The first hours, if those have been judged already.
     """
     has_past = np.isfinite(y[:, :past]).sum(1, keepdims=True) >= _PAST_DAYS * day
@@ -175,9 +182,17 @@ def expect(
         """A fault must not widen the noise by which it is judged, where earlier days show that."""
         return np.where(has_past & (np.arange(a.shape[1]) >= past)[None], np.nan, a)
 
+    def tempered(own: np.ndarray) -> np.ndarray:
+        """In a short history, a series that is far noisier than the others may well be faulty."""
+        typical, share = (
+            median(own, 0)[None],
+            np.where(has_past, 1, min(y.shape[1] / day / _AMPLE, 1)),
+        )
+        return np.fmin(own, np.where(own == own, typical * (own / typical) ** share, typical))
+
     usual = np.where(scale.positive, usual.clip(0), usual)
     v, witnessed = scale.apply(y), np.where(scale.positive & (y == 0), np.nan, y)
-    partners = _partners(scale.apply(witnessed) - scale.apply(usual), copies)
+    partners = _partners(scale.apply(witnessed) - scale.apply(usual))
 
     seen = np.isfinite(witnessed + usual)
     counted, due = (window_sum(np.where(seen, a, 0), day) for a in (witnessed, usual))
@@ -194,12 +209,12 @@ def expect(
 
     rounding = scale.apply(value + np.maximum(grain, np.sqrt(grain * abs(value)) / 2)) - centre
     size = quantiles(np.where(holiday[None], np.nan, settled(abs(error))), 0.65)[0] / 0.85
-    size = np.fmax(np.where(size == size, size, median(size, 0)[None]), _LEAST_NOISE)
+    size = np.fmax(tempered(size), _LEAST_NOISE)
     unrest = second_largest(abs(np.where(witnessed == witnessed, error, 0)) - 2 * size, partners)
     moved = _UNEVEN * (centre - scale.apply(usual))
     variance = size**2 + rounding**2 + moved**2 + unrest**2 + _HOLIDAY**2 * holiday[None]
     noise = np.sqrt(variance).astype(np.float32)
-    daily = 1.5 * median(settled(strays), 1)[:, None]
+    daily = 1.5 * tempered(median(settled(strays), 1)[:, None])
     diverted = second_largest(strays - 2 * daily, partners)
     weight, doubt = _independence(settled(error / noise)) * ~holiday[None], _UNEVEN * abs(shared)
     steadiness = np.fmin(_STEADY**2 / (daily**2 + doubt**2 + diverted**2), 1)
@@ -215,29 +230,14 @@ def second_largest(a: np.ndarray, partners: np.ndarray) -> np.ndarray:
     return second
 
 
-def find_copies(y: np.ndarray, quantum: np.ndarray) -> np.ndarray:
-    """Mark the pairs of series that are fixed shares of one count, up to their rounding."""
-    y, copies = y[:, :: y.shape[1] // 512 + 1], np.zeros((len(y), len(y)), bool)
-    changes = np.nan_to_num(np.diff(y / (np.fmax.reduce(abs(y), 1, keepdims=True) + 1e-30)))
-    for other in closest(changes, changes, 4)[0].T:
-        both = np.isfinite(y + y[other])
-        a, b = np.where(both, y, 0), np.where(both, y[other], 0)
-        share = median(np.where(b > b.mean(1, keepdims=True), a / b, np.nan), 1)[:, None]
-        fits = (abs(a - share * b) <= 0.6 * (quantum + share * quantum[other]) + 0.003 * a) & both
-        busy = np.maximum(a / quantum, b / quantum[other]).max(1) >= 20
-        rows = np.flatnonzero((fits.sum(1) > 0.9 * both.sum(1)) & busy & (other >= 0))
-        copies[rows, other[rows]] = copies[other[rows], rows] = True
-    return copies
-
-
-def _partners(residual: np.ndarray, copies: np.ndarray) -> np.ndarray:
+def _partners(residual: np.ndarray) -> np.ndarray:
     """Changes choose them, or series with like faults would pair up."""
     changes = residual[:, 2:] - residual[:, :-2]
     if not changes.size:
         return np.full((len(residual), 1), -1)
     changes = np.nan_to_num(changes / (1.5 * median(abs(changes), 1)[:, None] + 1e-3)).clip(-3, 3)
-    partners = closest(changes, changes, _PARTNERS + min(copies.sum(1).max(), _PARTNERS))[0]
-    partners[np.take_along_axis(copies, partners, 1)] = -1
+    partners, likeness = closest(changes, changes, 2 * _PARTNERS)
+    partners[likeness > _COPY] = -1
     return np.take_along_axis(partners, np.argsort(partners < 0, 1, stable=True), 1)[:, :_PARTNERS]
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcrjax.core.interpolation import window_sum
+from lcrjax.core.interpolation import neighbours, others, window_sum
 from lcrjax.core.robust import quantiles
 from lcrjax.core.xp import pick, running_max
 from lcrjax.model.state.health import Reason
@@ -116,7 +116,7 @@ def _dead(
     by_chance = (1 + dispersion * value[rows] / quantum[rows]) ** (-1 / dispersion)
     chance = np.fmax(usually, np.where(expected.scale.positive[rows], by_chance, 1)).clip(1e-3, 1)
     # One whose hours hardly differ may sink to zero and rest there, as water does at freezing.
-    last = pick(y[rows], _previous(y[rows] > 0))
+    last = pick(y[rows], neighbours(y[rows] > 0)[0])
     chance[expected.smooth[rows] & (last < 2 * _END * expected.scale.unit[rows])] = 1
     age = _age(zero, y[rows] == y[rows]) / hours.width
     # A series that has zeros even in its busiest hours has long runs of them, as rain does.
@@ -129,8 +129,10 @@ def _dead(
 def _stuck(y: np.ndarray, trusted: np.ndarray, smooth: np.ndarray, hours: Hours) -> np.ndarray:
     """A stuck detector repeats its last value, or flickers between a few."""
     seen, known = y == y, (trusted == trusted) & (y != 0)
+    (same, flickers), (_, again) = _repeats(y), _repeats(y[:, ::-1])
     # At the end of its range a series may rest, as water does at freezing, or a full car park.
-    low, high = quantiles(trusted[:, :: y.shape[1] // 1024 | 1], _END, 1 - _END)
+    moving = np.where(same, np.nan, trusted)[:, :: y.shape[1] // 1024 | 1]
+    low, high = quantiles(moving, _END, 1 - _END)
     rests = np.minimum(abs(y - low), np.where(smooth, abs(y - high), np.inf)) < _END * (high - low)
 
     def of_runs(still: np.ndarray, begins: np.ndarray | np.bool) -> np.ndarray:
@@ -141,30 +143,23 @@ def _stuck(y: np.ndarray, trusted: np.ndarray, smooth: np.ndarray, hours: Hours)
         calm, count = (window_sum(a.astype(np.float32), days) for a in (young & still, young))
         chance = np.maximum(usually, calm / (count + _FIRMNESS), dtype=np.float32)
         chance[rests] = 1 - _END
-        moving = np.log(0.01 / (1 - chance)).clip(-_MOST, -2)
-        moving = np.where(begins & (chance < 0.5), 0.01, moving)
-        return np.where(still, _persistence(chance, age), moving)
+        other = np.log(0.01 / (1 - chance)).clip(-_MOST, -2)
+        other = np.where(begins & (chance < 0.5), 0.01, other)
+        return np.where(still, _persistence(chance, age), other)
 
-    (same, flickers), (_, again) = _repeats(y), _repeats(y[:, ::-1])
     return np.stack([of_runs(same, np.False_), of_runs(flickers, again[:, ::-1])])
 
 
 def _repeats(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Mark the readings that have the last value, and those that have one of the last three."""
-    last, y = _previous(y == y), np.where(y == 0, np.nan, y)
+    last, y = others(*neighbours(y == y))[0], np.where(y == 0, np.nan, y)
     step = np.arange(y.shape[1], dtype=np.int32)[None]
-    same = flickers = (y == pick(y, last)) & (last < step)
+    same = flickers = (y == pick(y, last)) & (last >= 0)
     before_run = pick(last, running_max(np.where((y == y) & ~same, step, 0)))
     for _ in range(2):
         last = pick(before_run, last)
-        flickers = flickers | ((y == pick(y, last)) & (last < step))
+        flickers = flickers | ((y == pick(y, last)) & (last >= 0))
     return same, flickers
-
-
-def _previous(wanted: np.ndarray) -> np.ndarray:
-    """Return the last step before each that is ``wanted``, or 0."""
-    step = np.arange(wanted.shape[1], dtype=np.int32)[None]
-    return np.pad(running_max(np.where(wanted, step, 0))[:, :-1], [(0, 0), (1, 0)])
 
 
 def _persistence(chance: np.ndarray, age: np.ndarray) -> np.ndarray:

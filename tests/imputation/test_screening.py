@@ -250,3 +250,27 @@ def test_a_river_keeps_its_floods_and_loses_its_cleanings():
     rejected = lcrjax.impute(bad, screen=True).flags == Flag.REJECTED
     assert rejected[bad != river].mean(axis=None) > 0.9
     assert rejected[bad == river].mean(axis=None) < 0.001
+
+
+@pytest.fixture(scope="module")
+def speeds():
+    """Return one week of hourly speeds, with a jam on working days."""
+    rng, (day, hour) = np.random.default_rng(0), np.divmod(np.arange(168), 24)
+    jam = (day < 5) * np.exp(-((hour - 8) ** 2) / 2)
+    return 65 - rng.uniform(15, 30, (30, 1)) * jam + rng.normal(size=(30, 168))
+
+
+def test_a_wrong_gain_on_the_only_weekend_does_not_vouch_for_itself(speeds):
+    y, wrong = speeds.copy(), np.zeros(speeds.shape, bool)
+    wrong[3, 120:] = True
+    y[wrong] *= 2
+    rejected = lcrjax.impute(y, period=24, screen=True).flags == lcrjax.Flag.REJECTED
+    np.testing.assert_array_equal(rejected, wrong)
+
+
+def test_a_stuck_run_does_not_make_its_own_value_the_end_of_the_range(speeds):
+    y = speeds.copy()
+    y[3, 60:80] = 7.5
+    found = lcrjax.impute(y, period=24, screen=True).rejected
+    assert found[["series", "reason"]].to_numpy().tolist() == [[3, "stuck"]]
+    assert found["readings"].sum() >= 19

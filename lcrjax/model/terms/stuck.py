@@ -38,16 +38,6 @@ def pack(a: Array, seen: Array) -> tuple[Array, Array]:
     return xp.scatter(room, (xp.iota(rank.shape, 0), place), a)[:, :-1], rank
 
 
-def run_lengths(same: Array) -> tuple[Array, Array]:
-    """Return the length of each reading's run, and whether it ends there.
-
-    ``same`` says whether a reading is like the one before it.
-    """
-    begins = ~same | (xp.iota(same.shape) == 0)
-    ends = xp.roll(begins, -1, -1)
-    return neighbours(ends)[1] - neighbours(begins)[0] + 1, ends
-
-
 def find_stuck(y: Array, seen: Array, period: int | None) -> Stuck:
     """Look at ``(sensors, time)``."""
     least, nowhere = stuck_length(period), xp.zeros_like(seen)
