@@ -46,7 +46,7 @@ class Splitting(NamedTuple):
     relaxation: float | Array = 1.0
 
 
-def init(start: Array, multiplier: ArrayLike = 0.0) -> State:
+def init(start: xp.Either, multiplier: ArrayLike = 0.0) -> State:
     """Return the state from which ``z = start`` and ``w/λ = multiplier``.
 
     ``start`` equals the data on observed cells, and ``multiplier`` is zero elsewhere. The paper
@@ -58,10 +58,12 @@ def init(start: Array, multiplier: ArrayLike = 0.0) -> State:
 def step(problem: Splitting, state: State) -> tuple[State, Array, Array]:
     """Take one step. Return the new state, x, and the z that x was computed from."""
     (y, seen, prox, slack, relaxation), v = problem, state.v
-    share = slack(xp.where(seen, v - y, 0)) if callable(slack) else slack
+    share: xp.Either = slack
+    if callable(share):
+        share = share(xp.where(seen, v - y, 0))
     share = xp.where(state.steps == 0, 0, share).astype(v.dtype)  # the first z is the data itself
 
-    def blend(of_z: float | Array, of_v: float) -> Array:
+    def blend(of_z: float | Array, of_v: float) -> xp.Either:
         # Each use of z gets an expression of its own. A shared z would cost a pass over memory.
         observed = (of_z * share + of_v) * v + of_z * (1 - share) * y
         return xp.where(seen, observed, (of_z + of_v) * v)

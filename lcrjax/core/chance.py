@@ -8,10 +8,10 @@ import operator
 import numpy as np
 
 from lcrjax.core import xp
-from lcrjax.core.xp import Array
+from lcrjax.core.xp import Array, Scalar
 
 
-def hashed(word: Array, *places: Array | int) -> Array:
+def hashed(word: Scalar, *places: Array | int) -> Array:
     """Return random bits for each place."""
     with np.errstate(over="ignore"):
         for place in places:
@@ -22,14 +22,14 @@ def hashed(word: Array, *places: Array | int) -> Array:
     return word
 
 
-def uniform(seed: Array, *places: Array | int) -> Array:
+def uniform(seed: Scalar, *places: Array | int) -> Array:
     """Return a number from 0 to 1 for each place, in float32."""
     return (hashed(seed, *places) >> 8).astype(np.float32) * np.float32(2.0**-24)
 
 
 def gaussian(seeds: Array) -> Array:
     """Return a nearly standard normal value for each seed, in float32."""
-    return sum(uniform(seeds, i) for i in range(3)) * np.float32(2) - np.float32(3)
+    return 2 * (uniform(seeds, 0) + uniform(seeds, 1) + uniform(seeds, 2)) - 3
 
 
 def ndtr(normal: Array) -> Array:
@@ -37,13 +37,13 @@ def ndtr(normal: Array) -> Array:
     return 1 / (1 + xp.exp(-1.5976 * normal - 0.070566 * normal**3))
 
 
-def signs(seed: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+def signs(seed: Scalar, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Return ±1 at random."""
     places = (xp.iota(shape, axis, np.uint32) for axis in range(len(shape)))
     return 2 * (hashed(seed.astype(np.uint32) + np.uint32(1), *places) >> 31).astype(dtype) - 1
 
 
-def wander(seed: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+def wander(seed: Scalar, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Return series of variance 1 whose power falls as 1/f, as the errors of a regression do."""
     power = 1 / (np.fft.rfftfreq(shape[1]) + 1 / 256)
     gain = np.sqrt(power / power.mean()).astype(dtype)[None]

@@ -1,13 +1,13 @@
 """Linear interpolation along the last axis, the start of the accelerated solvers."""
 
 from lcrjax.core import xp
-from lcrjax.core.xp import Array, running_max, running_sum
+from lcrjax.core.xp import Array, Either, running_max, running_sum
 
 # The steps over which ``fade`` passes from the line to its default.
 _FADE = 8.0
 
 
-def interpolate(y: Array, seen: Array, default: Array | float = 0.0) -> Array:
+def interpolate(y: Either, seen: Either, default: Either = 0.0) -> Either:
     """Join the observed cells by lines, level at the ends. An empty series gets ``default``."""
     return between(y, *neighbours(seen), default)
 
@@ -38,7 +38,7 @@ def nearness(depth: Array) -> Array:
     return xp.exp(-xp.maximum(depth - 2, 0) / _FADE)
 
 
-def neighbours(seen: Array) -> tuple[Array, Array]:
+def neighbours(seen: Either) -> tuple[Either, Either]:
     """Return the nearest observed step at or before each cell (or -1), and at or after (or n)."""
     n = seen.shape[-1]
     t = xp.iota(seen.shape)

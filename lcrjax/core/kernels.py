@@ -56,7 +56,7 @@ def kernel_spectrum(taps: ArrayLike, length: int) -> Array:
     return response(jnp.moveaxis(taps, -1, 0)[..., None], frequency, length)
 
 
-def response(taps: Array, frequency: Array, period: int) -> Array:
+def response(taps: xp.Either, frequency: xp.Either, period: int) -> xp.Either:
     """Return ``|ℓ̂|²`` at these frequencies. The taps lie along the first axis.
 
     Horner's rule needs no FFT of the series' length, and serves bins in any order.
@@ -64,7 +64,7 @@ def response(taps: Array, frequency: Array, period: int) -> Array:
     angle = xp.minimum(frequency, period - frequency).astype(taps.dtype) * (2 * np.pi / period)
     cos, sin = xp.cos(angle), xp.sin(angle)
 
-    def add(total: tuple[Array, Array], tap: Array) -> tuple[Array, Array]:
+    def add(total: tuple[xp.Either, xp.Either], tap: xp.Either) -> tuple[xp.Either, xp.Either]:
         re, im = total
         return re * cos - im * sin + tap, re * sin + im * cos
 

@@ -12,16 +12,19 @@ import importlib
 import operator
 import statistics
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-#: An array of NumPy or of JAX.
-Array = Any
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+#: An array of NumPy or of JAX. Code is checked against NumPy's interface, which JAX's follows.
+Array = np.ndarray
+#: One number: Python's, NumPy's or a traced one.
+Scalar = Any
+#: An array that passes between this code and code that is typed for JAX alone.
+Either = Any
 _Carry = TypeVar("_Carry")
 _PLAIN = frozenset({np.ndarray, int, float, bool, type(None), np.float32, np.int32, np.bool_})
 _CHECK = contextvars.ContextVar[Callable[[], object]]("check", default=lambda: None)
@@ -66,22 +69,22 @@ def is_staging() -> bool:
     return is_traced(jax.device_put(np.zeros((), np.int8)))
 
 
-def _either(of_jax: _Function, of_numpy: Callable[..., Any]) -> _Function:
-    """Return one function with the signature of JAX's."""
+def _either(of_jax: Callable[..., Any], of_numpy: Callable[..., Any]) -> Callable[..., Array]:
+    """Return one function that picks between the two by its arguments."""
 
     def call(*args: Any, **keywords: Any) -> Any:
         return (of_jax if is_jax(*args) else of_numpy)(*args, **keywords)
 
-    return cast(_Function, call)
+    return call
 
 
-def _ndtri(share: Array) -> Array:
+def _ndtri(share: jax.Array) -> jax.Array:
     from jax.scipy.special import ndtri
 
     return ndtri(share)
 
 
-def _cholesky_solve(matrix: Array, b: Array) -> Array:
+def _cholesky_solve(matrix: jax.Array, b: jax.Array) -> jax.Array:
     solve = functools.partial(
         lax.linalg.triangular_solve, lax.linalg.cholesky(matrix), left_side=True, lower=True
     )
@@ -173,7 +176,7 @@ solve_positive = _either(_cholesky_solve, np.linalg.solve)
 rsqrt = _either(lax.rsqrt, lambda a: 1 / np.sqrt(a))
 #: The standard normal's quantile, of one number.
 ndtri = _either(_ndtri, lambda a: np.asarray(statistics.NormalDist().inv_cdf(a), np.result_type(a)))
-stop_gradient = _either(lax.stop_gradient, lambda a: a)
+stop_gradient: Callable[[Any], Any] = _either(lax.stop_gradient, lambda a: a)
 as_complex = _either(lax.complex, _complex)
 #: Keeps XLA from merging what made an array with what uses it.
 barrier = _either(lax.optimization_barrier, lambda a: a)
@@ -200,7 +203,7 @@ def iota(shape: tuple[int, ...], axis: int = -1, dtype: Any = np.int32) -> Array
     return np.arange(shape[axis], dtype=dtype).reshape(sizes)
 
 
-def pick(a: Array, index: Array) -> Array:
+def pick(a: Array, index: Array) -> Either:
     """As ``take``, with its own indices for each row along the last axis."""
     if is_jax(a, index):
         return jnp.take_along_axis(jnp.asarray(a), index, -1, mode="clip")
@@ -210,7 +213,7 @@ def pick(a: Array, index: Array) -> Array:
     return np.take_along_axis(a, index, -1)
 
 
-def scatter(a: Array, index: Any, values: Array, how: str = "set") -> Array:
+def scatter(a: Array, index: Any, values: Array | Scalar, how: str = "set") -> Array:
     """Return a copy of ``a`` after ``a[index] = values``; ``how`` may be ``add`` or ``min``."""
     if is_jax(a, index, values):
         return getattr(jnp.asarray(a).at[index], how)(jnp.asarray(values).astype(a.dtype))
@@ -236,8 +239,8 @@ def running_sum(a: Array) -> Array:
     return _running(a, jnp.add, 0, lax.cumsum, False) if is_jax(a) else a.cumsum(-1, a.dtype)
 
 
-def _running(a: Array, join: Any, nothing: float, whole: Any, reverse: bool) -> Array:
-    def stepwise(a: Array) -> Array:  # on a CPU, this is faster to compile and to run
+def _running(a: Either, join: Any, nothing: float, whole: Any, reverse: bool) -> Array:
+    def stepwise(a: jax.Array) -> jax.Array:  # on a CPU, this is faster to compile and to run
         a, first = jnp.moveaxis(a, -1, 0), jnp.full_like(a[..., 0], nothing)
         a = lax.scan(lambda top, new: (join(top, new),) * 2, first, a, reverse=reverse)[1]
         return jnp.moveaxis(a, 0, -1)
@@ -245,14 +248,16 @@ def _running(a: Array, join: Any, nothing: float, whole: Any, reverse: bool) -> 
     return lax.platform_dependent(a, cpu=stepwise, default=lambda a: whole(a, a.ndim - 1, reverse))
 
 
-def bincount(values: Array, length: int) -> Array:
+def bincount(values: Array, length: int) -> Either:
     """Count each whole number below ``length``, in float32."""
     if is_jax(values):
         return jnp.zeros(length, np.float32).at[values].add(1)
     return np.bincount(values.ravel(), minlength=length).astype(np.float32)
 
 
-def cond(condition: Array, if_true: Callable[[], _Carry], if_false: Callable[[], _Carry]) -> _Carry:
+def cond(
+    condition: Scalar, if_true: Callable[[], _Carry], if_false: Callable[[], _Carry]
+) -> _Carry:
     """As ``lax.cond``."""
     if is_jax(condition):
         return lax.cond(condition, if_true, if_false)
@@ -265,7 +270,7 @@ _any_member.def_vmap(lambda size, mapped, condition: (_any_member(condition.any(
 anywhere = _either(_any_member, bool)
 
 
-def fori_loop(count: Any, body: Callable[[Array, _Carry], _Carry], carry: _Carry) -> _Carry:
+def fori_loop(count: Any, body: Callable[[Scalar, _Carry], _Carry], carry: _Carry) -> _Carry:
     """As ``lax.fori_loop`` from 0."""
     if is_jax(carry):
         return lax.fori_loop(0, count, body, carry)
@@ -273,7 +278,7 @@ def fori_loop(count: Any, body: Callable[[Array, _Carry], _Carry], carry: _Carry
 
 
 def while_loop(
-    unfinished: Callable[[_Carry], Array], body: Callable[[_Carry], _Carry], carry: _Carry
+    unfinished: Callable[[_Carry], Scalar], body: Callable[[_Carry], _Carry], carry: _Carry
 ) -> _Carry:
     """As ``lax.while_loop``."""
     if is_jax(carry):
@@ -300,7 +305,7 @@ def together(function: Callable[[Any], Any], arrays: Any) -> Any:
     return jax.vmap(function)(arrays) if is_jax(arrays) else in_turn(function, arrays)
 
 
-def like(a: Array, other: Array) -> Array:
+def like(a: Array | Scalar, other: Array) -> Either:
     """Return an array of the same kind as another: a loop over it then stays one, or in NumPy."""
     return jnp.asarray(a) if is_jax(other) else np.asarray(a)
 
@@ -319,12 +324,12 @@ def on_host(arrays: Any) -> Any:
     return jax.tree.map(fetched, arrays)
 
 
-def as_array(a: Any) -> Array:
+def as_array(a: Any) -> Either:
     """Return JAX's array as it is, and anything else as NumPy's."""
     return a if isinstance(a, jax.Array) else np.asarray(a)
 
 
-def surely(condition: Array) -> bool:
+def surely(condition: Scalar) -> bool:
     """Say whether a condition is known to hold, so that work can be saved. In JAX it never is."""
     return not is_jax(condition) and bool(condition)
 

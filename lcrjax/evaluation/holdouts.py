@@ -7,7 +7,7 @@ import numpy as np
 from lcrjax.backends.blocks import by_blocks
 from lcrjax.core import xp
 from lcrjax.core.chance import uniform
-from lcrjax.core.xp import Array
+from lcrjax.core.xp import Array, Scalar
 from lcrjax.model.state.days import day_or_like
 from lcrjax.model.terms.stuck import pack
 from lcrjax.tuning.holdout import check_pattern, draw
@@ -42,13 +42,13 @@ class Plan(NamedTuple):
 
     order: np.ndarray
     period: int | None
-    phase: Array
+    phase: Scalar
     others: bool = True
 
     def hide(self, gap: Array, pattern: str, index: int) -> HoldOut:
         """Return the hold-out with this number. It may be empty."""
         if pattern == "sensors":
-            alive, hidden = self.order[~gap.all(1)[self.order]], np.zeros_like(gap)
+            alive, hidden = self.order[~gap[self.order].all(1)], np.zeros_like(gap)
             rows = np.random.default_rng(index).permutation(alive)[: max(round(len(alive) / 10), 1)]
             hidden[rows] = ~gap[rows] & (len(alive) >= 3)
             return HoldOut(hidden, hidden)
@@ -68,7 +68,7 @@ class Plan(NamedTuple):
         return HoldOut(hidden[back], like[back])
 
 
-def hide_new(seed: Array, gap: Array, phase: Array, period: int | None) -> HoldOut:
+def hide_new(seed: Array, gap: Array, phase: Scalar, period: int | None) -> HoldOut:
     """Return a hold-out of data that a model has not seen, in which series swap their gaps."""
     partial = gap & ~gap.all(1, keepdims=True)
     swapped = xp.roll(partial, 1, 0) & (uniform(seed, xp.iota(gap.shape, 0)) < 0.5)
@@ -76,7 +76,7 @@ def hide_new(seed: Array, gap: Array, phase: Array, period: int | None) -> HoldO
     return HoldOut(hidden, hidden)
 
 
-def _other_gaps(seed: Array, gap: Array, phase: Array, day: int) -> Array:
+def _other_gaps(seed: Array, gap: Array, phase: Scalar, day: int) -> Array:
     steps = gap.shape[1]
     days, count = (np.arange(steps, dtype=np.int32) + phase % day) // day, steps // day + 2
     luck = uniform(seed, 1, np.arange(count, dtype=np.int32))

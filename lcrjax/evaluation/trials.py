@@ -107,7 +107,7 @@ class Fit:
     def calibration_from(self, indices: Sequence[int]) -> Calibration:
         """Return what the hold-outs with these numbers show."""
 
-        def sample(index: Array) -> Sample:
+        def sample(index: xp.Scalar) -> Sample:
             hold, tried = self.trial("gaps", index)
             arrays = self.window, hold.hidden, pick(hold), np.uint32(_SEED) + index
             return inference.held_out_errors(_constant(tried), *arrays, self.executor)

@@ -64,4 +64,4 @@ class FlagRules(NamedTuple):
 def running_series(model: Model, window: Window, order: Order) -> np.ndarray:
     """Return ``FlagRules.running`` for a window."""
     before = 0 if window.lag is None else max(len(model.context.clock) + int(window.lag), 0)
-    return order.to_bank(model.context.seen[: order.size, :before].any(1))
+    return order.to_bank(np.asarray(model.context.seen[: order.size, :before].any(1)))

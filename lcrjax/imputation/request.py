@@ -84,7 +84,8 @@ def specify(
     """Return the model to fit to these rows. ``keywords`` are those of ``adaptive``."""
     check_keywords(keywords)
     dtype, settings = jax.dtypes.canonicalize_dtype(y.dtype), read_settings(y.shape[1], **keywords)
-    period, found, undecided = settings.period, nights, False
+    period, undecided = settings.period, False
+    found: xp.Scalar = nights
     if nights and not period:
         raise ValueError("nights needs the steps in a day, and none shows. Pass period.")
     if nights is None and not dated and not (traced and period in WHOLE_DAYS):

@@ -73,7 +73,7 @@ def fit(data: Any, request: Request, covariates: Any, missing: Any, calibrate: b
 
         geometry = locate(request.positions, request.graph, names, y.dtype, series)(series)
 
-    def fitted(y: Array, beside: tuple) -> Model:
+    def fitted(y: xp.Either, beside: tuple) -> Model:
         window = _window(y, *beside)
         y = said.marked(_constant(window.y))
         spec = specify(y, keywords, said, groups, request.nights, traced=True)
@@ -131,7 +131,7 @@ def _window(y: Any, holidays: Any, covariates: Any) -> Window:
 
 
 @jax.custom_jvp
-def _constant(y: Array) -> Array:
+def _constant(y: xp.Either) -> xp.Either:
     return y
 
 

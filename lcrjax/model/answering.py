@@ -21,7 +21,7 @@ from lcrjax.solvers import arguments as check
 from lcrjax.solvers.scaling import mark_gaps
 
 #: Takes a model, a window and what else was asked, and returns tables like the window's.
-Question = Callable[[Model, Window, Any], list[Array]]
+Question = Callable[[Model, Window, Any], list[Any]]
 
 
 class Keywords(NamedTuple):

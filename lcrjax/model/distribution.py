@@ -86,6 +86,7 @@ class Predictive:
 
         With a ``seed`` they are a draw. Without, ``normal`` is one number for all cells.
         """
+        assert self.cells.size is not None
         model, lasting = self.model, normal
         own = displaced(self.own, self.cells.size, normal, model.scale, model.calibration)
         if seed is None:

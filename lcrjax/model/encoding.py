@@ -26,17 +26,20 @@ class Encoding(NamedTuple):
         gain, first = Gain(), 0 if rows.lag is None else model.steps + rows.lag
         if model.level and model.period:
             gain = model.level.gain(first, rows, model.period, model.scale.units)
-        effects = None if rows.covariates is None else model.effects.covariates
-        return cls(gain, effects, rows.covariates)
+        return cls(gain, model.effects.covariates, rows.covariates)
 
     def encode(self, y: Array) -> Array:
         """Take them out."""
         y = self.gain.remove(y)
-        return self.effects.remove(y, self.covariates) if self.effects else y
+        if self.effects and self.covariates is not None:
+            y = self.effects.remove(y, self.covariates)
+        return y
 
     def decode(self, x: Array) -> Array:
         """Put them back."""
-        return self.gain.apply(self.effects.add(x, self.covariates) if self.effects else x)
+        if self.effects and self.covariates is not None:
+            x = self.effects.add(x, self.covariates)
+        return self.gain.apply(x)
 
 
 def as_rows(constraints: Constraints, window: Window) -> Window:

@@ -67,14 +67,14 @@ def each_group(
         model.scale.warp, model.health._replace(status=None), model.calendar, model.spectrum
     )
     known, rest = (model.health.readings > 0) | ~xp.isnan(y).all(1), None
-    if rows.holidays is not None and model.calendar:
-        rest = holiday_profile(model.effects.holidays, model.calendar.profile)
+    if rows.holidays is not None and model.calendar and model.effects.holidays is not None:
+        rest = rows.holidays, holiday_profile(model.effects.holidays, model.calendar.profile)
 
     def arguments(i: Array) -> tuple[Case, Calibration, Array | None, Any]:
         own = xp.take(members, i, 0)
         data = of_group(model.scale.units, i, own).apply(take_rows(y, own))
         weights = None if rows.weights is None else take_rows(rows.weights, own, 1)
-        holidays = None if rest is None else (rows.holidays, take_rows(rest, own, 0))
+        holidays = None if rest is None else (rest[0], take_rows(rest[1], own, 0))
         stretch = Stretch.of(data, rows.clock, length, weights, holidays, rows.around)
         case = Case(of_group(whole, i, own), model.weights, stretch, model.settings, context)
         return case, of_group(model.calibration, i, own), model.kinds.nights, more(i, own)

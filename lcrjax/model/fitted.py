@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from lcrjax.core import xp
-from lcrjax.core.xp import Array
+from lcrjax.core.xp import Array, Scalar
 from lcrjax.model.donors.space import Space
 from lcrjax.model.predictive.calibration import Calibration
 from lcrjax.model.process.spectrum import Spectrum
@@ -156,7 +156,7 @@ def low_counts(model: Model) -> Array:
     return plain_rows(model) & whole & model.health.learned & (high < LOW + 0.5)
 
 
-def place(model: Model, y: Array, start: Array | None, context: int | None = None) -> Window:
+def place(model: Model, y: xp.Either, start: Scalar, context: int | None = None) -> Window:
     """Return the window of data that begins so many steps after the history's first.
 
     None is that first step, before which nothing lies. By default, all the ``context`` is used.

@@ -187,7 +187,7 @@ def _extend(case: Case, calibration: Calibration, dated: Array) -> Found:
 
 def _effects_after(model: Model, rows: Window) -> Effects:
     """Add the holidays among these encoded rows to the record."""
-    if rows.holidays is None or not model.calendar:
+    if rows.holidays is None or not model.calendar or model.effects.holidays is None:
         return model.effects
     steps = xp.among(rows.holidays)
     usable = rows.holidays[steps][None] & model.health.learned[:, None]

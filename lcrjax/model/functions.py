@@ -173,26 +173,26 @@ def surprise(
     return answer(_surprise, model, y, Keywords(start, context, weights, holidays, covariates))[0]
 
 
-def _fill(model: Model, window: Window, _: None) -> list[Array]:
+def _fill(model: Model, window: Window, _: None) -> list[xp.Array]:
     return [inference.fill(model, window, TRACED)]
 
 
-def _draw(model: Model, window: Window, seed: Array) -> list[Array]:
+def _draw(model: Model, window: Window, seed: xp.Array) -> list[xp.Array]:
     return [next(inference.draws(model, window, [seed], TRACED))[0]]
 
 
-def _interval(model: Model, window: Window, coverage: Array) -> list[Array]:
+def _interval(model: Model, window: Window, coverage: xp.Array) -> list[xp.Array]:
     return list(inference.intervals(model, window, [coverage], TRACED))[1:]
 
 
-def _std(model: Model, window: Window, _: None) -> list[Array]:
+def _std(model: Model, window: Window, _: None) -> list[xp.Array]:
     return [inference.std(model, window, TRACED)]
 
 
-def _log_prob(model: Model, window: Window, hidden: Array | None) -> list[Array]:
+def _log_prob(model: Model, window: Window, hidden: xp.Array | None) -> list[xp.Array]:
     hidden = None if hidden is None else hidden.reshape(window.y.shape)
     return [inference.log_prob(model, window, hidden, TRACED)]
 
 
-def _surprise(model: Model, window: Window, _: None) -> list[Array]:
+def _surprise(model: Model, window: Window, _: None) -> list[xp.Array]:
     return [inference.surprise(model, window, TRACED)]

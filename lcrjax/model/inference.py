@@ -52,7 +52,7 @@ def fill(model: Model, window: Window, executor: Executor, decimals: Decimals = 
 def intervals(
     model: Model,
     window: Window,
-    coverages: Sequence[Array],
+    coverages: Sequence[xp.Scalar],
     executor: Executor,
     decimals: Decimals = None,
 ) -> Iterator[Array]:
@@ -79,13 +79,13 @@ def draws(
     def luck(index: Array, _: Array) -> errors.Luck:
         return errors.Luck(xp.stack(list(seeds)), index, network)
 
-    law, _ = Predictive.solve(model, window, executor, _drawn, "drawing", luck)
+    law = Predictive.solve(model, window, executor, _drawn, "drawing", luck)[0]
     centre, allowed = law.centre(), feasible(model, window, decimals)
-    vague, normals = law.vague()[: len(window.y)], law.cells.normals
+    vague, normals = law.vague()[: len(window.y)], dict(enumerate(law.cells.normals or ()))
+    law = dataclasses.replace(law, cells=law.cells._replace(normals=None))
 
     def table(i: int) -> tuple[Array, Array]:
-        assert normals
-        normal, normals[i] = normals[i], None  # it is freed once its table is made
+        normal = normals.pop(i)  # it is freed once its table is made
         x = law.in_space(law.at(centre, normal, seeds[i]), seeds[i])
         return allowed.project(x, point=False), vague
 
@@ -115,7 +115,7 @@ def log_prob(model: Model, window: Window, hidden: Array | None, executor: Execu
     y, said = window.y, model.kinds.constraints
     if hidden is None:
         law, _ = Predictive.solve(model, window, executor, _left_out, "scoring")
-        law, hidden = dataclasses.replace(law, left_out=True), np.True_
+        law, hidden = dataclasses.replace(law, left_out=True), np.array(True)
     else:
         law, _ = Predictive.solve(model, window.without(hidden), executor, _sized, "scoring")
     centre = law.centre()

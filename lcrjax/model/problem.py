@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from lcrjax.backends.batch import Cells
 from lcrjax.backends.groups import map_groups
-from lcrjax.core import State
+from lcrjax.core import State, xp
 from lcrjax.core.loop import static
 from lcrjax.core.transforms import Transform
 from lcrjax.model.donors.regression import Donors
@@ -57,7 +57,9 @@ class Adaptive:
     def solve(self, transform: Transform | None) -> Solution:
         """Solve a flat batch of groups."""
         count = self.cells.y.shape[0]
-        weights, good = zip(*map(sanitise, self.weights, RULES.values()), strict=True)
+        weights, good = zip(
+            *map(sanitise, jax.tree.leaves(self.weights), RULES.values()), strict=True
+        )
         batch = dataclasses.replace(self, weights=Weights(*weights)), good
         batch = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape[1:])), batch)
         return map_groups(
@@ -70,7 +72,9 @@ class Adaptive:
         shape, period = self.cells.y.shape, self.settings.period
         y, length = mark_gaps(self.cells).reshape(-1, shape[-1]), padded_length(shape[-1], period)
         valid &= ~jnp.isinf(y).any()
-        clock, state, confidence = lax.iota(jnp.int32, shape[-1]), None, self.cells.weights
+        clock: xp.Either = lax.iota(jnp.int32, shape[-1])
+        confidence: xp.Either = self.cells.weights
+        state = None
         if self.state is not None:
             with jax.numpy_dtype_promotion("standard"):
                 unravel = ravel_pytree(memory_like(len(y), length, period, y.dtype))[1]
@@ -82,16 +86,16 @@ class Adaptive:
             confidence = jnp.broadcast_to(confidence, shape).reshape(y.shape)
         stretch = Stretch.of(units.apply(y), clock, length, confidence)
         if self.state is None:
-            group = learn(stretch, jnp.array(False), period)[0]
+            group = learn(stretch, np.array(False), period)[0]
         case = Case(group, self.weights, stretch, self.settings, 0)
         posed = pose(case)
         end = solve_tested(posed.system, self.settings, state)
         x = restore(case, posed, end.x).x
         donors = Donors.of(
-            jnp.where(posed.sound, stretch.y, jnp.nan), x, group.health, stretch.clock, period
+            xp.where(posed.sound, stretch.y, jnp.nan), x, group.health, stretch.clock, period
         )
         kept = jnp.isfinite(stretch.y) & ~posed.used
-        x = jnp.where(kept, stretch.y, jnp.where(posed.used, x, donors.mixed(x, x)))
+        x = xp.where(kept, stretch.y, xp.where(posed.used, x, donors.mixed(x, x)))
         prior, data, mask, noise, _ = posed.system
         misfit = jnp.where(mask & (noise > 0), end.x - data, 0) ** 2 / jnp.where(
             noise > 0, noise, 1

@@ -21,7 +21,7 @@ _PILE, _PILED = 5, 3
 
 
 def about_readings(
-    y: np.ndarray, names: Sequence[Any], fills: np.ndarray, period: int | None
+    y: np.ndarray, names: Any, fills: np.ndarray, period: int | None
 ) -> Iterator[str]:
     """Yield sentences about the series that never move, or have few readings for their fills."""
     counts, low = np.count_nonzero(y == y, 1), np.fmin.reduce(y, 1)
@@ -40,7 +40,7 @@ def _listing(hits: Sequence[tuple[Any, Any, str]]) -> str:
     return text + (f" and {len(hits) - _NAMED} more series" if len(hits) > _NAMED else "")
 
 
-def about_faults(reasons: np.ndarray, names: Sequence[Any]) -> Iterator[str]:
+def about_faults(reasons: np.ndarray, names: Any) -> Iterator[str]:
     """Yield a sentence about the readings that screening would reject."""
     faults = []
     for row in np.flatnonzero(reasons.any(1)):

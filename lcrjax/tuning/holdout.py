@@ -61,7 +61,7 @@ def check_pattern(pattern: str, period: int | None) -> None:
         )
 
 
-def draw(seed: Array, gap: Array, phase: Any = 0, *, pattern: str, period: int | None) -> Array:
+def draw(seed: xp.Scalar, gap: Array, phase: Any = 0, *, pattern: str, period: int | None) -> Array:
     """Return ``hold_out`` for the gaps ``(series, time)``, which begin at ``phase`` of a day."""
     rows, steps = gap.shape
     blocks = -(-rows * steps // max(_BLOCK, steps))
@@ -84,7 +84,7 @@ def draw(seed: Array, gap: Array, phase: Any = 0, *, pattern: str, period: int |
             :rows
         ]
 
-    start = np.int32(0), xp.zeros_like(gap)
+    start: tuple[xp.Scalar, Array] = np.int32(0), xp.zeros_like(gap)
     return xp.while_loop(lambda c: (c[0] < _ATTEMPTS) & ~c[1].any(), attempt, start)[1]
 
 

@@ -158,9 +158,9 @@ class _Descended(NamedTuple):
     """``Tuned`` for one portion, and the cells that its losses were taken on."""
 
     params: Params
-    losses: xp.Array
+    losses: xp.Either
     converged: Array
-    cells: xp.Array
+    cells: xp.Either
 
 
 def _scanned(descent: Descent, start: Progress, most: int) -> tuple[Progress, Array]:

@@ -268,9 +268,8 @@ def test_a_wrong_gain_on_the_only_weekend_does_not_vouch_for_itself(speeds):
     np.testing.assert_array_equal(rejected, wrong)
 
 
-def test_a_stuck_run_does_not_make_its_own_value_the_end_of_the_range(speeds):
-    y = speeds.copy()
-    y[3, 60:80] = 7.5
-    found = lcrjax.impute(y, period=24, screen=True).rejected
-    assert found[["series", "reason"]].to_numpy().tolist() == [[3, "stuck"]]
-    assert found["readings"].sum() >= 19
+def test_a_stuck_run_does_not_make_its_own_value_the_end_of_the_range():
+    y = lcrjax.datasets.simulate(6, 600)[1]
+    y[1, 100:300] = 7.5
+    rejected = lcrjax.impute(y, screen=True).flags == lcrjax.Flag.REJECTED
+    assert rejected[1, 101:300].all()

@@ -64,7 +64,7 @@ def fit_kriging(x: Array, near: Neighbours) -> Kriging:
     count, dtype = len(x), x.dtype
     # Unevenly spaced, so that the sample does not keep to one time of day.
     x = x[:, np.unique((np.arange(_STEPS) * 0.618034 % 1 * x.shape[1]).astype(np.int32))]
-    known = xp.isfinite(x).all(1)
+    known = xp.asarray(xp.isfinite(x).all(1))
     x = xp.where(known[:, None], x, 0)
     unit = abs(x).max() + 1e-30
     usable = xp.take(known, near.rows) & (near.rows != xp.iota(near.rows.shape, 0))

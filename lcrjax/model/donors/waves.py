@@ -103,22 +103,20 @@ def _fit(patches: Patches) -> Waves:
     import optax  # it takes long to load, and only roads need it
 
     dtype = patches.z.dtype
+    one: xp.Either = jnp.ones(1, dtype)
     batches = jax.tree.map(lambda a: a.reshape(-1, _BATCH, _READINGS), patches)
 
-    def start(slope: Array) -> Waves:
+    def start(slope: xp.Either) -> Waves:
         variance, reach, duration = jnp.array([[-1, -2, -1], [3, 3, 4], [1, 0, 3.5]], dtype)
-        return Waves(
-            variance, reach, duration, slope * np.array([1, -1, 0], dtype), jnp.array(-4, dtype)
-        )
+        return Waves(variance, reach, duration, slope * np.array([1, -1, 0], dtype), -4 * one[0])
 
-    def alone(slope: Array) -> Array:
-        one = jnp.ones(1, dtype)
+    def alone(slope: xp.Either) -> xp.Either:
         single = Waves(0 * one, 3 * one, one, slope * one, -3 * one[0])
         return lax.map(lambda part: _loss(single, part), batches).sum()
 
     adam = optax.scale_by_adam(0.8, 0.95)
 
-    def descend(carry: tuple[Waves, Any], k: Array) -> tuple[tuple, None]:
+    def descend(carry: tuple[Waves, Any], k: xp.Either) -> tuple[tuple, None]:
         waves, state = carry
         grads = jax.grad(_loss)(waves, jax.tree.map(lambda a: a[k % len(a)], batches))
         move, state = adam.update(jax.tree.map(jnp.nan_to_num, grads), state)
@@ -134,7 +132,7 @@ def _fit(patches: Patches) -> Waves:
     return lax.scan(descend, (first, adam.init(first)), lax.iota(np.int32, _STEPS))[0][0]
 
 
-def _loss(waves: Waves, patches: Patches) -> Array:
+def _loss(waves: Waves, patches: Patches) -> xp.Either:
     """Return the negative log-likelihood, with the patches taken as independent."""
     dx, dt = (a[:, :, None] - a[:, None] for a in patches[:2])
     seen, eye = patches.seen, np.eye(_READINGS, dtype=dx.dtype)[None]

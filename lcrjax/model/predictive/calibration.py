@@ -5,8 +5,10 @@ all cells, and one each for the series, the depth in the gap, the partners in vi
 the fill. The score s has the distribution that was found, with a part that lasts through a day.
 """
 
+import functools
+import operator
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -85,8 +87,8 @@ class Spread(NamedTuple):
         near, one_sided = xp.minimum(since, until), xp.maximum(since, until) >= u.shape[1]
         depth = xp.where(one_sided, 2 * near, near)
         octave = xp.minimum(xp.frexp(depth.astype(np.float32))[1] - 1, _SIZES[1] - 1)
-        view = sum((visible > share).astype(np.int32) for share in _VIEWS)
-        level = sum((u > knots[:, i, None]).astype(np.int32) for i in range(len(KNOTS)))
+        view = _passed(visible, _VIEWS)
+        level = _passed(u, [knots[:, i, None] for i in range(len(KNOTS))])
         length, unrest = xp.where(one_sided, depth, since + until - 1), xp.ones_like(std[:, :1])
         if holiday is not None:
             unrest = xp.where(holiday[None], xp.take(np.array(_UNREST, std.dtype), view), unrest)
@@ -240,6 +242,11 @@ class Calibration(NamedTuple):
 
 
 _COUNTS = ("evidence", "series_evidence", "scores", "days")
+
+
+def _passed(a: Array, limits: Sequence[Array | float]) -> Array:
+    """Count the limits that each cell lies above."""
+    return functools.reduce(operator.add, ((a > limit).astype(np.int32) for limit in limits))
 
 
 def _independence(sample: Sample, weight: Array, day: int) -> Array:

@@ -96,5 +96,10 @@ def count_at(normal: Array, mean: Array, alpha: Array) -> Array:
         return k + 1, chance, xp.where(more, left - chance, 0), count + more.astype(count.dtype)
 
     left = xp.stop_gradient(share) - first
-    start = xp.zeros_like(left, shape=()), first + 0 * left, left, xp.zeros_like(left)
+    start: tuple[Array, ...] = (
+        xp.zeros_like(left, shape=()),
+        first + 0 * left,
+        left,
+        xp.zeros_like(left),
+    )
     return xp.while_loop(unfinished, step, start)[3]

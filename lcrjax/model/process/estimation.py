@@ -9,7 +9,7 @@ import numpy as np
 
 from lcrjax.core import State, init, loop, xp
 from lcrjax.core.kernels import response
-from lcrjax.core.xp import Array, running_max
+from lcrjax.core.xp import Array, Scalar, running_max
 from lcrjax.model.process.basis import FEW
 from lcrjax.model.process.group import Group, Stretch
 from lcrjax.model.process.posterior import Posterior, Prior
@@ -61,7 +61,7 @@ class System(NamedTuple):
     noise: Array
     depth: Array
 
-    def posterior(self, sweep: Array) -> Posterior:
+    def posterior(self, sweep: Scalar) -> Posterior:
         """Return its solver, whose penalty rises over so many steps."""
         return Posterior.of(self.prior, self.data, self.mask, self.noise, sweep)
 
@@ -181,7 +181,7 @@ def _depth(used: Array, learned: Array, period: int | None) -> Array:
     return xp.minimum(xp.sqrt((since**2).sum() / (counted.sum(dtype=dtype) + 1)) / _DEEP, 1)
 
 
-def solve(system: System, settings: Settings, rough: bool = False) -> Array:
+def solve(system: System, settings: Settings, rough: bool = False) -> xp.Either:
     """Return the mean of the process, given its readings. A ``rough`` one serves a draw."""
     if settings.tol is not None:
         return solve_tested(system, settings).x
@@ -204,7 +204,7 @@ def solve_tested(system: System, settings: Settings, state: State | None = None)
     return loop.run(posterior, start, schedule, jnp.full(1, settings.tol or 0, system.data.dtype))
 
 
-def restore(case: Case, posed: Posed, r: Array) -> Estimate:
+def restore(case: Case, posed: Posed, r: xp.Either) -> Estimate:
     """Put the mean back. A member that is not learned gets its own mean."""
     warp, health = case.group.warp, case.group.health
     y, learned = xp.where(posed.sound, case.stretch.y, 0), health.learned[:, None]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcrjax.core import xp
-from lcrjax.core.xp import Array
+from lcrjax.core.xp import Array, Scalar
 from lcrjax.model.process.basis import FEW, band_count
 from lcrjax.model.process.kernel import Kernel
 from lcrjax.model.process.spectrum import Spectrum
@@ -62,7 +62,7 @@ class Stretch(NamedTuple):
 
     y: Array
     clock: Array
-    steps: Array
+    steps: Scalar
     weights: Array | None
     holidays: tuple[Array, Array] | None
     unrest: Array | None

@@ -13,7 +13,7 @@ import numpy as np
 from lcrjax.core import xp
 from lcrjax.core.algebra import dft
 from lcrjax.core.interpolation import fade, round_the_clock
-from lcrjax.core.xp import Array, matmul
+from lcrjax.core.xp import Array, Scalar, matmul
 from lcrjax.model.process.basis import FEW, band_count
 from lcrjax.model.process.group import Group, Stretch
 from lcrjax.model.process.kernel import fit_delays
@@ -49,13 +49,13 @@ class _Data(NamedTuple):
     lit: Array
     clock: Array
     dated: Array
-    rounds: Array
+    rounds: Scalar
 
 
 class _Progress(NamedTuple):
     """The group after some rounds, with the last fill less ``mean`` and the probes' two parts."""
 
-    rounds: Array
+    rounds: Scalar
     group: Group
     mean: Array
     fill: Array
@@ -92,7 +92,7 @@ def _begin(
     z = xp.where(seen, warp.apply(warp.normalise(y)), 0)
 
     mean, lit = xp.zeros_like(z), (xp.arange(length, dtype=np.int32) < steps).astype(dtype)
-    sharp: Array = 0
+    sharp: Scalar = 0
     if period:
         lit = lit * xp.maximum(lit_steps(seen, period).astype(dtype), 1e-4)
         usual = look_up(Slots.of(z, seen, clock, period).mean(1e-6), clock)
@@ -140,7 +140,7 @@ def _first_profile(z: Array, seen: Array, clock: Array, period: int) -> tuple[Ar
     """
     z = z - trend(z, seen.astype(z.dtype))
     slots = Slots.of(z, seen, clock, period)
-    own, ever = slots.mean(1e-6), slots.count > 0
+    own, ever = slots.mean(1e-6), slots.number > 0
     near = slots.pooled(2).mean(0.05, round_the_clock(own, ever))
     smooth = look_up(slots.mean(0.5, near), clock)
     own = look_up(xp.where(ever, own, near), clock)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from lcrjax.core.algebra import dft, inverse_dft
 from lcrjax.core.chance import hashed, signs
 from lcrjax.core.loop import Method
 from lcrjax.core.transforms import Layout
-from lcrjax.core.xp import Array
+from lcrjax.core.xp import Array, Either, Scalar
 from lcrjax.model.process.basis import bands, filtered, rotate
 
 # A step settles the coefficients whose power is near 1/λ. So λ rises from _FIRST over the largest
@@ -75,7 +76,7 @@ class Prior(NamedTuple):
         """Scale the coefficients of ``(sensors, batch, time)``."""
         return filtered(self.bases, gain, x)
 
-    def energy(self, x: Array) -> Array:
+    def energy(self, x: Either) -> Array:
         """Return ``½·Σ|c|²/p`` over the full DFT of ``(sensors, time)``."""
         power = (rotate(self.bases, dft(x)) ** 2).sum(1) / self.power
         k = xp.iota(power.shape)
@@ -91,16 +92,16 @@ class Posterior(Method):
     """
 
     prior: Prior
-    y: Array
-    seen: Array
-    noise: Array
+    y: Either
+    seen: Either
+    noise: Either
     # The logarithms of the first and the last λ.
-    first: Array
-    last: Array
-    sweep: Array
+    first: Either
+    last: Either
+    sweep: Scalar
 
     @classmethod
-    def of(cls, prior: Prior, y: Array, seen: Array, noise: Array, sweep: Array) -> "Posterior":
+    def of(cls, prior: Prior, y: Either, seen: Either, noise: Either, sweep: Scalar) -> "Posterior":
         """Choose the penalties."""
         logs = xp.log(prior.power)
         used = np.arange(len(logs), dtype=y.dtype) < prior.rank
@@ -112,9 +113,10 @@ class Posterior(Method):
     def layout(self) -> Layout:
         return Layout(self.y.shape[::2], batch_axis=1)
 
-    def mean(self, start: Array, most: int, steps: Array | None = None) -> Array:
+    def mean(self, start: Either, most: int, steps: Either | None = None) -> Either:
         """Return the estimate after ``most`` steps, or after fewer traced ``steps``."""
-        state = State(start, xp.asarray(0, np.int32))
+        taken: Scalar = np.zeros((), np.int32)
+        state = State(start, taken)
 
         def advance(old: State) -> State:
             if steps is None:
@@ -131,35 +133,39 @@ class Posterior(Method):
         parts = bands(power.shape[1], len(bases))
         return in_place.sweep(bases, parts, power, data, start, penalties, self.sweep - 1)
 
-    def estimate(self, state: State) -> Array:
+    def estimate(self, state: State) -> Either:
         share = self._slack(self._penalty(state.steps))
         return xp.where(self.seen, self.y + (state.v - self.y) * share, state.v)
 
-    def step(self, state: State) -> tuple[State, Array, Array]:
+    def step(self, state: State) -> tuple[State, Either, Either]:
         new, x, z = self._advance(state)
         return new, self.estimate(new), self.layout.rms(x - z)
 
-    def _advance(self, state: State) -> tuple[State, Array, Array]:
+    def _advance(self, state: State) -> tuple[State, Either, Either]:
         prior, y, done = self.prior, self.y, state.steps.reshape(())
         lam, following = self._penalty(done), self._penalty(done + 1)
-        prox = partial(prior.filter, lam * prior.power / (1 + lam * prior.power))
+        prox: Callable[[Either], Either] = partial(
+            prior.filter, lam * prior.power / (1 + lam * prior.power)
+        )
         # The sweep's last step is a plain one, since over-relaxation overshoots.
         relaxation = xp.where(done == self.sweep - 1, 1, RELAXATION).astype(y.dtype)
         new, x, z = step(Splitting(y, self.seen, prox, self._slack(lam), relaxation), state)
         # v - y is the multiplier times (1/λ + noise), so it follows a change of λ.
         ratio = (1 / following + self.noise) / (1 / lam + self.noise)
-        return new._replace(v=xp.where(self.seen, y + (new.v - y) * ratio, new.v)), x, z
+        v: Either = xp.where(self.seen, y + (new.v - y) * ratio, new.v)
+        return new._replace(v=v), x, z
 
-    def optimality(self, state: State, v: Array) -> tuple[Array, Array]:
-        return super().optimality(state._replace(steps=xp.maximum(state.steps, self.sweep)), v)
+    def optimality(self, state: State, v: Either) -> tuple[Either, Either]:
+        steps: Scalar = xp.maximum(state.steps, self.sweep)
+        return super().optimality(state._replace(steps=steps), v)
 
-    def _penalty(self, done: Array) -> Array:
+    def _penalty(self, done: Scalar) -> Either:
         progress = xp.minimum(
             done.astype(self.y.dtype) / xp.maximum(self.sweep - 1, 1).astype(self.y.dtype), 1
         )
         return xp.exp(self.first + (self.last - self.first) * progress**_CURVE)
 
-    def _slack(self, lam: Array) -> Array:
+    def _slack(self, lam: Either) -> Either:
         return lam * self.noise / (lam * self.noise + 1)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from lcrjax.backends.planning import fast_length
 from lcrjax.core import xp
 from lcrjax.core.robust import median
-from lcrjax.core.xp import Array
+from lcrjax.core.xp import Array, Scalar
 
 # The changes from one day to the next must vary this many times as much as those beside them, over
 # at least this many pairs of readings. By chance, the logarithm of that ratio can reach the third
@@ -34,7 +34,7 @@ class Timing(NamedTuple):
 
     period: int | None
     night: int
-    phase: Array
+    phase: Scalar
     delays: Array | None = None
 
     @property
@@ -56,7 +56,7 @@ class Timing(NamedTuple):
 
     def with_nights(self, a: Array, mode: str = "constant") -> Array:
         """Add the nights to the last axis, as zeros."""
-        if not self.night:
+        if not (self.period and self.night):
             return a
         days = xp.roll(a, self.phase, -1).reshape(*a.shape[:-1], -1, self.period)
         return xp.pad(days, [(0, 0)] * a.ndim + [(0, self.night)], mode).reshape(*a.shape[:-1], -1)
@@ -74,7 +74,7 @@ def night_steps(period: int | None) -> int:
 
 
 @np.errstate(all="ignore")
-def lacks_nights(y: Array, period: int | None) -> Array:
+def lacks_nights(y: Array, period: int | None) -> Scalar:
     """Say whether the days of ``(sensors, time)`` fail to join up."""
     if not period or period < 4 or y.shape[1] < 4 * period:
         return np.False_

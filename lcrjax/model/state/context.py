@@ -6,7 +6,7 @@ import numpy as np
 
 from lcrjax.core import xp
 from lcrjax.core.interpolation import neighbours
-from lcrjax.core.xp import Array
+from lcrjax.core.xp import Array, Scalar
 from lcrjax.model.state.days import WEEK
 from lcrjax.model.state.parts import Axes, part
 
@@ -40,7 +40,7 @@ class Window(NamedTuple):
 
     y: Array
     clock: Array
-    lag: Array | None = None
+    lag: Scalar | None = None
     holidays: Array | None = None
     covariates: Array | None = None
     weights: Array | None = None
@@ -97,7 +97,7 @@ class Context(NamedTuple):
             xp.where(xp.isfinite(y), y, 0), xp.isfinite(y), xp.isfinite(y), clock % size, dated
         )
 
-    def clock_at(self, lag: Array, steps: int) -> Array:
+    def clock_at(self, lag: Scalar, steps: int) -> Array:
         """Return the clock of so many steps, from ``lag`` steps after the context's end."""
         size, since = len(self.clock), np.arange(steps, dtype=np.int32)
         inside = xp.clip(since + lag, -size, -1)
@@ -109,7 +109,7 @@ class Context(NamedTuple):
         size = 0 if window.lag is None else len(self.clock)
         return size if window.context is None else min(window.context, size)
 
-    def before(self, lag: Array, steps: int) -> Array:
+    def before(self, lag: Scalar, steps: int) -> Array:
         """Return the readings of so many steps before data with this lag, with NaN in gaps."""
         size = len(self.clock)
         index = np.arange(size - steps, size, dtype=np.int32) + lag

@@ -61,10 +61,10 @@ def lit_steps(seen: Array, period: int) -> Array:
 
 
 class Slots(NamedTuple):
-    """The ``total`` and the ``count`` of each series' readings in each slot of a period."""
+    """The ``total`` and the ``number`` of each series' readings in each slot of a period."""
 
     total: Array
-    count: Array
+    number: Array
 
     @classmethod
     def of(cls, x: Array, seen: Array, clock: Array, period: int) -> "Slots":
@@ -81,7 +81,7 @@ class Slots(NamedTuple):
 
     def mean(self, weight: float = 0, prior: Array | float = 0) -> Array:
         """Return the profile. ``prior`` counts as ``weight`` readings. With neither, it is NaN."""
-        return (self.total + weight * prior) / (self.count + weight)
+        return (self.total + weight * prior) / (self.number + weight)
 
 
 def look_up(table: Array, clock: Array) -> Array:

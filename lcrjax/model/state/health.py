@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from lcrjax.core import xp
-from lcrjax.core.xp import Array
+from lcrjax.core.xp import Array, Scalar
 from lcrjax.model.state.parts import Axes, part
 
 # A series with readings on this many days is learned, even if the others have far more.
@@ -51,7 +51,7 @@ class Status(NamedTuple):
     value: Annotated[Array, Axes("series")]
     elsewhere: Annotated[Array, Axes("", np.int32)]
 
-    def after(self, y: Array, verdicts: Array | None, first: Array) -> "Status":
+    def after(self, y: Array, verdicts: Array | None, first: Scalar) -> "Status":
         """Take in readings from this step on, with those that were rejected."""
         seen, step = xp.isfinite(y), xp.iota(y.shape)
         heard = xp.where(seen, step + 1 + first, self.heard[:, None]).max(1).astype(np.int32)

@@ -118,7 +118,7 @@ def _assemble(stored: dict[str, Any]) -> tuple[Model, Window | None]:
         raise ValueError("a part is missing")
     if "latest/y" not in stored:
         return model, None
-    latest = Window(*(stored.get(f"latest/{name}") for name in Window._fields))
+    latest = Window._make(stored.get(f"latest/{name}") for name in Window._fields)
     if latest.y.shape != (series, len(latest.clock)) or latest.lag is None:
         raise ValueError("its latest data has the wrong shape")
     return model, latest

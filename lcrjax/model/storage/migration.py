@@ -128,7 +128,7 @@ def _from_2(old: dict[str, Any]) -> dict[str, Any]:
         y = units.undo(old["latest/data"].astype(float))
         new["latest/y"] = np.where(new["kinds/whole"][:, None], y.round(), y)
         new["kinds/signed"] = new["kinds/signed"] | old["latest/signed"][:, 0]
-        context = Context(*(new.get(f"context/{name}") for name in Context._fields))
+        context = Context._make(new.get(f"context/{name}") for name in Context._fields)
         new.setdefault("latest/clock", context.clock_at(old["latest/lag"], y.shape[1]))
         if "latest/holidays" in old:
             new["effects/holidays"] = new.pop("latest/holidays")

@@ -99,7 +99,8 @@ def fit_cycle(window: Window, period: int, still: Array) -> Cycle:
     offset = _offsets(window, period)
     found, day = xp.where(still[:, None], np.nan, found), np.arange(len(offset), dtype=np.int32)
     phase = (window.clock[0] % period).astype(np.int32)
-    cycle = Cycle(None, None, *_holidays(offset == 0), origin, phase)
+    flat = xp.zeros_like(origin)
+    cycle = Cycle(flat, flat, *_holidays(offset == 0), origin, phase)
     slot = cycle._slots(day, offset)
     ordinary = xp.where(slot[None] >= 0, np.nan, found)
 

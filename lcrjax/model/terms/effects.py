@@ -122,7 +122,7 @@ def _filled(features: Array) -> Array:
 
 def _usual(y: Array, clock: Array, period: int | None) -> Array:
     """Return each row's mean, refined by the time of day and then by the weekday."""
-    usual, cycles = 0, (1, period, WEEK * period) if period else (1,)
+    usual, cycles = xp.zeros_like(y), (1, period, WEEK * period) if period else (1,)
     for cycle in (n for n in cycles if 2 * n <= len(clock) or n == 1):
         found = Slots.of(y - usual, xp.isfinite(y), clock, cycle).mean(0.5 * (cycle > 1) + 1e-9)
         usual = usual + look_up(found, clock)
@@ -150,7 +150,9 @@ def holiday_profile(record: Array, week: Array) -> Array:
     width = record.shape[2] // 24 + 1  # a slot leans on the hour around it
     kernel = 1 - abs(np.arange(-width, width + 1)) / (width + 0.5)
     shares = (kernel / kernel.sum()).tolist()
-    pooled: Array = sum(share * xp.roll(record, k - width, 2) for k, share in enumerate(shares))
+    pooled = xp.stack(
+        [share * xp.roll(record, k - width, 2) for k, share in enumerate(shares)]
+    ).sum(0)
     return _rest(week, record.shape[2]) + pooled[:, 0] / (pooled[:, 1] + _REST)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from lcrjax.core import xp
 from lcrjax.core.chance import ndtr
-from lcrjax.core.xp import Array
+from lcrjax.core.xp import Array, Scalar
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.parts import Axes, part
 from lcrjax.model.terms.cycle import Cycle
@@ -54,7 +54,7 @@ class Level(NamedTuple):
     cycle: Cycle | None
     network: Annotated[Array, Axes("")]
 
-    def gain(self, first: Array, window: Window, period: int, units: Units) -> Gain:
+    def gain(self, first: Scalar, window: Window, period: int, units: Units) -> Gain:
         """Return the level in a window that begins at this step of the history."""
         dtype, shift = window.y.dtype, None
         factor = self.steps.gain(first + np.arange(len(window.clock), dtype=np.int32)).astype(dtype)
@@ -65,7 +65,7 @@ class Level(NamedTuple):
         return Gain(None if xp.surely((factor == 1).all()) else factor, shift)
 
     @property
-    def settled(self) -> Array:
+    def settled(self) -> Scalar:
         """Whether no row has a step in doubt."""
         return ~self.steps.doubt.any()
 
