@@ -148,7 +148,7 @@ class Posterior(Method):
             prior.filter, lam * prior.power / (1 + lam * prior.power)
         )
         # The sweep's last step is a plain one, since over-relaxation overshoots.
-        relaxation = xp.where(done == self.sweep - 1, 1, RELAXATION).astype(y.dtype)
+        relaxation: Either = xp.where(done == self.sweep - 1, 1, RELAXATION).astype(y.dtype)
         new, x, z = step(Splitting(y, self.seen, prox, self._slack(lam), relaxation), state)
         # v - y is the multiplier times (1/λ + noise), so it follows a change of λ.
         ratio = (1 / following + self.noise) / (1 / lam + self.noise)
