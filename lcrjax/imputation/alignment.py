@@ -129,7 +129,7 @@ def _with_params(model: Model, request: Request) -> Model:
         return model
     keywords = keywords_of(model) | ({"kernel": None} if "tau" in given else {}) | given
     length = padded_length(len(model.context.clock), model.period)
-    settings = read_settings(length, **keywords)._replace(night=model.settings.night)
+    settings = model.settings._replace(**read_settings(length, **keywords).keywords())
     weights = read_weights(keywords, length, (), model.weights.eta.dtype)
     return dataclasses.replace(model, settings=settings, weights=weights)
 

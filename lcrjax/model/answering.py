@@ -71,8 +71,7 @@ def answer(
     )
     context = None if context is None else check.count("context", context, 0)
     if not xp.is_staging():
-        independent = xp.on_host(model.health._replace(status=None)).independent()
-        return _compiled(question, context, batch, *xp.on_device((model, windows)), independent)
+        return _compiled(question, context, batch, *xp.on_device((model, windows)))
     # A model that is a constant of the caller's program is worked through now, in NumPy.
     windows = windows._replace(cells=xp.on_device(windows.cells), start=xp.on_host(start))
     return _answers(question, context, batch, xp.on_host(model), windows)
@@ -85,10 +84,8 @@ def _answers(
     batch: tuple[int, ...],
     model: Model,
     windows: _Windows,
-    independent: bool = False,
 ) -> list[Array]:
     def whole(model: Model, windows: _Windows) -> list[Array]:
-        model = _without_donors(model) if independent else model
         one = functools.partial(_one, question, context, _trainable(model))
         if not batch:
             return one(windows)
@@ -106,13 +103,7 @@ def _answers(
     return automatically(whole, windows.cells.y, model, windows)
 
 
-_compiled = jax.jit(_answers, static_argnums=(0, 1, 2, 5))
-
-
-def _without_donors(model: Model) -> Model:
-    """Make it a constant that no row borrows, so that the program holds no regression."""
-    every = np.ones(len(model.health.learned), np.int32)
-    return dataclasses.replace(model, health=model.health._replace(learned=every > 0, days=every))
+_compiled = jax.jit(_answers, static_argnums=(0, 1, 2))
 
 
 def _trainable(model: Model) -> Model:

@@ -70,7 +70,7 @@ class Predictive:
         rows = after_context(model, encode(model, window))
         found = each_group(stage, model, rows, executor, label, *more)
         encoding, donors = Encoding.of(model, rows), None
-        if not model.health.independent():
+        if model.settings.borrows:
             y = encoding.decode(xp.where(found.cells.sound, rows.y, np.nan))
             x = encoding.decode(found.values)
             near = model.space and model.space.kriging

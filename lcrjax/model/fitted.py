@@ -138,6 +138,15 @@ def check_series(model: Model, shape: tuple[int, ...]) -> None:
         )
 
 
+def pruned(model: Model) -> Model:
+    """Note what no row needs, so that no program holds code for it. A trace cannot tell."""
+    settings = model.settings._replace(
+        borrows=not xp.surely((model.health.support() == 1).all()),
+        rests=not xp.surely(~model.scale.warp.rests.any()),
+    )
+    return dataclasses.replace(model, settings=settings)
+
+
 def plain_rows(model: Model) -> Array:
     """Say which rows have never been negative, and are no meter and no angle."""
     kinds = model.kinds
@@ -173,7 +182,7 @@ def useful_context(model: Model) -> int | None:
     On five road networks, more than two days of fine steps gained under 1%. A series that borrows
     is regressed on all that is in view.
     """
-    if model.period and model.health.independent():
+    if model.period and not model.settings.borrows:
         return max(2 * model.period, _CHEAP_CONTEXT)
     return None
 

@@ -12,7 +12,7 @@ from lcrjax.core import xp
 from lcrjax.core.xp import Array, take_rows
 from lcrjax.model.encoding import after_context, as_rows, encode
 from lcrjax.model.execution import Found, each_group, with_nights
-from lcrjax.model.fitted import Model, with_steps
+from lcrjax.model.fitted import Model, pruned, with_steps
 from lcrjax.model.predictive.calibration import Calibration
 from lcrjax.model.process.estimation import Case, extend
 from lcrjax.model.process.group import Group, Stretch, padded_length
@@ -115,7 +115,7 @@ def fit_model(spec: Spec, window: Window, executor: Executor) -> Model:
     )
     rows = rows._replace(y=plain)
     model = with_steps(model, first_days(model, rows)) if level else model
-    return dataclasses.replace(model, effects=_effects_after(model, rows))
+    return pruned(dataclasses.replace(model, effects=_effects_after(model, rows)))
 
 
 def _first_level(spec: Spec, rows: Window, kinds: Kinds, units: Units) -> Level | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lcrjax.core.xp import take_rows
-from lcrjax.model.fitted import Model
+from lcrjax.model.fitted import Model, pruned
 from lcrjax.model.state.kinds import Constraints
 from lcrjax.model.state.parts import Axes, map_axes
 
@@ -58,7 +58,7 @@ def _with_rows(model: Model, source: np.ndarray, count: int, said: Constraints) 
 
     place = np.full(len(model.health.mean) + 1, len(source), np.int32)
     place[source], place[-1] = np.arange(len(source)), len(source)
-    model = map_axes(moved, model)
+    model = pruned(map_axes(moved, model))
     return dataclasses.replace(
         model,
         kinds=model.kinds._replace(constraints=said),

@@ -135,7 +135,7 @@ def pose(case: Case) -> Posed:
     if stretch.holidays:
         holiday, profile = stretch.holidays
         mean = xp.where(holiday[None], look_up(profile, clock), mean)
-    if period:
+    if period and case.settings.rests:
         stuck = at_rest(stuck, y, sound, warp.low, warp.rests, clock, period)
 
     data = xp.where(used, z - mean, 0)

@@ -107,10 +107,6 @@ class Health(NamedTuple):
         own = xp.clip((share - _SUPPORT[0]) / (_SUPPORT[1] - _SUPPORT[0]), 0, 1)
         return xp.where(self.learned, own, 0)
 
-    def independent(self) -> bool:
-        """Say whether it is known that no row borrows. In a trace, it never is."""
-        return xp.surely((self.support() == 1).all())
-
     def after(self, y: Array, old: int) -> "Health":
         """Take in readings, of which those in the first ``old`` steps have been counted."""
         seen = xp.isfinite(y)

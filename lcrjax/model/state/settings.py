@@ -80,12 +80,23 @@ RULES = {
 
 @static
 class Settings(NamedTuple):
-    """The static choices, and the steps of the nights that were found in the history."""
+    """The static choices, and what the history has settled about the model's programs.
+
+    Attributes:
+        period: As for ``adaptive``, like the next two.
+        iterations: The steps of a solve.
+        tol: The residual at which it stops.
+        night: The steps of the nights that were found.
+        borrows: Whether any row may lean on donors.
+        rests: Whether any may lie at its floor for a part of each day.
+    """
 
     period: int | None = None
     iterations: int | None = None
     tol: float | None = None
     night: int = 0
+    borrows: bool = True
+    rests: bool = True
 
     def keywords(self) -> dict[str, Any]:
         """Return those that a user can choose."""

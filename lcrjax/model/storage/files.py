@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from lcrjax.model.fitted import Model
+from lcrjax.model.fitted import Model, pruned
 from lcrjax.model.process.group import day_sizes
 from lcrjax.model.state.context import Window, context_steps
 from lcrjax.model.state.parts import Axes, fields, from_json, walk
@@ -33,6 +33,7 @@ def write_model(model: Model, latest: Window | None, file: IO[bytes]) -> None:
             header[path] = value._asdict()
         else:
             arrays[path] = np.asarray(value)
+    del header["settings"]["borrows"], header["settings"]["rests"]  # they follow from the arrays
     np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
@@ -101,7 +102,7 @@ def _assemble(stored: dict[str, Any]) -> tuple[Model, Window | None]:
                 found[field.name] = build(field.kind, f"{path}/")
         return kind(**found)
 
-    model = build(Model, "")
+    model = pruned(build(Model, ""))
     series, rows, members = (
         sizes["series"],
         sizes["row"],

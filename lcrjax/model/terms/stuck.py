@@ -71,8 +71,6 @@ def at_rest(
         # A time of day that has no reading rests if those on both sides of it do.
         return look_up(round_the_clock(quiet, count > 0) > 0.999, clock) & ~seen
 
-    if xp.surely(~rests.any()):
-        return stuck
     quiet = on_rows(rests, find, xp.zeros_like(seen), xp.stop_gradient(y), seen, floor)
     return Stuck(stuck.hidden, stuck.flat | quiet, xp.where(quiet, floor, stuck.level))
 
