@@ -30,6 +30,7 @@ SWITCHES = {
     "Fading of weak correlations": {"process.basis._WEAK": 1e-6},
     "Even variances": {"process.learning._EVENNESS": 0.0},
     "More rounds for long gaps": {"process.learning._MOST_ROUNDS": 3},
+    "Over-relaxation between rounds": {"process.learning._RELAXATION": 1.0},
     "The warp": {"terms.scale._STRENGTH": 0.0},
     "Shrinkage of the calendar": {"terms.calendar._THRESHOLD": 1e-6, "terms.calendar._CHANCE": 0.0},
     "Weekdays that lean on their kind": {"terms.calendar._KIN": 1e-9},

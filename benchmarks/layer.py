@@ -19,7 +19,8 @@ _SENSORS, _FITTED, _LENGTH, _WINDOWS = 24, 2016, 24, 16
 def _milliseconds(function: Callable[..., jax.Array], *arguments: object) -> str:
     run = partial(jax.jit(function), *arguments)
     first, warm = common.timed(run)[0], common.timed(run, 10)[0]
-    return f"{float(f'{1000 * warm:.3g}'):g} ({first:.1f} s)"
+    milliseconds = np.format_float_positional(1000 * warm, 3, fractional=False, trim="-")
+    return f"{milliseconds} ({first:.1f} s)"
 
 
 def main() -> None:

@@ -43,10 +43,8 @@ def _kalman(y: np.ndarray, day: int) -> np.ndarray:
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
     def smoothed(left: np.ndarray) -> np.ndarray:
-        model, half = (
-            UnobservedComponents(left, irregular=True, autoregressive=1),
-            np.nanvar(left) / 2,
-        )
+        model = UnobservedComponents(left, irregular=True, autoregressive=1)
+        half = np.nanvar(left) / 2
         return model.fit([half, half / 4, 0.8], disp=False).smoothed_state[0]
 
     profile = _profile(y, day)

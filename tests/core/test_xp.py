@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from lcrjax.core import xp
+from lcrjax.core import chance, xp
 
 RNG = np.random.default_rng(0)
 A = RNG.uniform(0.2, 2, (4, 4)).astype(np.float32)
@@ -12,7 +12,7 @@ S, ROW, WHERE = A @ A.T + np.eye(4, dtype=A.dtype), np.sort(A[0]), A > 1
 INDEX, SEED = np.array([[3, -0, 9, 1]] * 4, np.int32), np.arange(4, dtype=np.uint32)
 ONE = """argmax argmin argsort asarray barrier ceil cos cumsum diagonal diff exp expm1 floor frexp
     isfinite isnan log log1p median nan_to_num ones_like ptp rfft rfft2 round rsqrt sin sort sqrt
-    stop_gradient trace zeros_like sign running_max running_sum ndtr as_array"""
+    stop_gradient trace zeros_like sign running_max running_sum as_array"""
 CASES = dict.fromkeys(ONE.split(), (A,))
 CASES |= dict.fromkeys(("arctan2", "as_complex", "matmul", "maximum", "minimum"), (A, S))
 CASES |= dict.fromkeys(("concatenate", "hstack", "stack", "vstack"), ([A, S],))
@@ -28,7 +28,6 @@ CASES |= {
     "einsum": ("ij,kj->ik", A, S),
     "fori_loop": (3, lambda i, a: 2 * a + i.astype(a.dtype), A),
     "full_like": (A, 3),
-    "hashed": (SEED, 7, INDEX[0]),
     "in_turn": (lambda a: (a.sum(), a[::-1]), A),
     "interp": (A, ROW, ROW**2),
     "irfft": (np.fft.rfft(A), 4),
@@ -37,7 +36,6 @@ CASES |= {
     "power_of_two": (INDEX - 4, np.float32),
     "solve_positive": (S, ROW),
     "ndtri": (np.array(0.95, np.float32),),
-    "normal": (SEED,),
     "like": (A, S),
     "take_rows": (A, INDEX[0]),
     "to_rows": (A[None], INDEX[:1] % 5, 4, 0),
@@ -55,7 +53,6 @@ CASES |= {
     "take_along_axis": (A, INDEX % 4, 1),
     "tile": (A, 2),
     "together": (lambda a: a * a.sum(), A),
-    "uniform": (SEED, INDEX[0]),
     "where": (WHERE, A, 0),
     "while_loop": (lambda a: a.sum() < 100, lambda a: 2 * a, A),
 }
@@ -81,3 +78,18 @@ def test_both_paths_agree(name):
     for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-5)
         assert np.asarray(a).dtype == b.dtype or b.dtype.kind == "i"
+
+
+@pytest.mark.parametrize(
+    ("function", "arguments"),
+    [
+        (chance.hashed, (SEED, 7, INDEX[0])),
+        (chance.uniform, (SEED, INDEX[0])),
+        (chance.gaussian, (SEED,)),
+        (chance.ndtr, (A,)),
+    ],
+)
+def test_both_paths_draw_the_same_numbers(function, arguments):
+    ours, theirs = function(*arguments), jax.jit(function)(*arguments)
+    assert ours.dtype == theirs.dtype
+    np.testing.assert_allclose(ours, theirs, rtol=1e-6)

@@ -245,3 +245,15 @@ def test_a_gradient_passes_through_a_batch_of_adaptive_solves(waves):
     together, alone = jax.grad(lambda y: jax.vmap(gaps)(y).sum())(y), jax.grad(gaps)(y[1])
     assert abs(alone).sum() > 1
     np.testing.assert_allclose(together[1], alone, atol=2e-3)
+
+
+def test_a_model_holds_code_for_donors_only_once_a_series_needs_them(model, monday):
+    def size(model):
+        y = np.ones((len(model.kinds.signed), 24), np.float32)
+        return len(jax.jit(lcrjax.fill).lower(model, y).as_text())
+
+    grown = lcrjax.update(model, monday.assign(new=2 * monday["c"]))
+    assert size(model) < 0.9 * size(grown)
+    tuesday = monday.shift(1, "D")
+    filled = lcrjax.impute(tuesday.assign(new=np.nan), model=grown).filled
+    close(filled["new"], 2 * tuesday["c"], 0.1)

@@ -17,6 +17,8 @@ VERSION_1 = Path(__file__).with_name("version_1.lcr")
 VERSION_2 = VERSION_1.with_name("version_2.lcr")
 # Two years in steps of three hours: counts a, which doubles, and b; a temperature; a new sensor.
 VERSION_3 = VERSION_1.with_name("version_3.lcr")
+# Five weeks of the sites a and b in steps of six hours, and two days of a new one.
+VERSION_4 = VERSION_1.with_name("version_4.lcr")
 
 
 def edited(**changes):
@@ -53,7 +55,8 @@ def test_a_file_of_version_2_opens_whole_and_fills_as_it_did():
         [198, 1984, 1207, 1069, 270, 1437, 1304, 847],
         [197, 1969, 1185, 1061, 270, 1426, 1302, 842],
     ]
-    np.testing.assert_allclose(result.filled[["a", "d"]].T, old, atol=1)
+    # Its last night is taken in on loading, and so its calendar is shrunk as today's are.
+    np.testing.assert_allclose(result.filled[["a", "d"]].T, old, rtol=0.02)
     assert model.steps == 116
     assert (result.upper["a"] - result.lower["a"]).between(5, 1000).all()
 
@@ -65,6 +68,15 @@ def test_a_file_of_version_3_keeps_its_year(day, old):
     blank = pd.DataFrame(np.nan, pd.date_range(day, periods=8, freq="3h"), ["a", "b", "t", "new"])
     filled = lcrjax.impute(blank, model=lcrjax.load_model(VERSION_3)).filled
     np.testing.assert_allclose(filled.mean()[:3], old, rtol=0.01, atol=0.1)
+
+
+def test_a_file_of_version_4_fills_as_it_did():
+    times = pd.date_range("2024-02-05", periods=4, freq="6h")
+    today = pd.DataFrame({"b": [330, 3200, 2400, 1400], "a": np.nan, "new": np.nan}, times)
+    filled = lcrjax.impute(today, model=lcrjax.load_model(VERSION_4)).filled
+    np.testing.assert_allclose(
+        filled[["a", "new"]].T, [[218, 2129, 1603, 940], [125, 1091, 807, 489]], rtol=0.01
+    )
 
 
 @pytest.mark.parametrize(

@@ -125,7 +125,7 @@ def _begin(
     fill = fill + sharp - mean
     unknown = xp.where(learned[:, None], 1 - xp.exp(-depth / _DEEP), 0)
     share = matmul(unknown, lit).sum() / (learned.sum(dtype=dtype) * lit.sum() + 1)
-    rounds = xp.round(_LEAST_ROUNDS - 1 + _ROUNDS_PER_SHARE * share)
+    rounds = xp.round(_LEAST_ROUNDS - 1 + _ROUNDS_PER_SHARE * effort(sensors, length, 4) * share)
     # Many series have enough readings to learn from at once.
     rounds = xp.clip(rounds, _LEAST_ROUNDS - (sensors > FEW), _MOST_ROUNDS)
     return _Data(z, seen, lit, clock, dated, rounds.astype(np.int32)), _Progress(

@@ -21,7 +21,9 @@ from lcrjax.model.process.basis import bands, filtered, rotate
 
 # A step settles the coefficients whose power is near 1/λ. So λ rises from _FIRST over the largest
 # power to _LAST over the typical one. It rises fastest at first, by the exponent _CURVE.
-_FIRST, _LAST, _CURVE = 40.0, 1.8, 0.7
+_FIRST, _LAST, _CURVE = 20.0, 1.8, 0.7
+# A sweep of few steps cannot settle them all, and starts from this number over its steps.
+_HURRY = 200.0
 
 
 class Shared(NamedTuple):
@@ -106,8 +108,10 @@ class Posterior(Method):
         logs = xp.log(prior.power)
         used = np.arange(len(logs), dtype=y.dtype) < prior.rank
         last = math.log(_LAST) - xp.where(used, logs.mean(1), 0).sum() / xp.maximum(prior.rank, 1)
-        first = xp.minimum(math.log(_FIRST) - logs.max(), last)
-        return cls(prior, y, seen, noise, first, last, xp.asarray(sweep, np.int32))
+        sweep = xp.asarray(sweep, np.int32)
+        start = xp.maximum(_FIRST, _HURRY / sweep.astype(y.dtype))
+        first = xp.minimum(xp.log(start) - logs.max(), last)
+        return cls(prior, y, seen, noise, first, last, sweep)
 
     @property
     def layout(self) -> Layout:

@@ -33,7 +33,6 @@ def write_model(model: Model, latest: Window | None, file: IO[bytes]) -> None:
             header[path] = value._asdict()
         else:
             arrays[path] = np.asarray(value)
-    del header["settings"]["borrows"], header["settings"]["rests"]  # they follow from the arrays
     np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
@@ -102,7 +101,7 @@ def _assemble(stored: dict[str, Any]) -> tuple[Model, Window | None]:
                 found[field.name] = build(field.kind, f"{path}/")
         return kind(**found)
 
-    model = pruned(build(Model, ""))
+    model = build(Model, "")
     series, rows, members = (
         sizes["series"],
         sizes["row"],
@@ -117,6 +116,7 @@ def _assemble(stored: dict[str, Any]) -> tuple[Model, Window | None]:
     daily = model.calendar, model.effects.holidays, model.level
     if not model.health.status or (period and any(part is None for part in daily)):
         raise ValueError("a part is missing")
+    model = model if "borrows" in stored["settings"] else pruned(model)  # from format 5 on
     if "latest/y" not in stored:
         return model, None
     latest = Window._make(stored.get(f"latest/{name}") for name in Window._fields)

@@ -15,7 +15,7 @@ from lcrjax.model.state.settings import TILT
 from lcrjax.model.terms.scale import Units
 from lcrjax.model.terms.steps import Steps
 
-VERSION = 4
+VERSION = 5
 # From this many units away, scaling a series is as good as adding to it.
 _FAR = 1000
 

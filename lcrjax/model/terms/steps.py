@@ -184,7 +184,7 @@ class Steps(NamedTuple):
             large = large > xp.maximum(_REPORTED, _PLAIN * found.own_noise)
             told = xp.where(back, self.told[:, -1:], its_own & sudden & large)
             # The calendar follows a creep by itself, until the days are too odd to teach it.
-            steps = (length > 0) & (abs(factor) > xp.where(sudden, _SMALL, _LARGE))
+            steps = (length > 0) & (abs(factor) > _SMALL) & (sudden | (abs(factor) > _LARGE))
             factor = xp.where(sudden, factor, _CREEPING * factor)
             start = xp.maximum(first + (DAYS - length) * period, self.starts[:, -1:])
 
@@ -232,7 +232,8 @@ def _sudden(departures: Array, since: Array) -> Array:
     step, reach = xp.where(since, new, old), abs(new - old) / 2
     kept = step + xp.clip(departures - step, -reach, reach)
     line = _mean(kept) + trend(xp.nan_to_num(kept), (kept == kept).astype(kept.dtype))
-    return _mean(abs(kept - step)) < _SUDDEN * _mean(abs(kept - line))
+    better = _mean(abs(kept - step)) < _SUDDEN * _mean(abs(kept - line))
+    return better & (abs(old) < reach)  # or it has crept part of the way
 
 
 def _mean(a: Array) -> Array:
