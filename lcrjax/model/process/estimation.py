@@ -24,8 +24,6 @@ from lcrjax.model.terms.stuck import Stuck, at_rest, find_stuck
 # A large group takes as few as so many steps if its gaps are short and its spectrum is
 # even. It needs them all if its cells lie so many days from a reading, as a root mean square.
 _FEWEST, _DEEP = 9, 4.0
-# Likewise, between these logarithms of the range of the penalty.
-_EASY, _HARD = 5.0, 8.0
 # The fewest and the most steps for a draw, whose totals then spread at most a tenth too far.
 _ROUGH = (4, 16)
 
@@ -190,10 +188,8 @@ def solve(system: System, settings: Settings, rough: bool = False) -> xp.Either:
     if not rough and (settings.iterations is not None or len(system.data) <= FEW):
         return posterior.mean(system.data, most)
     fewest, most = _ROUGH if rough else (_FEWEST, most)
-    hardness = (posterior.last - posterior.first - _EASY) / (_HARD - _EASY)
-    need = system.depth**2 if rough else xp.clip(hardness, system.depth, 1)
-    steps = xp.round(fewest + (most - fewest) * xp.stop_gradient(need)).astype(np.int32)
-    return dataclasses.replace(posterior, sweep=steps).mean(system.data, most, steps)
+    need = system.depth**2 if rough else xp.maximum(posterior.hardness(), system.depth)
+    return posterior.mean_by_need(system.data, fewest, most, need)
 
 
 def solve_tested(system: System, settings: Settings, state: State | None = None) -> loop.Outcome:

@@ -37,6 +37,8 @@ _RELAXATION = 1.35
 _EVENNESS = 0.9
 # The steps of a solve, and the most probes. A small problem can afford more of both.
 _STEPS, _MOST_PROBES = 4, 8
+# The steps where the spectrum is most uneven.
+_HARD_STEPS = 10
 
 
 class _Data(NamedTuple):
@@ -205,7 +207,7 @@ def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Prog
         y = xp.where(seen, xp.hstack([timing.advance(data.z - mean)[:, None], given]), 0)
         count = int(_STEPS * effort(sensors, length, 4))
         start = xp.scatter(y, np.s_[:, 0], xp.where(seen[:, 0], y[:, 0], aligned))
-        x = condition(prior, y, seen, start, count)
+        x = condition(prior, y, seen, start, count, _HARD_STEPS)
         x = xp.where(group.health.learned[:, None, None], x, 0)
         relaxed = start[:, 0] + _RELAXATION * (x[:, 0] - start[:, 0])
         return new._replace(

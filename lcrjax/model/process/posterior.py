@@ -21,9 +21,11 @@ from lcrjax.model.process.basis import bands, filtered, rotate
 
 # A step settles the coefficients whose power is near 1/λ. So λ rises from _FIRST over the largest
 # power to _LAST over the typical one. It rises fastest at first, by the exponent _CURVE.
-_FIRST, _LAST, _CURVE = 20.0, 1.8, 0.7
+_FIRST, _LAST, _CURVE = 20.0, 1.5, 0.8
 # A sweep of few steps cannot settle them all, and starts from this number over its steps.
 _HURRY = 200.0
+# The logarithms of the range of λ at which the fewest steps are enough, and the most are needed.
+_EASY, _HARD = 5.0, 8.0
 
 
 class Shared(NamedTuple):
@@ -137,6 +139,15 @@ class Posterior(Method):
         parts = bands(power.shape[1], len(bases))
         return in_place.sweep(bases, parts, power, data, start, penalties, self.sweep - 1)
 
+    def hardness(self) -> Array:
+        """Return how far its uneven spectrum needs more than the fewest steps, from 0 to 1."""
+        return xp.clip((self.last - self.first - _EASY) / (_HARD - _EASY), 0, 1)
+
+    def mean_by_need(self, start: Either, fewest: int, most: int, need: Array) -> Either:
+        """Return the ``mean`` after more steps, the nearer the ``need`` is to 1."""
+        steps = xp.round(fewest + (most - fewest) * xp.stop_gradient(need)).astype(np.int32)
+        return dataclasses.replace(self, sweep=steps).mean(start, most, steps)
+
     def estimate(self, state: State) -> Either:
         share = self._slack(self._penalty(state.steps))
         return xp.where(self.seen, self.y + (state.v - self.y) * share, state.v)
@@ -173,6 +184,12 @@ class Posterior(Method):
         return lam * self.noise / (lam * self.noise + 1)
 
 
-def condition(prior: Any, y: Array, seen: Array, start: Array, steps: int) -> Array:
-    """Return the mean, given exact readings. ``prior`` needs a power, a rank and a filter."""
-    return Posterior.of(prior, y, seen, xp.zeros_like(y, shape=()), steps).mean(start, steps)
+def condition(prior: Any, y: Array, seen: Array, start: Array, steps: int, most: int = 0) -> Array:
+    """Return the mean, given exact readings. ``prior`` needs a power, a rank and a filter.
+
+    A hard problem gets more than these steps, up to the ``most``.
+    """
+    posterior = Posterior.of(prior, y, seen, xp.zeros_like(y, shape=()), steps)
+    if most <= steps:
+        return posterior.mean(start, steps)
+    return posterior.mean_by_need(start, steps, most, posterior.hardness())

@@ -31,8 +31,8 @@ _SURE = 0.45
 _CLEAR, _ODD = 1.8, 3.0
 # The days' deviation until so many have shown it, and the series that make a network.
 _NOISE, _ENOUGH = 0.1, 5
-# A series' own change is reported from this size, and so many deviations. Smaller ones are seasons.
-_REPORTED, _PLAIN = 0.215, 4.0
+# A series' own change is reported from this size. Smaller ones are seasons.
+_REPORTED = 0.215
 # A change is sudden if it leaves at most this share of what a straight line leaves.
 _SUDDEN = 0.65
 # A level that has crept may creep back, so only this share of its departure is followed.
@@ -180,8 +180,7 @@ class Steps(NamedTuple):
             # On the days that it lacks, a series is taken to have gone with the network.
             factor = _level(xp.where(its_own | (total == total), total, network), since)
             sudden = back | _sudden(xp.where(its_own, own, network), since)
-            large = xp.minimum(abs(factor), abs(_level(own, since)))
-            large = large > xp.maximum(_REPORTED, _PLAIN * found.own_noise)
+            large = xp.minimum(abs(factor), abs(_level(own, since))) > _REPORTED
             told = xp.where(back, self.told[:, -1:], its_own & sudden & large)
             # The calendar follows a creep by itself, until the days are too odd to teach it.
             steps = (length > 0) & (abs(factor) > _SMALL) & (sudden | (abs(factor) > _LARGE))
