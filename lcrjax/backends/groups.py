@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -68,14 +68,6 @@ class Executor(NamedTuple):
             return jax.tree.map(lambda a: rows(a, fill=_blank(a)), found), groups
         with self.bar(label) as tick, plain_memory_errors():
             return _collected(job, self._results(job, tick))
-
-    def each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-        """Yield ``function`` of each item. On the host, every core takes one."""
-        if self.traced:
-            return map(function, items)
-        return map_on_cores(
-            lambda item, _: np.errstate(all="ignore")(function)(item), items, lambda _: None
-        )
 
     def _results(self, job: Job, tick: Tick) -> Iterator[tuple[Any, Any]]:
         count = len(job.members)

@@ -79,17 +79,13 @@ def draws(
     def luck(index: Array, _: Array) -> errors.Luck:
         return errors.Luck(xp.stack(list(seeds)), index, network)
 
-    law = Predictive.solve(model, window, executor, _drawn, "drawing", luck)[0]
+    law, _ = Predictive.solve(model, window, executor, _drawn, "drawing", luck)
     centre, allowed = law.centre(), feasible(model, window, decimals)
-    vague, normals = law.vague()[: len(window.y)], dict(enumerate(law.cells.normals or ()))
-    law = dataclasses.replace(law, cells=law.cells._replace(normals=None))
-
-    def table(i: int) -> tuple[Array, Array]:
-        normal = normals.pop(i)  # it is freed once its table is made
-        x = law.in_space(law.at(centre, normal, seeds[i]), seeds[i])
-        return allowed.project(x, point=False), vague
-
-    yield from executor.each(table, range(len(seeds)))
+    vague, normals = law.vague()[: len(window.y)], law.cells.normals
+    assert normals
+    for seed in seeds:  # each is freed as its table is made
+        x = law.in_space(law.at(centre, normals.pop(0), seed), seed)
+        yield allowed.project(x, point=False), vague
 
 
 def std(model: Model, window: Window, executor: Executor) -> Array:
