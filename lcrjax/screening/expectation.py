@@ -13,8 +13,6 @@ from lcrjax.core.robust import closest, median, quantiles
 from lcrjax.model.state.days import WEEK
 
 _PARTNERS = 7
-# Series whose changes correlate more than this are shares of one count, and so no witnesses.
-_COPY = 0.95
 # Readings are compared as log(value + this share of a high value), so that a quiet night's few
 # vehicles do not count as large factors.
 _SOFT = 0.1
@@ -163,6 +161,7 @@ def expect(
     grain: np.ndarray,
     holiday: np.ndarray,
     day: int,
+    copies: np.ndarray,
     past: int,
 ) -> Expectation:
     """Learn from the hourly means that are trusted.
@@ -174,6 +173,7 @@ def expect(
         grain: What one more vehicle adds to a mean, as a column.
         holiday: The hours that are no ordinary ones.
         day: The hours in a day.
+        copies: The pairs of series that are one detector, and so no partners.
         past: The first hours, if those have been judged already.
     """
     has_past = np.isfinite(y[:, :past]).sum(1, keepdims=True) >= _PAST_DAYS * day
@@ -184,15 +184,13 @@ def expect(
 
     def tempered(own: np.ndarray) -> np.ndarray:
         """In a short history, a series that is far noisier than the others may well be faulty."""
-        typical, share = (
-            median(own, 0)[None],
-            np.where(has_past, 1, min(y.shape[1] / day / _AMPLE, 1)),
-        )
+        typical = median(own, 0)[None]
+        share = np.where(has_past, 1, min(y.shape[1] / day / _AMPLE, 1))
         return np.fmin(own, np.where(own == own, typical * (own / typical) ** share, typical))
 
     usual = np.where(scale.positive, usual.clip(0), usual)
     v, witnessed = scale.apply(y), np.where(scale.positive & (y == 0), np.nan, y)
-    partners = _partners(scale.apply(witnessed) - scale.apply(usual))
+    partners = _partners(scale.apply(witnessed) - scale.apply(usual), copies)
 
     seen = np.isfinite(witnessed + usual)
     counted, due = (window_sum(np.where(seen, a, 0), day) for a in (witnessed, usual))
@@ -230,14 +228,29 @@ def second_largest(a: np.ndarray, partners: np.ndarray) -> np.ndarray:
     return second
 
 
-def _partners(residual: np.ndarray) -> np.ndarray:
+def find_copies(y: np.ndarray, quantum: np.ndarray) -> np.ndarray:
+    """Mark the pairs of series that are fixed shares of one count, up to their rounding."""
+    y, copies = y[:, :: y.shape[1] // 512 + 1], np.zeros((len(y), len(y)), bool)
+    changes = np.nan_to_num(np.diff(y / (np.fmax.reduce(abs(y), 1, keepdims=True) + 1e-30)))
+    for other in closest(changes, changes, 4)[0].T:
+        both = np.isfinite(y + y[other])
+        a, b = np.where(both, y, 0), np.where(both, y[other], 0)
+        share = median(np.where(b > b.mean(1, keepdims=True), a / b, np.nan), 1)[:, None]
+        fits = (abs(a - share * b) <= 0.6 * (quantum + share * quantum[other]) + 0.003 * a) & both
+        busy = np.maximum(a / quantum, b / quantum[other]).max(1) >= 20
+        rows = np.flatnonzero((fits.sum(1) > 0.9 * both.sum(1)) & busy & (other >= 0))
+        copies[rows, other[rows]] = copies[other[rows], rows] = True
+    return copies
+
+
+def _partners(residual: np.ndarray, copies: np.ndarray) -> np.ndarray:
     """Changes choose them, or series with like faults would pair up."""
     changes = residual[:, 2:] - residual[:, :-2]
     if not changes.size:
         return np.full((len(residual), 1), -1)
     changes = np.nan_to_num(changes / (1.5 * median(abs(changes), 1)[:, None] + 1e-3)).clip(-3, 3)
-    partners, likeness = closest(changes, changes, 2 * _PARTNERS)
-    partners[likeness > _COPY] = -1
+    partners = closest(changes, changes, _PARTNERS + min(copies.sum(1).max(), _PARTNERS))[0]
+    partners[np.take_along_axis(copies, partners, 1)] = -1
     return np.take_along_axis(partners, np.argsort(partners < 0, 1, stable=True), 1)[:, :_PARTNERS]
 
 

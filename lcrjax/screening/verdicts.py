@@ -9,7 +9,7 @@ from lcrjax.core.runs import paint, runs
 from lcrjax.model.state.health import Reason
 from lcrjax.model.state.meters import dropouts, find_meters
 from lcrjax.model.terms.steps import LASTING
-from lcrjax.screening.expectation import Hours, Scale, expect, folded, usual_week
+from lcrjax.screening.expectation import Hours, Scale, expect, find_copies, folded, usual_week
 from lcrjax.screening.path import likeliest_path
 from lcrjax.screening.spikes import find_spikes
 from lcrjax.screening.states import STATES, evidence
@@ -60,7 +60,8 @@ def screen(
     if not known and not (np.fmax.reduce(y, 1) > np.fmin.reduce(y, 1)).any():
         return found  # where nothing moves, nothing shows how a sound series would
 
-    quantum, hourly = np.nan_to_num(_quantum(y)), np.s_[:: hours.width]
+    quantum, hourly = _quantum(y), np.s_[:: hours.width]
+    copies, quantum = find_copies(y, quantum), np.nan_to_num(quantum)
     trusted = np.where(_shapeless(y, hours.width * hours.day, known), np.nan, y)
     reasons, costs = (np.array(a) for a in zip(*STATES, strict=True))
     fault = known.fault if known else np.zeros(len(y))
@@ -77,7 +78,7 @@ def screen(
             usual = np.where(known.usual[:, :1] >= -np.inf, hours.mean(known.usual), usual)
         scale = Scale.of(usual, positive)
         grain = (quantum / hours.width).astype(np.float32)
-        expected = expect(means, usual, scale, grain, holiday[hourly], hours.day, past)
+        expected = expect(means, usual, scale, grain, holiday[hourly], hours.day, copies, past)
         spikes = find_spikes(y, trusted, expected, quantum, hours)
         ratios = evidence(y, trusted, expected, quantum, clock, hours)
         path = likeliest_path(ratios * judged[None], costs, judged, first)

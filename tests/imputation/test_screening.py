@@ -273,3 +273,9 @@ def test_a_stuck_run_does_not_make_its_own_value_the_end_of_the_range():
     y[1, 100:300] = 7.5
     rejected = lcrjax.impute(y, screen=True).flags == lcrjax.Flag.REJECTED
     assert rejected[1, 101:300].all()
+
+
+def test_stations_that_count_the_same_vehicles_still_bear_out_a_fall(counts):
+    y = np.round(counts[:1] * np.random.default_rng(0).normal(1, 0.008, (5, counts.shape[1])))
+    y[:, 720:768] //= 2
+    assert lcrjax.impute(y, period=24, screen=True).rejected.empty

@@ -46,6 +46,7 @@ def migrate(stored: dict[str, Any]) -> dict[str, Any]:
     """Return the header's entries and the arrays as ``write_model`` gives them."""
     if stored["version"] not in range(1, VERSION + 1):
         raise ValueError("its version is missing")
+    # Format 4 lacks only two settings, which follow from its arrays.
     for version, convert in ((2, _from_2), (3, _from_3)):
         stored = convert(stored) if stored["version"] <= version else stored
     return stored

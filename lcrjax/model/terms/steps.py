@@ -25,7 +25,7 @@ _LARGE, _SMALL = 0.17, 0.06
 # The days after which a large and a small one are a change. A week's holiday or road works with
 # their weekends must not be. A return to the level before is believed sooner.
 LASTING, _SLOW, _RETURN = 10, 14, 3
-# So many days must be, on average, this share of the way to speaking for it fully.
+# The evidence must be this share of what so many days right at the new level would give.
 _SURE = 0.45
 # In standard deviations of the days: a week's median, and one day.
 _CLEAR, _ODD = 1.8, 3.0
