@@ -51,11 +51,14 @@ def test_totals_are_the_sums_of_the_fill_and_hold_the_truth(table, gappy, result
 def test_totals_of_lost_days_hold_the_truth_after_a_single_week(real_data):
     path = real_data("los_angeles", "los_speed.csv")
     truth = np.loadtxt(path, delimiter=",", skiprows=1).T[:100].reshape(100, 7, 24, 12).mean(3)
-    lost = np.random.default_rng(0).random((100, 7)) < 0.2
-    y = np.where(lost[..., None], np.nan, truth).reshape(100, -1)
-    totals, sums = lcrjax.impute(y, period=24).totals(24), truth.sum(2).ravel()
-    inside = (totals["lower"] <= sums) & (sums <= totals["upper"])
-    assert 0.82 < inside[lost.ravel()].mean() < 0.96
+    sums, held = truth.sum(2).ravel(), []
+    for seed in range(8):  # one mask's share swings by several points
+        lost = np.random.default_rng(seed).random((100, 7)) < 0.2
+        y = np.where(lost[..., None], np.nan, truth).reshape(100, -1)
+        totals = lcrjax.impute(y, period=24).totals(24)
+        inside = (totals["lower"] <= sums) & (sums <= totals["upper"])
+        held.append(inside[lost.ravel()].mean())
+    assert 0.82 < np.mean(held) < 0.96
 
 
 @pytest.mark.parametrize(
