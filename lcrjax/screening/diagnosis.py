@@ -25,10 +25,9 @@ def about_readings(
 ) -> Iterator[str]:
     """Yield sentences about the series that never move, or have few readings for their fills."""
     counts, low = np.count_nonzero(y == y, 1), np.fmin.reduce(y, 1)
-    if len(
-        rows := np.flatnonzero((counts >= stuck_length(period)) & (low == np.fmax.reduce(y, 1)))
-    ):
-        yield f"Values look stuck: {_listing([(0, names[i], f'always {low[i]:g}') for i in rows])}."
+    still = (counts >= stuck_length(period)) & (low == np.fmax.reduce(y, 1))
+    if stuck := [(0, names[i], f"always {low[i]:g}") for i in np.flatnonzero(still)]:
+        yield f"Values look stuck: {_listing(stuck)}."
     if len(rows := np.flatnonzero((fills > 0) & (counts < _THIN * y.shape[1]))):
         thin = [(fills[i], names[i], f"{counts[i] / y.shape[1]:.0%} observed") for i in rows]
         yield f"Fills rest on little data: {_listing(thin)}."

@@ -150,9 +150,7 @@ def holiday_profile(record: Array, week: Array) -> Array:
     width = record.shape[2] // 24 + 1  # a slot leans on the hour around it
     kernel = 1 - abs(np.arange(-width, width + 1)) / (width + 0.5)
     shares = (kernel / kernel.sum()).tolist()
-    pooled = xp.stack(
-        [share * xp.roll(record, k - width, 2) for k, share in enumerate(shares)]
-    ).sum(0)
+    pooled: xp.Either = sum(share * xp.roll(record, k - width, 2) for k, share in enumerate(shares))
     return _rest(week, record.shape[2]) + pooled[:, 0] / (pooled[:, 1] + _REST)
 
 
