@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from lcrjax.backends.threads import map_on_cores
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 
 Result = TypeVar("Result")
 
@@ -58,8 +58,8 @@ def on_rows(wanted: Any, function: Callable[..., Any], default: Any, *arrays: An
             return default
         return xp.scatter(default, wanted, function(*(a[wanted] for a in arrays)))
     chosen = wanted.reshape(-1, *[1] * (default.ndim - 1))
-    return xp.cond(
-        xp.anywhere(wanted.any()),
+    return control.cond(
+        control.anywhere(wanted.any()),
         lambda: xp.where(chosen, function(*arrays), default),
         lambda: default,
     )

@@ -15,7 +15,8 @@ from lcrjax.backends import programs
 from lcrjax.backends.batch import Tick
 from lcrjax.backends.mesh import gather
 from lcrjax.backends.threads import map_on_cores, one_blas_thread
-from lcrjax.core import xp
+from lcrjax.core import control
+from lcrjax.core.rows import to_rows
 
 # The bytes that the model needs for each cell of a group in flight, with room to spare.
 _BYTES_PER_CELL = 320
@@ -64,7 +65,7 @@ class Executor(NamedTuple):
         """Return the members' arrays by row, blank for a row in no group, and the groups' own."""
         if self.traced:
             found, groups = _in_a_program(job)
-            rows = functools.partial(xp.to_rows, members=job.members, rows=job.rows)
+            rows = functools.partial(to_rows, members=job.members, rows=job.rows)
             return jax.tree.map(lambda a: rows(a, fill=_blank(a)), found), groups
         with self.bar(label) as tick, plain_memory_errors():
             return _collected(job, self._results(job, tick))
@@ -116,7 +117,7 @@ def _collected(job: Job, results: Iterator[tuple[Any, Any]]) -> tuple[Any, Any]:
 
 @np.errstate(all="ignore")
 def _one(job: Job, size: float, i: int, tick: Tick) -> tuple[Any, Any]:
-    with xp.interruptible(lambda: tick(0)):
+    with control.interruptible(lambda: tick(0)):
         found = programs.run(job.stage.func, size, *job.arguments(i), **job.stage.keywords)
     tick(1)
     return job.finish(jax.device_get(found), i)

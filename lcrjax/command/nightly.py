@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from lcrjax.backends.groups import Executor
-from lcrjax.core.xp import take_rows
+from lcrjax.core.rows import take_rows
 from lcrjax.data.bank import Bank
 from lcrjax.evaluation.trials import take_in
 from lcrjax.imputation.alignment import names_of, start_of

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 
 
 def laplacian_kernel(tau: int) -> np.ndarray:
@@ -72,5 +72,7 @@ def response(taps: xp.Either, frequency: xp.Either, period: int) -> xp.Either:
     if len(taps) <= 16:
         re, im = functools.reduce(add, taps, (zero, zero))
     else:
-        re, im = xp.fori_loop(len(taps), lambda i, z: add(z, xp.take(taps, i, 0)), (zero, zero))
+        re, im = control.fori_loop(
+            len(taps), lambda i, z: add(z, xp.take(taps, i, 0)), (zero, zero)
+        )
     return re**2 + im**2

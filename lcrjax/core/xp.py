@@ -5,14 +5,11 @@ bank, the same code is done before XLA would have compiled a tenth of it. Code t
 not assign in place, as ``+=`` does in NumPy.
 """
 
-import contextlib
-import contextvars
 import functools
 import importlib
-import operator
 import statistics
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +22,7 @@ Array = np.ndarray
 Scalar = Any
 #: An array that passes between this code and code that is typed for JAX alone.
 Either = Any
-_Carry = TypeVar("_Carry")
 _PLAIN = frozenset({np.ndarray, int, float, bool, type(None), np.float32, np.int32, np.bool_})
-_CHECK = contextvars.ContextVar[Callable[[], object]]("check", default=lambda: None)
 
 
 def is_jax(*trees: Any) -> bool:
@@ -255,56 +250,6 @@ def bincount(values: Array, length: int) -> Either:
     return np.bincount(values.ravel(), minlength=length).astype(np.float32)
 
 
-def cond(
-    condition: Scalar, if_true: Callable[[], _Carry], if_false: Callable[[], _Carry]
-) -> _Carry:
-    """As ``lax.cond``."""
-    if is_jax(condition):
-        return lax.cond(condition, if_true, if_false)
-    return if_true() if condition else if_false()
-
-
-_any_member = jax.custom_batching.custom_vmap(lambda condition: condition)
-_any_member.def_vmap(lambda size, mapped, condition: (_any_member(condition.any()), False))
-#: Under ``vmap``, whether a condition holds for any member, so that a branch stays a branch.
-anywhere = _either(_any_member, bool)
-
-
-def fori_loop(count: Any, body: Callable[[Scalar, _Carry], _Carry], carry: _Carry) -> _Carry:
-    """As ``lax.fori_loop`` from 0."""
-    if is_jax(carry):
-        return lax.fori_loop(0, count, body, carry)
-    return functools.reduce(lambda c, i: body(i, c), np.arange(count, dtype=np.int32), carry)
-
-
-def while_loop(
-    unfinished: Callable[[_Carry], Scalar], body: Callable[[_Carry], _Carry], carry: _Carry
-) -> _Carry:
-    """As ``lax.while_loop``."""
-    if is_jax(carry):
-        return lax.while_loop(unfinished, body, carry)
-    while unfinished(carry):
-        _CHECK.get()()
-        carry = body(carry)
-    return carry
-
-
-def in_turn(function: Callable[[Any], Any], arrays: Any) -> Any:
-    """As ``lax.map``."""
-    if is_jax(arrays):
-        return lax.map(function, arrays)
-    results = []
-    for i in range(len(jax.tree.leaves(arrays)[0])):
-        _CHECK.get()()
-        results.append(function(jax.tree.map(operator.itemgetter(i), arrays)))
-    return jax.tree.map(lambda *parts: stack(parts), *results)
-
-
-def together(function: Callable[[Any], Any], arrays: Any) -> Any:
-    """As ``jax.vmap``."""
-    return jax.vmap(function)(arrays) if is_jax(arrays) else in_turn(function, arrays)
-
-
 def like(a: Array | Scalar, other: Array) -> Either:
     """Return an array of the same kind as another: a loop over it then stays one, or in NumPy."""
     return jnp.asarray(a) if is_jax(other) else np.asarray(a)
@@ -334,19 +279,6 @@ def surely(condition: Scalar) -> bool:
     return not is_jax(condition) and bool(condition)
 
 
-def take_rows(a: Array, rows: Array, fill: Any = np.nan) -> Array:
-    """Return these rows, and ``fill`` for each that lies past the end."""
-    present = (rows < len(a)).reshape(-1, *[1] * (a.ndim - 1))
-    return where(present, take(a, rows, 0), np.array(fill, a.dtype))
-
-
-def to_rows(a: Array, members: Array, rows: int, fill: Any) -> Array:
-    """Turn ``(group, member, ...)`` into ``(row, ...)``, with ``fill`` for a row in no group."""
-    places = np.arange(members.size, dtype=np.int32).reshape(members.shape)
-    place = scatter(np.full(rows + 1, members.size, np.int32), members, places)[:-1]
-    return take_rows(a.reshape(members.size, *a.shape[2:]), place, fill)
-
-
 def among(wanted: Array) -> Any:
     """Return an index that has all the wanted places, and in NumPy no others."""
     return np.s_[:] if is_jax(wanted) else np.flatnonzero(wanted)
@@ -360,13 +292,3 @@ def plain(a: Array) -> Any:
 def widest(a: Array) -> np.dtype:
     """Return the widest type to compute in. NumPy has float64 whatever the data's type."""
     return a.dtype if is_jax(a) else np.dtype(float)
-
-
-@contextlib.contextmanager
-def interruptible(check: Callable[[], object]) -> Iterator[None]:
-    """Let this thread's loops in NumPy call ``check`` before each turn. It may raise."""
-    token = _CHECK.set(check)
-    try:
-        yield
-    finally:
-        _CHECK.reset(token)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from lcrjax.backends.groups import Executor
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.xp import Array
 from lcrjax.evaluation.holdouts import HoldOut, Plan, hide_new, pick
 from lcrjax.evaluation.scoring import COVERAGES, Tried
@@ -112,7 +112,7 @@ class Fit:
             arrays = self.window, hold.hidden, pick(hold), np.uint32(_SEED) + index
             return inference.held_out_errors(_constant(tried), *arrays, self.executor)
 
-        samples = xp.in_turn(sample, xp.like(np.array(indices, np.uint32), self.window.y))
+        samples = control.in_turn(sample, xp.like(np.array(indices, np.uint32), self.window.y))
         return calibration_of(samples, self.source.settings.period)
 
     def trial(self, pattern: str, index: int) -> tuple[HoldOut, Model]:
@@ -163,9 +163,9 @@ class Fit:
         """Fit these trials, and last the whole window, so that the learning is compiled once."""
         gap = xp.isnan(self.window.y)
         hide = functools.partial(self.plan.hide, gap, "gaps")
-        holds = xp.in_turn(hide, xp.like(np.array(indices, np.uint32), gap))
+        holds = control.in_turn(hide, xp.like(np.array(indices, np.uint32), gap))
         hidden = xp.pad(holds.hidden, [(0, 1), (0, 0), (0, 0)])
-        return holds, xp.in_turn(lambda own: self._in_time(self.window.without(own)), hidden)
+        return holds, control.in_turn(lambda own: self._in_time(self.window.without(own)), hidden)
 
     def _in_time(self, window: Window) -> Model:
         given = self.source

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lcrjax.core.xp import take_rows
+from lcrjax.core.rows import take_rows
 from lcrjax.data.bank import Bank
 from lcrjax.imputation.grouping import canonical_order, similar_groups
 from lcrjax.imputation.request import Request

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lcrjax.core.xp import take_rows
+from lcrjax.core.rows import take_rows
 from lcrjax.data.bank import Bank
 from lcrjax.data.stamps import DAY
 from lcrjax.imputation.constraints import read_angles, read_constraints, read_meters

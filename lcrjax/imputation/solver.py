@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from lcrjax.backends.blocks import by_blocks
 from lcrjax.backends.mesh import gather
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.runs import octave
 from lcrjax.evaluation.holdouts import HoldOut, Plan, pick
 from lcrjax.evaluation.scoring import COVERAGES, Tried
@@ -90,7 +90,9 @@ class Named:
             spread, error = jax.tree.map(lambda a: xp.pick(a, step), spread), np.nan_to_num(error)
             return Sample(spread, error, 0 * error, step, stride)
 
-        return calibration_of(xp.in_turn(sample, np.array(indices, np.uint32)), self.plan.period)
+        return calibration_of(
+            control.in_turn(sample, np.array(indices, np.uint32)), self.plan.period
+        )
 
     def _intervals(
         self,

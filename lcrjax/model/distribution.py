@@ -14,7 +14,8 @@ from lcrjax.backends.blocks import on_rows
 from lcrjax.backends.groups import Executor
 from lcrjax.core import xp
 from lcrjax.core.chance import gaussian, hashed
-from lcrjax.core.xp import Array, take_rows, to_rows
+from lcrjax.core.rows import take_rows, to_rows
+from lcrjax.core.xp import Array
 from lcrjax.model.donors.regression import Borrowed, Donors, too_few
 from lcrjax.model.encoding import Encoding, after_context, encode
 from lcrjax.model.execution import Found, Stage, each_group

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from lcrjax.backends.groups import Executor, Job
-from lcrjax.core import xp
-from lcrjax.core.xp import Array, take_rows
+from lcrjax.core import control, xp
+from lcrjax.core.rows import take_rows
+from lcrjax.core.xp import Array
 from lcrjax.model.fitted import Model
 from lcrjax.model.predictive.calibration import Calibration
 from lcrjax.model.process.estimation import Case
@@ -46,7 +47,7 @@ def with_nights(nights: Array | None, settings: Settings, work: Callable[[Settin
     """Return ``work`` with the settings that suit ``Kinds.nights``."""
     if nights is None:
         return work(settings)
-    return xp.cond(nights, lambda: work(settings), lambda: work(settings._replace(night=0)))
+    return control.cond(nights, lambda: work(settings), lambda: work(settings._replace(night=0)))
 
 
 def each_group(

@@ -9,7 +9,8 @@ import numpy as np
 from lcrjax.backends.blocks import by_blocks
 from lcrjax.backends.groups import Executor, Job
 from lcrjax.core import xp
-from lcrjax.core.xp import Array, take_rows
+from lcrjax.core.rows import take_rows
+from lcrjax.core.xp import Array
 from lcrjax.model.encoding import after_context, as_rows, encode
 from lcrjax.model.execution import Found, each_group, with_nights
 from lcrjax.model.fitted import Model, pruned, with_steps

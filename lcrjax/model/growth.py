@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lcrjax.core.xp import take_rows
+from lcrjax.core.rows import take_rows
 from lcrjax.model.fitted import Model, pruned
 from lcrjax.model.state.kinds import Constraints
 from lcrjax.model.state.parts import Axes, map_axes

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from lcrjax.backends.groups import Executor
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.chance import hashed
-from lcrjax.core.xp import Array, take_rows
+from lcrjax.core.rows import take_rows
+from lcrjax.core.xp import Array
 from lcrjax.model.distribution import Cells, Predictive
 from lcrjax.model.encoding import Encoding, after_context, encode
 from lcrjax.model.execution import Found, each_group
@@ -137,7 +138,7 @@ def _reaches(law: Predictive, centre: Array) -> Array:
     def one(normal: Array) -> Array:
         return said.decode_reach(law.reach(centre, normal), x, xp.sign(normal))
 
-    return xp.in_turn(one, xp.like(density.NODES.astype(law.model.weights.eta.dtype), centre))
+    return control.in_turn(one, xp.like(density.NODES.astype(law.model.weights.eta.dtype), centre))
 
 
 def surprise(model: Model, window: Window, executor: Executor) -> Array:

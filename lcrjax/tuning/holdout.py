@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from lcrjax.backends.mesh import automatically
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.chance import hashed, uniform
 from lcrjax.core.interpolation import neighbours
 from lcrjax.core.xp import Array, running_max
@@ -80,12 +80,12 @@ def draw(seed: xp.Scalar, gap: Array, phase: Any = 0, *, pattern: str, period: i
             return hidden & ~(hidden | own).all(1, keepdims=True)
 
         index = xp.zeros_like(seed, np.int32) + np.arange(blocks * size, dtype=np.int32)
-        return carry[0] + 1, xp.in_turn(block, index.reshape(blocks, size)).reshape(-1, steps)[
+        return carry[0] + 1, control.in_turn(block, index.reshape(blocks, size)).reshape(-1, steps)[
             :rows
         ]
 
     start: tuple[xp.Scalar, Array] = np.int32(0), xp.zeros_like(gap)
-    return xp.while_loop(lambda c: (c[0] < _ATTEMPTS) & ~c[1].any(), attempt, start)[1]
+    return control.while_loop(lambda c: (c[0] < _ATTEMPTS) & ~c[1].any(), attempt, start)[1]
 
 
 @partial(jax.jit, static_argnums=(2, 3))
@@ -175,7 +175,7 @@ def _like_gaps(seed: Array, gap: Array, period: int | None, patient: Array) -> A
         def add(copy: Array, lengths: Array) -> Array:
             return xp.maximum(lengths, xp.roll(kept(copy), shifts[copy], 1))
 
-        return xp.fori_loop(copies.astype(np.int32), add, xp.zeros_like(like))
+        return control.fori_loop(copies.astype(np.int32), add, xp.zeros_like(like))
 
     # A blackout runs into some series' own gaps. Copied as part of those, it would leave a few
     # series in view, and pass for ordinary gaps. So the two are copied apart.

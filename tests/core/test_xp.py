@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from lcrjax.core import chance, xp
+from lcrjax.core import chance, control, rows, xp
 
 RNG = np.random.default_rng(0)
 A = RNG.uniform(0.2, 2, (4, 4)).astype(np.float32)
@@ -59,11 +59,16 @@ CASES |= {
 # These tell the two kinds apart, or take no array.
 DIFFERENT = """among interruptible iota is_array is_jax is_jax_array is_staging is_traced on_device
     on_host plain surely widest"""
+OPERATIONS = {
+    name: function
+    for module in (xp, control, rows)
+    for name, function in vars(module).items()
+    if name[0] != "_" and getattr(function, "__module__", "") == module.__name__
+}
 
 
 def test_every_operation_has_a_case():
-    own = {n for n, f in vars(xp).items() if getattr(f, "__module__", "") == xp.__name__}
-    assert {name for name in own if name[0] != "_"} - set(CASES) == set(DIFFERENT.split())
+    assert set(OPERATIONS) - set(CASES) == set(DIFFERENT.split())
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -72,7 +77,7 @@ def test_both_paths_agree(name):
         return jax.numpy.asarray(a) if isinstance(a, np.ndarray | np.generic) else a
 
     arguments = CASES[name]
-    ours, theirs = (getattr(xp, name)(*a) for a in (arguments, jax.tree.map(moved, arguments)))
+    ours, theirs = (OPERATIONS[name](*a) for a in (arguments, jax.tree.map(moved, arguments)))
     assert not xp.is_jax(ours)
     assert xp.is_jax(theirs) or name == "arange"
     for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):

@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.xp import Array, matmul
 from lcrjax.model.state.parts import Axes, part
 
@@ -48,7 +48,7 @@ class Kriging(NamedTuple):
     def __call__(self, x: Array) -> Array:
         """Return the estimates from ``(series, time)``, which has no gap in a known series."""
         x = xp.where(xp.isfinite(x), x, 0)
-        total = xp.fori_loop(
+        total = control.fori_loop(
             self.rows.shape[1],
             lambda j, total: (
                 total
@@ -74,7 +74,7 @@ def fit_kriging(x: Array, near: Neighbours) -> Kriging:
         differences = (xp.take(x, own[1], 0) - own[0][None]) / unit
         return matmul(differences, differences.T) / x.shape[1], differences.mean(1)
 
-    gram, offset = xp.in_turn(products, (x, near.rows))
+    gram, offset = control.in_turn(products, (x, near.rows))
     judges = np.s_[:: -(-count // _JUDGES)]
     choices = np.array([(rate, nugget) for rate in _RATES for nugget in _NUGGETS], dtype)
 
@@ -96,7 +96,7 @@ def fit_kriging(x: Array, near: Neighbours) -> Kriging:
     for _ in range(2):
         error = solve(best, noise, np.s_[:])[2]
         noise = xp.clip(error / (_typical(error, tested) + 1e-30), 0.03, 100)
-        losses = xp.in_turn(partial(loss, noise), choices + 0 * unit)
+        losses = control.in_turn(partial(loss, noise), choices + 0 * unit)
         best = xp.take(choices, xp.argmin(losses), 0)
 
     weights, spread, error = solve(best, noise, np.s_[:])

@@ -15,7 +15,7 @@ import numpy as np
 
 from lcrjax.backends.blocks import by_blocks, on_rows
 from lcrjax.backends.threads import one_blas_thread
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.chance import uniform, wander
 from lcrjax.core.interpolation import fade, window_sum
 from lcrjax.core.robust import median
@@ -157,13 +157,13 @@ class Donors(NamedTuple):
                 value = found.mean + departure(found, index)
                 return own + need * found.share * (value - own)
 
-            return xp.cond(
-                xp.anywhere(need > 0), lambda: xp.where(need > 0, regress(), own), lambda: own
+            return control.cond(
+                control.anywhere(need > 0), lambda: xp.where(need > 0, regress(), own), lambda: own
             )
 
         def each(*arrays: Array) -> Array:
             with one_blas_thread:  # on a busy machine, its threads make small products crawl
-                return by_blocks(lambda *own: xp.in_turn(one, own), *arrays)
+                return by_blocks(lambda *own: control.in_turn(one, own), *arrays)
 
         index = np.arange(len(x), dtype=np.int32)
         arrays = x, self.y, self.need, self.reach, self.rows, self.prior, index

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lcrjax.backends import programs
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.chance import hashed, wander
 from lcrjax.core.xp import Array
 from lcrjax.model.donors.kriging import Kriging, Neighbours, fit_kriging
@@ -74,7 +74,9 @@ def fit_space(geometry: Geometry, y: Any, x: Any, trial: Callable[[], tuple[Any,
         error, other = ((a - kriged) / road.scale for a in (y, field))
         return xp.stack([in_gaps, _share(error, other, lone & xp.isfinite(y), 0.0)])
 
-    return Space(kriging, road._replace(shares=xp.cond(road.trails, lambda: road.shares, shares)))
+    return Space(
+        kriging, road._replace(shares=control.cond(road.trails, lambda: road.shares, shares))
+    )
 
 
 def _like(field: Array, road: Road, kriging: Kriging) -> Array:

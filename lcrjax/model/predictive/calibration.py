@@ -13,7 +13,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.chance import hashed, signs
 from lcrjax.core.xp import Array, matmul
 from lcrjax.model.state.days import HALF_LIFE
@@ -184,7 +184,7 @@ class Calibration(NamedTuple):
         # Each half is scored by the other's factors, which would flatter the errors that set them.
         half = hashed(np.uint32(0), sample.step - spread.since) >> 31 == 0
         weights = xp.stack([weight, xp.where(half, 0, weight), xp.where(half, weight, 0)])
-        fits = xp.together(lambda own: old._fitted(sample, own), weights)
+        fits = control.together(lambda own: old._fitted(sample, own), weights)
         new, first, second = (Calibration(*(a[i] for a in fits)) for i in range(3))
         score = sample.error / xp.where(half, first.size(spread), second.size(spread))
 
@@ -228,7 +228,7 @@ class Calibration(NamedTuple):
             )
 
         start = self.factors + 0 * counts, self.series + 0 * own
-        factors, series = xp.fori_loop(2 * (len(_SIZES) + 1) + 1, step, start)
+        factors, series = control.fori_loop(2 * (len(_SIZES) + 1) + 1, step, start)
         return Calibration(
             factors, self.evidence + counts, series, self.series_evidence + own, *self[4:]
         )
@@ -287,6 +287,8 @@ def _days(sample: Sample, real: Array, day: int) -> Array:
         terms = xp.stack([both * other, (both**2 + other**2) / 2])
         return sums + (terms * share.astype(dtype)[None, None]).sum((2, 3))
 
-    products, squares = xp.fori_loop(cells.bit_length(), add, xp.zeros_like(real, shape=(2, 2)))
+    products, squares = control.fori_loop(
+        cells.bit_length(), add, xp.zeros_like(real, shape=(2, 2))
+    )
     days = xp.where(long & (squares[0] > 0), xp.minimum(sample.stride / day, 1), 0).sum()
     return days * xp.concatenate([products / (squares + 1e-12), xp.ones_like(days)[None]])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lcrjax.backends.blocks import Selection
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.chance import ndtr
 from lcrjax.core.xp import Array
 from lcrjax.model.state.days import Slots, look_up
@@ -31,7 +31,7 @@ def as_counts(x: Array, mean: Array, normal: Array, alpha: Array, wanted: Array)
         own = map(cells.take, (normal.astype(x.dtype), xp.where(wanted, mean, 0), alpha))
         return cells.put(count_at(*own), x)
 
-    return xp.cond(xp.anywhere(wanted.any()), counted, lambda: x)
+    return control.cond(control.anywhere(wanted.any()), counted, lambda: x)
 
 
 def dispersion(y: Array, clock: Array, period: int | None) -> Array:
@@ -64,10 +64,10 @@ def count_log_prob(others: Array, y: Array, mean: Array, alpha: Array, wanted: A
             times = xp.clip(y - k, 0, xp.where(i == MOST - 1, np.inf, 1).astype(y.dtype))
             return total + times * xp.log(ratio)
 
-        found = xp.fori_loop(MOST, add, -own * xp.log1p(growth) / growth)
+        found = control.fori_loop(MOST, add, -own * xp.log1p(growth) / growth)
         return xp.where(wanted, found, others)
 
-    return xp.cond(xp.anywhere(wanted.any()), counted, lambda: others)
+    return control.cond(control.anywhere(wanted.any()), counted, lambda: others)
 
 
 def _parameters(mean: Array, alpha: Array) -> tuple[Array, Array]:
@@ -102,4 +102,4 @@ def count_at(normal: Array, mean: Array, alpha: Array) -> Array:
         left,
         xp.zeros_like(left),
     )
-    return xp.while_loop(unfinished, step, start)[3]
+    return control.while_loop(unfinished, step, start)[3]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 
 from lcrjax.backends.blocks import Selection, by_blocks
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.chance import hashed, signs
 from lcrjax.core.xp import Array
 from lcrjax.model.predictive.calibration import Calibration, Spread, slow_series
@@ -96,7 +96,7 @@ def normals(
         normal = quick * model_error(case, solved, seed, shared) + slow * lasting
         return xp.clip(normal, -_RAREST, _RAREST)
 
-    return list(xp.in_turn(one, luck.seeds))
+    return list(control.in_turn(one, luck.seeds))
 
 
 def leave_one_out(case: Case, solved: Solved, calibration: Calibration) -> tuple[Array, Array]:

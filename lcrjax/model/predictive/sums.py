@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.xp import Array, matmul
 
 Sums = tuple[tuple[int, ...], ...]
@@ -75,8 +75,8 @@ def _follow(matrices: Array, x: Array) -> Array:
         rest = (xp.nan_to_num(x) * identity).sum(2, keepdims=True)
         return xp.where(empty & (empty.sum(2, np.int32, keepdims=True) == 1), -rest * identity, x)
 
-    return xp.cond(
-        xp.anywhere(xp.isnan(x).any()), lambda: xp.fori_loop(count**2, one, x), lambda: x
+    return control.cond(
+        control.anywhere(xp.isnan(x).any()), lambda: control.fori_loop(count**2, one, x), lambda: x
     )
 
 
@@ -102,9 +102,9 @@ def _settle(
         return xp.where(chosen, rounded(inside, unit), x), free & ~chosen
 
     def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return xp.cond(xp.anywhere(carry[1].any()), lambda: fix(*carry), lambda: carry)
+        return control.cond(control.anywhere(carry[1].any()), lambda: fix(*carry), lambda: carry)
 
-    return xp.where(empty, np.nan, xp.fori_loop(x.shape[2], step, (xp.nan_to_num(x), free))[0])
+    return xp.where(empty, np.nan, control.fori_loop(x.shape[2], step, (xp.nan_to_num(x), free))[0])
 
 
 def _exact(matrices: Array, x: Array, free: Array) -> Array:

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.algebra import gram, mix
 from lcrjax.core.xp import Array, matmul
 
@@ -84,7 +84,7 @@ def fit_bases(whitened: Array, sensors: Array, bins: Array) -> tuple[Array, Arra
     covariance = covariance - faded
     # One at a time: on a CPU, a batched decomposition blocks a thread of XLA's pool while it waits
     # for the others. With a program running on every core, they all wait for ever.
-    variance, bases = (a[..., ::-1] for a in xp.in_turn(xp.eigh, covariance))
+    variance, bases = (a[..., ::-1] for a in control.in_turn(xp.eigh, covariance))
     return bases, xp.maximum(variance, _LEAST_VARIANCE)
 
 
@@ -96,8 +96,10 @@ def _scales(covariance: Array) -> Array:
 def _strongest(covariance: Array) -> Array:
     """Return the top components' excess over the next, by subspace iteration."""
     sample = covariance[:, :, :: len(covariance[0]) // (2 * _SHARED)]
-    span = xp.fori_loop(6, lambda _, q: xp.in_turn(xp.qr, matmul(covariance, q))[0], sample)
-    variance, within = xp.in_turn(xp.eigh, matmul(span.mT, matmul(covariance, span)))
+    span = control.fori_loop(
+        6, lambda _, q: control.in_turn(xp.qr, matmul(covariance, q))[0], sample
+    )
+    variance, within = control.in_turn(xp.eigh, matmul(span.mT, matmul(covariance, span)))
     top = matmul(span, within[..., -_SHARED:])
     return matmul(
         top * (variance[:, None, -_SHARED:] - variance[:, None, -_SHARED - 1, None]), top.mT

@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.interpolation import window_sum
 from lcrjax.core.xp import Array, matmul
 from lcrjax.model.state.days import WEEK
@@ -88,7 +88,7 @@ def fit_taps(power: Array, length: int, steps: Array, period: int | None) -> Arr
         left = xp.maximum(own[0] - matmul(taps, given), 1e-3 * change)
         return xp.concatenate([xp.ones_like(taps[:1]), -taps]) * xp.rsqrt(left)
 
-    return xp.in_turn(one, covariance)
+    return control.in_turn(one, covariance)
 
 
 def gains(taps: Array, length: int, period: int | None) -> Array:
@@ -112,7 +112,7 @@ def fit_delays(residual: Array, seen: Array, most: int) -> Array:
     change = change * xp.rsqrt((change**2).sum(1, keepdims=True) + 1e-20)
 
     shifts = np.arange(-reach, reach + 1, dtype=np.int32)
-    found = xp.in_turn(
+    found = control.in_turn(
         lambda k: matmul(change, xp.roll(change, k, 1).T) ** 2, xp.like(shifts, seen)
     )
     count = xp.maximum(known.sum(1, dtype), 1)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.algebra import dft
 from lcrjax.core.interpolation import fade, round_the_clock
 from lcrjax.core.xp import Array, Scalar, matmul
@@ -72,7 +72,7 @@ def learn(
     arrays = xp.stop_gradient((stretch.y, stretch.clock, stretch.steps, dated))
     data, progress = _begin(*arrays, period=period, night=night)
     advance = functools.partial(_round, data, period=period, night=night)
-    last = xp.while_loop(lambda old: old.rounds < data.rounds, advance, progress)
+    last = control.while_loop(lambda old: old.rounds < data.rounds, advance, progress)
     group, length = last.group, last.fill.shape[1]
     drift = (last.fill.mean(0) * data.lit).reshape(-1, period + night if period else length).mean(1)
     return group._replace(spectrum=group.spectrum.stored(length)), drift
@@ -202,7 +202,7 @@ def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Prog
             def taken(draw: Array) -> Array:
                 return look_up(shrink(weekday_means(days.fold(draw), weight, days)), data.clock)
 
-            given = draws - xp.together(taken, draws.swapaxes(0, 1)).swapaxes(0, 1)
+            given = draws - control.together(taken, draws.swapaxes(0, 1)).swapaxes(0, 1)
         seen = timing.advance(data.seen)[:, None]
         y = xp.where(seen, xp.hstack([timing.advance(data.z - mean)[:, None], given]), 0)
         count = int(_STEPS * effort(sensors, length, 4))
@@ -220,4 +220,4 @@ def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Prog
         sharpened = with_kernel(spectrum, aligned, share, data.lit.sum(), day)
         return new._replace(group=group._replace(spectrum=sharpened))
 
-    return xp.cond(index + 1 < data.rounds, solve, finish)
+    return control.cond(index + 1 < data.rounds, solve, finish)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from lcrjax.backends import sweep as in_place
-from lcrjax.core import Splitting, State, iterate, step, xp
+from lcrjax.core import Splitting, State, control, iterate, step, xp
 from lcrjax.core.admm import RELAXATION
 from lcrjax.core.algebra import dft, inverse_dft
 from lcrjax.core.chance import hashed, signs
@@ -127,12 +127,12 @@ class Posterior(Method):
         def advance(old: State) -> State:
             if steps is None:
                 return self._advance(old)[0]
-            return xp.cond(old.steps < steps, lambda: self._advance(old)[0], lambda: old)
+            return control.cond(old.steps < steps, lambda: self._advance(old)[0], lambda: old)
 
         if not in_place.suits(start):
             return self.estimate(iterate(lambda old: (advance(old), None), state, most)[0])
         if not isinstance(self.prior, Prior):
-            return self.estimate(xp.fori_loop(most, lambda _, old: advance(old), state))
+            return self.estimate(control.fori_loop(most, lambda _, old: advance(old), state))
         penalties = self._penalty(np.arange((most if steps is None else steps) + 1))
         data = self.y, self.seen, self.noise
         bases, power = self.prior.bases, self.prior.power

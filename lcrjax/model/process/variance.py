@@ -8,7 +8,7 @@ share of its partners that is in view.
 
 import numpy as np
 
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.interpolation import neighbours, others
 from lcrjax.core.xp import Array, matmul
 from lcrjax.model.process.basis import bands
@@ -42,7 +42,7 @@ def conditional_variance(
         for a in (prior.power, 1 / prior.power)
     )
     spectra = xp.stack([alone + 1e-12, 1 / (precision + 1e-12)])
-    far, near = xp.in_turn(lambda spectrum: _between(spectrum, *reach), spectra)
+    far, near = control.in_turn(lambda spectrum: _between(spectrum, *reach), spectra)
 
     coupling = sum(matmul(u * (1 / prior.power[:, band]).sum(1)[None], u.T) for u, band in parts)
     own = xp.diagonal(coupling) + 1e-12

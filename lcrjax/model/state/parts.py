@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from lcrjax.core import xp
-from lcrjax.core.xp import take_rows
+from lcrjax.core.rows import take_rows, to_rows
 
 Part = TypeVar("Part")
 
@@ -146,7 +146,7 @@ def joined(rows: Part, groups: Part, members: Any) -> Part:
     """Undo ``by_owner`` for all groups. A row that is in none is blank."""
 
     def own(a: Any, axes: Axes) -> Any:
-        placed = xp.to_rows(np.ones(members.shape, bool), members, len(a), False)
+        placed = to_rows(np.ones(members.shape, bool), members, len(a), False)
         return xp.where(placed.reshape(-1, *[1] * (a.ndim - 1)), a, np.array(axes.blank, a.dtype))
 
     pairs = map_axes(own, rows), groups

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lcrjax.core.xp import to_rows
+from lcrjax.core.rows import to_rows
 from lcrjax.model.predictive.calibration import Calibration
 from lcrjax.model.state.context import Context
 from lcrjax.model.state.days import day_or_like

@@ -9,7 +9,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.interpolation import fade
 from lcrjax.core.robust import median, quantiles
 from lcrjax.core.xp import Array, matmul
@@ -102,7 +102,7 @@ def fit_covariates(
         return centre[None], xp.where(seen.sum() >= 8 * len(f), slopes, 0)
 
     rows = y, _usual(y, clock, period), np.arange(len(y), dtype=np.int32)
-    return Covariates(knots, means, *(a.astype(dtype) for a in xp.in_turn(one, rows)))
+    return Covariates(knots, means, *(a.astype(dtype) for a in control.in_turn(one, rows)))
 
 
 def _features(knots: Array, covariates: Array) -> Array:
@@ -139,7 +139,7 @@ def _regress(design: Array, target: Array, seen: Array, fold: np.ndarray) -> Arr
     def solve(gram: Array) -> Array:
         return xp.solve(gram[:-1, :-1] + ridge, gram[:-1, -1])
 
-    others = xp.in_turn(solve, whole[None] - grams)
+    others = control.in_turn(solve, whole[None] - grams)
     gain = (others * grams[:, :-1, -1]).sum()
     size = xp.einsum("ki,kij,kj->", others, grams[:, :-1, :-1], others)
     return solve(whole) * xp.clip(gain / (size + 1e-12), 0, 1) ** 2

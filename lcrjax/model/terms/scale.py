@@ -4,7 +4,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.robust import REACH, SAMPLE, TAIL
 from lcrjax.core.xp import Array
 from lcrjax.model.state.kinds import LOW, MOST
@@ -271,8 +271,8 @@ def _reach(u: Array) -> Array:
         end = xp.minimum(logs.max(1, keepdims=True), mean * xp.log(count + 1))
         return REACH * xp.exp(xp.where(tail & one_side & (2 * shared > count), end, 0))
 
-    many = xp.anywhere(total(beyond).max() >= _TAIL_READINGS)
-    return xp.cond(many, lifted, lambda: xp.full_like(u[:, :1], REACH))
+    many = control.anywhere(total(beyond).max() >= _TAIL_READINGS)
+    return control.cond(many, lifted, lambda: xp.full_like(u[:, :1], REACH))
 
 
 def _nonzero(a: Array) -> Array:

@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from lcrjax.backends.blocks import on_rows
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.robust import median
 from lcrjax.core.xp import Array
 from lcrjax.model.state.days import WEEK
@@ -152,7 +152,7 @@ class Steps(NamedTuple):
             doubt = xp.where(days > 0, odd[:, -3:].sum(1) / xp.maximum(days, 1), level.doubt)
             return level._replace(doubt=doubt), odd_days
 
-        return xp.fori_loop(count, one, (self, xp.zeros_like(observed)))
+        return control.fori_loop(count, one, (self, xp.zeros_like(observed)))
 
     def _step(self, first: Array, period: int) -> "Steps":
         """Make a change of each departure that has lasted. The days begin at step ``first``."""
@@ -198,7 +198,7 @@ class Steps(NamedTuple):
                 observed=xp.where(steps & since, self.observed * xp.exp(-factor), self.observed),
             )
 
-        return xp.cond(xp.anywhere(days.any()), change, lambda: self)
+        return control.cond(control.anywhere(days.any()), change, lambda: self)
 
 
 def _lasted(departures: Array, noise: Array, returns: Array) -> Array:

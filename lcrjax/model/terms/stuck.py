@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcrjax.backends.blocks import on_rows
-from lcrjax.core import xp
+from lcrjax.core import control, xp
 from lcrjax.core.interpolation import neighbours, round_the_clock
 from lcrjax.core.xp import Array, running_max, running_sum
 from lcrjax.model.state.days import Days, day_or_like, look_up
@@ -52,8 +52,8 @@ def find_stuck(y: Array, seen: Array, period: int | None) -> Stuck:
     )
     low, high = (xp.where(present, sign * values, np.inf).min(2) for sign in (1, -1))
     flat = xp.where(low == -high, present.sum(2, np.int32), 0).sum(1)
-    possible = xp.anywhere((flat >= least - 2 * width).any())
-    return xp.cond(possible, lambda: _search(y, seen, least), lambda: none)
+    possible = control.anywhere((flat >= least - 2 * width).any())
+    return control.cond(possible, lambda: _search(y, seen, least), lambda: none)
 
 
 def at_rest(
