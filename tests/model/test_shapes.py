@@ -8,6 +8,7 @@ import pytest
 
 import lcrjax
 from lcrjax.model.process import group
+from lcrjax.model.terms.drift import jumps
 
 HOURS = np.arange(700)
 
@@ -143,3 +144,12 @@ def test_an_array_of_jax_gets_the_calibration_of_numpys(bank):
         result = lcrjax.impute(y, model=lcrjax.fit(history, period=24), start=0, coverage=0.9)
         widths.append((result.upper - result.lower)[np.isnan(y)])
     np.testing.assert_allclose(*widths, rtol=0.03)
+
+
+def test_a_flood_is_no_jump_of_the_level():
+    rise = np.clip((HOURS - 300) / 8, 0, 1) * np.exp(-np.maximum(HOURS - 308, 0) / 40)
+    residual = np.stack([30 * rise, 30.0 * (HOURS > 300)])
+    residual += 0.01 * np.random.default_rng(0).normal(size=residual.shape)
+    flood, step = np.ptp(jumps(residual, np.ones(residual.shape, bool), None), axis=1)
+    assert flood == 0
+    assert step == pytest.approx(30, abs=0.1)

@@ -17,6 +17,9 @@ from lcrjax.model.state.days import WEEK, Days
 _JUMP = 40.0
 # A usual change is the mean of the changes, none of which counts as more than this many means.
 _CAP = 5.0
+# It counts only as far as it exceeds all other changes within so many steps. So a flood, which
+# rises for hours, and a downpour, which ends at once, are events for the process to follow.
+_AROUND = 9
 
 
 def jumps(residual: Array, seen: Array, week: int | None) -> Array:
@@ -34,12 +37,12 @@ def jumps(residual: Array, seen: Array, week: int | None) -> Array:
 
     def search(residual: Array, seen: Array, least: Array) -> Array:
         nearest = neighbours(seen)
-        before, after = others(*nearest)
-        lasting = _without_spikes(residual, before, after)
-        change = xp.where(seen & (before >= 0), lasting - xp.pick(lasting, before), 0)
-        own = xp.stop_gradient(abs(change))
+        before = others(*nearest)[0]
+        change = xp.where(seen & (before >= 0), residual - xp.pick(residual, before), 0)
+        size = xp.stop_gradient(abs(change))
+        own = size - (window_sum(size, _AROUND) - size)
         if week and week < own.shape[1]:
-            later, earlier = own[:, week:], own[:, :-week]
+            later, earlier = size[:, week:], size[:, :-week]
             again = xp.maximum(
                 *(xp.pad(a, [(0, 0), at]) for a, at in ((later, (0, week)), (earlier, (week, 0))))
             )
@@ -51,18 +54,6 @@ def jumps(residual: Array, seen: Array, week: int | None) -> Array:
 
     possible = xp.ptp(xp.stop_gradient(residual), 1) > least[:, 0]
     return on_rows(possible, search, xp.zeros_like(residual), residual, seen, least)
-
-
-def _without_spikes(x: Array, before: Array, after: Array) -> Array:
-    """Return the median of five readings in a row, which keeps a jump and drops a downpour."""
-    step = xp.broadcast_to(xp.iota(x.shape), x.shape)
-    before, after = xp.where(before < 0, step, before), xp.where(after > step[:, -1:], step, after)
-    places = [xp.pick(before, before), before, after, xp.pick(after, after)]
-    a, b, c, d = (xp.pick(x, own) for own in places)
-    # Of four values, these are the two in the middle.
-    low = xp.maximum(xp.minimum(a, b), xp.minimum(c, d))
-    high = xp.minimum(xp.maximum(a, b), xp.maximum(c, d))
-    return xp.clip(x, xp.minimum(low, high), xp.maximum(low, high))
 
 
 def trend(x: Array, weight: Array) -> Array:
