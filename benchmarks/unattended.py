@@ -82,7 +82,7 @@ if __name__ == "__main__":
         kinds.loc[young, i] = "new level"
     kinds = kinds.loc[rejected.index]
     shares = [
-        f"{rejected.to_numpy()[kinds == k].mean():.1%}" for k in (*FAULTS, *FEEDS, "new level", "")
+        f"{rejected.to_numpy()[kinds == k].mean():.2%}" for k in (*FAULTS, *FEEDS, "new level", "")
     ]
     print(
         table(

@@ -20,11 +20,13 @@ from lcrjax.model.state.health import Reason, Status
 from lcrjax.model.state.parts import blank
 from lcrjax.model.terms.scale import Units
 from lcrjax.model.terms.steps import Steps
+from lcrjax.reporting import rejections
 from lcrjax.reporting.health import Change, Standing
-from lcrjax.screening import nights, rejections
+from lcrjax.reporting.rejections import Rejection
+from lcrjax.screening import nights
+from lcrjax.screening.banks import by_itself, by_model, recent_readings
 from lcrjax.screening.changes import find_changes
 from lcrjax.screening.codes import find_codes
-from lcrjax.screening.rejections import Rejection
 
 # A span stands still if over this share of its readings have one value.
 _STILL = 0.9
@@ -62,7 +64,7 @@ class Acceptance:
         )
         codes = task.codes
         if self.before:
-            codes = find_codes(self.window.y, rejections.recent_readings(self.before, self.window))
+            codes = find_codes(self.window.y, recent_readings(self.before, self.window))
         if codes.any():
             self._take((codes & ~self._kept) * np.uint8(Reason.SENTINEL))
         self._unscreened = self.window
@@ -93,14 +95,14 @@ class Acceptance:
         """Return the ``Reason`` for which screening rejects each reading, or 0."""
         window, task = self._unscreened, self._task
         if self._later and self.model:
-            found = rejections.by_model(self.model, window)
+            found = by_model(self.model, window)
             if self._night:
                 found = np.where(self._night.verdicts > 0, self._night.verdicts, found)
         else:
             groups = similar_groups(
                 window.y, canonical_order(window.y) if task.model else task.plan.order
             )
-            found = rejections.by_itself(window, groups, task.plan.period)
+            found = by_itself(window, groups, task.plan.period)
         found[task.constraints.directions] = 0  # a turn past north is no spike
         found[[series for series, is_meter in task.constraints.meters if is_meter]] = 0
         return found * ~self._kept
@@ -215,7 +217,7 @@ class Acceptance:
 def _last_day(model: Model, window: Window) -> np.ndarray:
     """Return the readings of the day before a window. Where it had none, the last stands in."""
     assert model.health.status
-    past = rejections.recent_readings(model, window)[:, -day_or_like(model.period) :]
+    past = recent_readings(model, window)[:, -day_or_like(model.period) :]
     last = _series_units(model).undo(model.health.status.value[:, None].astype(past.dtype))
     return np.where(past == past, past, np.where(model.kinds.whole[:, None], last.round(), last))
 

@@ -39,8 +39,8 @@ from lcrjax.model.solver import adaptive
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.meters import find_meters
 from lcrjax.progress import progress_bar
-from lcrjax.reporting import health
-from lcrjax.screening import diagnosis, rejections
+from lcrjax.reporting import health, rejections
+from lcrjax.screening import diagnosis
 from lcrjax.screening.sums import about_sums
 from lcrjax.solvers import arguments as check
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from lcrjax.reporting import rejections
+from lcrjax.reporting.rejections import Rejection
 from lcrjax.reporting.tables import by_series
-from lcrjax.screening import rejections
-from lcrjax.screening.rejections import Rejection
 
 if TYPE_CHECKING:
     import pandas as pd

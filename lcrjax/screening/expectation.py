@@ -24,7 +24,7 @@ _AMPLE = 42
 _ODDEST = 0.08
 # A level that holds for most of this many days around it is the series' own.
 _DRIFT = 29
-# The accepted days before new data from which they alone give a series' level and noise.
+# The accepted days before new data from which they give a series' level.
 _PAST_DAYS = 2
 # The least noise, and that which a holiday adds.
 _LEAST_NOISE, _HOLIDAY = 0.03, 0.5
@@ -178,10 +178,6 @@ def expect(
     """
     has_past = np.isfinite(y[:, :past]).sum(1, keepdims=True) >= _PAST_DAYS * day
 
-    def settled(a: np.ndarray) -> np.ndarray:
-        """A fault must not widen the noise by which it is judged, where earlier days show that."""
-        return np.where(has_past & (np.arange(a.shape[1]) >= past)[None], np.nan, a)
-
     def tempered(own: np.ndarray) -> np.ndarray:
         """In a short history, a series that is far noisier than the others may well be faulty."""
         typical = median(own, 0)[None]
@@ -198,7 +194,7 @@ def expect(
     shared = _shared(np.log(days), partners)
     strays = np.log(days) - shared
     # A series that has lain above its calendar all week is expected there, and is not erratic.
-    offset = np.nan_to_num(median(settled(strays), 1))[:, None] * has_past
+    offset = np.nan_to_num(median(strays[:, : max(past, 1)], 1))[:, None] * has_past
     usual, strays = usual * np.exp(offset), abs(strays - offset)
     value = usual * np.exp(shared)
     left = scale.apply(witnessed) - scale.apply(value)
@@ -206,15 +202,15 @@ def expect(
     value, error = scale.undo(centre), v - centre
 
     rounding = scale.apply(value + np.maximum(grain, np.sqrt(grain * abs(value)) / 2)) - centre
-    size = quantiles(np.where(holiday[None], np.nan, settled(abs(error))), 0.65)[0] / 0.85
+    size = quantiles(np.where(holiday[None], np.nan, abs(error)), 0.65)[0] / 0.85
     size = np.fmax(tempered(size), _LEAST_NOISE)
     unrest = second_largest(abs(np.where(witnessed == witnessed, error, 0)) - 2 * size, partners)
     moved = _UNEVEN * (centre - scale.apply(usual))
     variance = size**2 + rounding**2 + moved**2 + unrest**2 + _HOLIDAY**2 * holiday[None]
     noise = np.sqrt(variance).astype(np.float32)
-    daily = 1.5 * tempered(median(settled(strays), 1)[:, None])
+    daily = 1.5 * tempered(median(strays, 1)[:, None])
     diverted = second_largest(strays - 2 * daily, partners)
-    weight, doubt = _independence(settled(error / noise)) * ~holiday[None], _UNEVEN * abs(shared)
+    weight, doubt = _independence(error / noise) * ~holiday[None], _UNEVEN * abs(shared)
     steadiness = np.fmin(_STEADY**2 / (daily**2 + doubt**2 + diverted**2), 1)
     return Expectation(value, noise, doubt, weight, steadiness, partners, scale)
 

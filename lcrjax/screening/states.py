@@ -49,6 +49,8 @@ _YOUNG = 6
 _END = 0.02
 # The dispersion of counts around their expected value, which sets the chance of a zero.
 _DISPERSION = 0.3
+# A busy road's traffic stays away in lots of this share of its peak, as when it closes for a night.
+_LOT = 0.02
 # A dead detector's stray counts stay under this share of the traffic.
 _BLIP = 0.2
 
@@ -113,15 +115,14 @@ def _dead(
     count = np.maximum(count, 1)
     usually = (zeros[:, slot] - hours.width * (trusted == 0)).clip(0) / count[:, slot]
     dispersion = _DISPERSION + hours.spread(expected.doubt[rows], y.shape[1]) ** 2
-    by_chance = (1 + dispersion * value[rows] / quantum[rows]) ** (-1 / dispersion)
+    lot = np.fmax(quantum, _LOT * expected.scale.unit)[rows]
+    by_chance = (1 + dispersion * value[rows] / lot) ** (-1 / dispersion)
     chance = np.fmax(usually, np.where(expected.scale.positive[rows], by_chance, 1)).clip(1e-3, 1)
     # One whose hours hardly differ may sink to zero and rest there, as water does at freezing.
     last = pick(y[rows], neighbours(y[rows] > 0)[0])
     chance[expected.smooth[rows] & (last < 2 * _END * expected.scale.unit[rows])] = 1
     age = _age(zero, y[rows] == y[rows]) / hours.width
-    # A series that has zeros even in its busiest hours has long runs of them, as rain does.
-    sparse = np.quantile(zeros / count, 0.1, 1, keepdims=True)
-    surprise = np.minimum(_persistence(chance, age * chance) - 2 * sparse, _MOST)
+    surprise = np.minimum(_persistence(chance, age * chance), _MOST)
     found[rows] = np.where(zero, surprise, found[rows])
     return found
 

@@ -162,6 +162,15 @@ def test_zeros_are_no_event_however_many_share_them(table, dead, holidays):
     assert result.rejected[["reason", "readings"]].to_numpy().tolist() == [["zeros", 12]] * dead
 
 
+def test_a_busy_road_may_close_for_its_quiet_hours():
+    hour = np.arange(42 * 24) % 24
+    usual = 40 + 3000 * np.sin(np.pi * (hour - 4).clip(0) / 20) ** 2
+    y = np.random.default_rng(0).poisson(usual, (6, len(hour))).astype(float)
+    y[0, 480:485] = y[1, 492:497] = 0
+    rejected = lcrjax.impute(y, period=24, screen=True).rejected
+    assert rejected[["series", "start", "end"]].to_numpy().tolist() == [[1, 492, 496]]
+
+
 def test_a_code_is_a_gap_with_no_option_unless_it_is_kept(table, model):
     bad = table.copy()
     bad.iloc[AT, 0], bad.iloc[AT : AT + 8, 1], bad.iloc[-24:, 2] = 2147483647, -1, -9999

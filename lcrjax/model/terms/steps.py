@@ -178,7 +178,9 @@ class Steps(NamedTuple):
             length = xp.where(its_own, days[:-1], days[-1:])
             since = xp.iota(total.shape) >= DAYS - length
             # On the days that it lacks, a series is taken to have gone with the network.
-            factor = _level(xp.where(its_own | (total == total), total, network), since)
+            shared = xp.where(its_own | (total == total), total, network)
+            # Where the network has not stepped, its departure is as likely to pass as to last.
+            factor = _level(xp.where(back | (days[-1:] > 0), shared, (shared + own) / 2), since)
             sudden = back | _sudden(xp.where(its_own, own, network), since)
             large = xp.minimum(abs(factor), abs(_level(own, since))) > _REPORTED
             told = xp.where(back, self.told[:, -1:], its_own & sudden & large)
