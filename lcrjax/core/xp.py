@@ -23,6 +23,8 @@ Scalar = Any
 #: An array that passes between this code and code that is typed for JAX alone.
 Either = Any
 _PLAIN = frozenset({np.ndarray, int, float, bool, type(None), np.float32, np.int32, np.bool_})
+# The size from which a faster way for NumPy repays the test for it.
+_LARGE = 2**13
 
 
 def is_jax(*trees: Any) -> bool:
@@ -95,7 +97,27 @@ def _complex(real: Array, imag: Array) -> Array:
 def _clip(a: Array, low: Array | float, high: Array | float) -> Array:
     """``np.clip`` takes over twice as long if a bound is an array."""
     by_array = isinstance(low, np.ndarray) or isinstance(high, np.ndarray)
-    return np.minimum(np.maximum(a, low), high) if by_array else np.clip(a, low, high)
+    return _minimum(_maximum(a, low), high) if by_array else np.clip(a, low, high)
+
+
+def _is_large(a: Any) -> bool:
+    return type(a) is np.ndarray and a.size >= _LARGE and a.dtype.kind == "f"
+
+
+def _maximum(a: Array, b: Array | float) -> Array:
+    """Beside one number, ``np.maximum`` takes five times as long as ``clip``."""
+    return a.clip(b, np.inf) if type(b) in (int, float) and _is_large(a) else np.maximum(a, b)
+
+
+def _minimum(a: Array, b: Array | float) -> Array:
+    return a.clip(-np.inf, b) if type(b) in (int, float) and _is_large(a) else np.minimum(a, b)
+
+
+def _where(condition: Array, a: Any, b: Any) -> Array:
+    """``np.where`` branches on each cell. Clearing the bits is several times as fast."""
+    if isinstance(b, int) and b == 0 and _is_large(a) and np.result_type(condition).kind == "b":
+        return (a.view(f"i{a.itemsize}") * condition).view(a.dtype)
+    return np.where(condition, a, b)
 
 
 def _transform(name: str) -> Callable[..., Any]:
@@ -134,9 +156,9 @@ isfinite = _either(jnp.isfinite, np.isfinite)
 isnan = _either(jnp.isnan, np.isnan)
 log = _either(jnp.log, np.log)
 log1p = _either(jnp.log1p, np.log1p)
-maximum = _either(jnp.maximum, np.maximum)
+maximum = _either(jnp.maximum, _maximum)
 median = _either(jnp.median, np.median)
-minimum = _either(jnp.minimum, np.minimum)
+minimum = _either(jnp.minimum, _minimum)
 moveaxis = _either(jnp.moveaxis, np.moveaxis)
 nan_to_num = _either(jnp.nan_to_num, np.nan_to_num)
 ones_like = _either(jnp.ones_like, np.ones_like)
@@ -156,7 +178,7 @@ take_along_axis = _either(jnp.take_along_axis, np.take_along_axis)
 tile = _either(jnp.tile, np.tile)
 trace = _either(jnp.trace, np.trace)
 vstack = _either(jnp.vstack, np.vstack)
-where = _either(jnp.where, np.where)
+where = _either(jnp.where, _where)
 zeros_like = _either(jnp.zeros_like, np.zeros_like)
 rfft = _either(jnp.fft.rfft, _transform("rfft"))
 irfft = _either(jnp.fft.irfft, _transform("irfft"))

@@ -232,6 +232,8 @@ def _surprises(case: Case, calibration: Calibration, more: None) -> Found:
 
 def _tried(case: Case, calibration: Calibration, more: tuple[Array, Array]) -> Found:
     (places, seed), solved = more, estimate(case)
-    found = errors.spread_of(case, solved), errors.model_error(case, solved, seed)
+    system = solved.posed.system
+    white = system.prior.white(seed, 1, system.data.shape[2])
+    found = errors.spread_of(case, solved), errors.model_error(case, system, white, seed)
     picked = jax.tree.map(lambda a: xp.pick(a, places), found)
     return Found(solved.estimate.x, Cells(solved.posed.sound), picked)

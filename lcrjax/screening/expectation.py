@@ -77,8 +77,10 @@ class Scale(NamedTuple):
 
     def apply(self, y: np.ndarray) -> np.ndarray:
         """Return values on this scale."""
-        u = (y / self.unit).clip(-1e9, 1e9).astype(np.float32)
-        return np.where(self.positive, np.log(np.maximum(u, 0) + _SOFT), u)
+        u = (y / self.unit).clip(-1e9, 1e9).astype(np.float32, copy=False)
+        v, plain = np.log(u.clip(0) + _SOFT), ~self.positive[:, 0]
+        v[plain] = u[plain]
+        return v
 
     def undo(self, v: np.ndarray) -> np.ndarray:
         """Return values in the data's units."""
@@ -220,7 +222,10 @@ def second_largest(a: np.ndarray, partners: np.ndarray) -> np.ndarray:
     a = np.vstack([np.nan_to_num(a), np.zeros_like(a[:1])])
     first, second = np.zeros((2, len(partners), a.shape[1]), a.dtype)
     for rows in partners.T:
-        first, second = np.maximum(first, a[rows]), np.maximum(second, np.minimum(first, a[rows]))
+        first, second = (
+            np.maximum(first, new := a[rows]),
+            np.maximum(second, np.minimum(first, new)),
+        )
     return second
 
 

@@ -34,7 +34,9 @@ def find_spikes(
 
     sample = np.s_[:, :: y.shape[1] // 2048 | 1]
     known = np.where(trusted == trusted, error, np.nan)[sample]
-    down, up = quantiles(known, 1 - _TAIL, _TAIL)
+    # A tail that rests on one or two readings may well be wider than they show.
+    unsure = 1 + 1 / ((1 - _TAIL) * np.isfinite(known).sum(1, keepdims=True))
+    down, up = (unsure * tail for tail in quantiles(known, 1 - _TAIL, _TAIL))
     grain = 2 * (scale.apply(y + quantum) - v)
     z = abs(error) / np.maximum(np.where(error > 0, up, -down), grain)
     low, high = quantiles(trusted[sample], 0.02, 0.95)

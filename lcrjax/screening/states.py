@@ -79,21 +79,23 @@ def _levels(mean: np.ndarray, expected: Expectation) -> np.ndarray:
     scale, noise = expected.scale, expected.noise
     v = scale.apply(mean)
     error = v - scale.apply(expected.value)
-    sound, event = _log_t(error, noise), _log_t(error, np.hypot(noise, _EVENT))
-    wider = np.hypot(noise, _GAIN_NOISE)
-    gains = np.stack([_log_t(v - scale.apply(gain * expected.value), wider) for gain in _GAINS])
+    sound, event = _log_t(error, noise**2), _log_t(error, noise**2 + _EVENT**2)
+    errors = np.stack([v - scale.apply(gain * expected.value) for gain in _GAINS])
+    gains = _log_t(errors, noise[None] ** 2 + _GAIN_NOISE**2)
     gains = np.minimum(gains, (event[None] + (gains - event[None]) * expected.steadiness[None]))
-    gains = np.where(scale.positive[None], gains, -np.inf)
-    wild = np.where(mean > scale.unit, np.log(_WILD_DENSITY), event)
+    gains[:, ~scale.positive[:, 0]] = -np.inf
+    wild = np.where(mean > scale.unit, np.float32(np.log(_WILD_DENSITY)), event)
     wild = np.where(error > np.maximum(_WILD, 2 * noise), wild, event - 1)
     ratios = np.concatenate([gains, [wild, event]], dtype=np.float32) - sound[None]
     # Zeros speak for themselves, and for no level.
-    ratios = ratios.clip(-_MOST, np.where((mean == 0) & scale.positive, 0, np.inf)[None])
-    return np.fmax(ratios * expected.weight[None], -_MOST, dtype=np.float32)
+    zero = (mean == 0) & scale.positive
+    ratios[:, zero] = ratios[:, zero].clip(max=0)
+    return np.fmax(ratios.clip(-_MOST) * expected.weight[None], -_MOST, dtype=np.float32)
 
 
-def _log_t(error: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    return np.log(0.375 / noise) - (_DEGREES + 1) / 2 * np.log1p((error / noise) ** 2 / _DEGREES)
+def _log_t(error: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    tail = np.log(1 + error**2 / (_DEGREES * variance))
+    return np.log(0.375**2 / variance) / 2 - (_DEGREES + 1) / 2 * tail
 
 
 def _dead(
@@ -130,7 +132,7 @@ def _dead(
 def _stuck(y: np.ndarray, trusted: np.ndarray, smooth: np.ndarray, hours: Hours) -> np.ndarray:
     """A stuck detector repeats its last value, or flickers between a few."""
     seen, known = y == y, (trusted == trusted) & (y != 0)
-    (same, flickers), (_, again) = _repeats(y), _repeats(y[:, ::-1])
+    (same, flickers), (_, again) = _repeats(y), _repeats(y[:, ::-1].copy())
     # At the end of its range a series may rest, as water does at freezing, or a full car park.
     moving = np.where(same, np.nan, trusted)[:, :: y.shape[1] // 1024 | 1]
     low, high = quantiles(moving, _END, 1 - _END)
@@ -166,7 +168,7 @@ def _repeats(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _persistence(chance: np.ndarray, age: np.ndarray) -> np.ndarray:
     """Return the surprise that a sound series goes on with a run of this age, by Pólya's urn."""
     # A faulty series may break its run too, so one that was likely anyway counts against a fault.
-    return np.log((_FIRMNESS + age) / (_FIRMNESS * chance + age)) - 0.1 * chance**4
+    return np.log((_FIRMNESS + age) / (_FIRMNESS * chance + age)) - 0.1 * (chance**2) ** 2
 
 
 def _age(run: np.ndarray, seen: np.ndarray) -> np.ndarray:

@@ -98,3 +98,14 @@ def test_both_paths_draw_the_same_numbers(function, arguments):
     ours, theirs = function(*arguments), jax.jit(function)(*arguments)
     assert ours.dtype == theirs.dtype
     np.testing.assert_allclose(ours, theirs, rtol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_large_arrays_get_numpys_own_values(dtype):
+    rng = np.random.default_rng(0)
+    a = rng.choice([np.nan, -np.inf, np.inf, -1.5, 0, 2], (200, 100)).astype(dtype).T[:, ::2]
+    for mask in (a == a, (a > 0)[:, :1], np.True_):
+        np.testing.assert_array_equal(xp.where(mask, a, 0), np.where(mask, a, 0), strict=True)
+    for name in ("maximum", "minimum"):
+        ours, numpys = (getattr(module, name)(a, 0.5) for module in (xp, np))
+        np.testing.assert_array_equal(ours, numpys, strict=True)

@@ -89,11 +89,36 @@ def test_draws_have_the_covariance_and_the_energy_is_its_quadratic_form():
         Prior(jnp.asarray(bases), jnp.asarray(power), 3.0),
         dense_covariance(bases, power, 40),
     )
-    draws = np.asarray(prior.draw(jnp.int32(0), 20000, 40)).swapaxes(0, 1).reshape(20000, -1)
+    white = prior.white(jnp.int32(0), 20000, 40)
+    draws = np.asarray(prior.draw(white, 40)).swapaxes(0, 1).reshape(20000, -1)
     np.testing.assert_allclose(draws.T @ draws / 20000, covariance, atol=0.1)
     x = draws[0]
     expected = x @ np.linalg.solve(covariance, x) / 2
     assert float(prior.energy(jnp.asarray(x.reshape(3, 40)))) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, jnp.asarray])
+def test_the_prior_given_some_series_is_their_conditional_covariance(kind):
+    rng, known = np.random.default_rng(0), np.array([False, True, False, True, False])
+    bases = np.linalg.qr(rng.normal(size=(2, 5, 5)))[0].astype(np.float32)
+    power = np.outer([4, 2, 1, 0.5, 0.2], rng.uniform(0.2, 3, 21)).astype(np.float32)
+    others = np.ix_(*[(~known).repeat(40)] * 2)
+    exact = np.linalg.inv(np.linalg.inv(dense_covariance(bases, power, 40))[others])
+    given = Prior(kind(bases), kind(power), kind(np.float32(5))).given(kind(known))
+    found = dense_covariance(np.asarray(given.bases), np.asarray(given.power), 40)
+    np.testing.assert_allclose(found[others] if kind is jnp.asarray else found, exact, atol=1e-3)
+    assert given.rank == 3
+
+
+def test_a_large_group_with_few_gaps_draws_alike_in_numpy_and_jax(waves):
+    truth, y = waves(52, 240)
+    y[12:] = truth[12:]
+    model, key = lcrjax.fit(y, period=24), jax.random.key(0)
+    result = lcrjax.impute(y, model=model, start=0)
+    drawn, gap = result.draw(1, seed=key)[0], np.isnan(y)
+    size = abs(drawn - result.filled)[gap].mean()
+    assert 0.6 < size / abs(truth - result.filled)[gap].mean() < 1.6
+    np.testing.assert_allclose(lcrjax.draw(key, model, y, start=0), drawn, atol=0.05 * size)
 
 
 @pytest.mark.parametrize("length", [50, 333, 20000])

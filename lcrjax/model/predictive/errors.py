@@ -1,16 +1,17 @@
 """How far a group's fills may err: the size of each error, draws, and readings left out."""
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from lcrjax.backends.blocks import Selection, by_blocks
 from lcrjax.core import control, xp
 from lcrjax.core.chance import hashed, signs
 from lcrjax.core.xp import Array
 from lcrjax.model.predictive.calibration import Calibration, Spread, slow_series
-from lcrjax.model.process.estimation import Case, Solved, solve
+from lcrjax.model.process.basis import FEW
+from lcrjax.model.process.estimation import Case, Posed, Solved, System, solve
 from lcrjax.model.process.posterior import Shared
 from lcrjax.model.process.variance import conditional_variance, distances
 from lcrjax.model.state.days import day_or_like
@@ -20,6 +21,8 @@ from lcrjax.model.terms.scale import Scale
 _NOISY = 0.5
 # No draw is rarer than this value of a standard normal.
 _RAREST = 3.5
+# The complete series are left out of a draw if they are one in so many.
+_COMPLETE = 4
 
 
 class Luck(NamedTuple):
@@ -66,10 +69,9 @@ def spread_of(case: Case, solved: Solved) -> Spread:
     return Spread.of(std, since, until, visible, fill, knots, case.stretch.unrest)
 
 
-def model_error(case: Case, solved: Solved, seed: Array, shared: Shared | None = None) -> Array:
+def model_error(case: Case, system: System, white: Array, seed: Array) -> Array:
     """Return a draw from the prior less that draw's own fill. They differ as truth and fill do."""
-    system = solved.posed.system
-    draw = given = system.prior.draw(seed, 1, system.data.shape[2], shared)
+    draw = given = system.prior.draw(white, system.data.shape[2])
     if system.noise.ndim:  # without weights, the readings' noise is too small to matter
         noise = signs(hashed(seed, 1), draw.shape, draw.dtype)
         given = draw + xp.sqrt(system.noise + 1e-30) * noise
@@ -86,17 +88,37 @@ def normals(
     It is a ``model_error``, and as much of a slow series as trials have shown to be lacking.
     """
     shape, day = spread.std.shape, day_or_like(case.settings.period)
-    share = calibration.lasting(spread, day)
-    quick, slow = xp.sqrt(1 - share) / spread.std, xp.sqrt(share)
+    share, whole = calibration.lasting(spread, day), solved.posed.system
+    rows, system = _with_gaps(case, solved.posed)
+    quick, slow = (xp.sqrt(1 - share) / spread.std)[rows], xp.sqrt(share)[rows]
 
     def one(common: Array) -> Array:
         seed, shared = hashed(common, luck.group), Shared(common, luck.network, shape[1] // day)
-        mix = functools.partial(solved.posed.system.prior.like_the_drift, shared=shared)
-        lasting = slow_series(hashed(seed, 2), shape, day, share.dtype, mix)
-        normal = quick * model_error(case, solved, seed, shared) + slow * lasting
-        return xp.clip(normal, -_RAREST, _RAREST)
+        white = whole.prior.white(seed, 1, whole.data.shape[2], shared)[rows]
+        lasting = slow_series(
+            hashed(seed, 2),
+            shape,
+            day,
+            share.dtype,
+            lambda noise: whole.prior.like_the_drift(noise, shared)[rows],
+        )
+        normal = quick * model_error(case, system, white, seed) + slow * lasting
+        return xp.scatter(xp.zeros_like(share), rows, xp.clip(normal, -_RAREST, _RAREST))
 
     return list(control.in_turn(one, luck.seeds))
+
+
+def _with_gaps(case: Case, posed: Posed) -> tuple[Any, System]:
+    """Return the rows that a draw must solve for, and their system given the complete ones."""
+    system, used = posed.system, posed.used
+    if len(used) <= FEW or system.noise.ndim:
+        return np.s_[:], system
+    known = (used | (xp.iota(used.shape) >= case.stretch.steps)).all(1)
+    known = known & (known.sum(dtype=np.int32) >= len(known) // _COMPLETE)
+    known = xp.scatter(known, 0, known[0] & ~known.all())  # some row must be left
+    rows = xp.among(~known)
+    prior = control.cond(known.any(), lambda: system.prior.given(known), lambda: system.prior)
+    return rows, system._replace(prior=prior, data=system.data[rows], mask=system.mask[rows])
 
 
 def leave_one_out(case: Case, solved: Solved, calibration: Calibration) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from lcrjax.core import control, xp
 from lcrjax.core.algebra import gram, mix
-from lcrjax.core.xp import Array, matmul
+from lcrjax.core.xp import Array, Scalar, matmul
 
 #: Up to this many sensors, there are samples enough for many bands, and time to look for leads.
 FEW = 48
@@ -46,13 +46,20 @@ def rotate(bases: Array, c: Array) -> Array:
     return across(bases.mT, c)
 
 
-def filtered(bases: Array, gain: Array, x: Array) -> Array:
-    """Scale the coefficients of ``(sensors, batch, time)`` by ``gain``, ``(components, bins)``."""
-    c, parts = xp.rfft(x), []
-    for u, band in zip(bases, bands(c.shape[-1], len(bases)), strict=True):
-        both = xp.hstack([c[..., band].real, c[..., band].imag])
-        both = mix(u, mix(u.T, both) * gain[:, None, band])
-        parts.append(xp.as_complex(*xp.split(both, 2, 1)))
+def filtered(bases: Array, gain: Array, x: Array, alike: Scalar = False) -> Array:
+    """Scale the coefficients of ``(sensors, batch, time)`` by ``gain``, ``(components, bins)``.
+
+    If the last band's components are ``alike`` in that, it needs no rotation.
+    """
+    c = xp.rfft(x)
+
+    def scaled(u: Array, band: slice) -> Array:
+        both, own = xp.hstack([c[..., band].real, c[..., band].imag]), gain[:, None, band]
+        skip = alike if band.stop == c.shape[-1] else False
+        both = control.cond(skip, lambda: both * own, lambda: mix(u, mix(u.T, both) * own))
+        return xp.as_complex(*xp.split(both, 2, 1))
+
+    parts = list(map(scaled, bases, bands(c.shape[-1], len(bases))))
     return xp.irfft(xp.concatenate(parts, -1), x.shape[-1])
 
 

@@ -194,7 +194,7 @@ def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Prog
         prior = Prior(spectrum.bases, spectrum.power(length), rank)
         # A probe has no mean. That one large term would lend the slow basis its chance signs.
         waves = xp.where(np.arange(length // 2 + 1)[None] > 0, prior.power, 0)
-        draws = prior._replace(power=waves).draw(index, probes, length)
+        draws = prior._replace(power=waves).draw(prior.white(index, probes, length), length)
         draws = xp.where(group.health.learned[:, None, None], draws, 0)
         given = draws
         if period:  # a calendar takes up part of any series, and the probes must lose that too

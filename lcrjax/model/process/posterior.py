@@ -24,6 +24,9 @@ from lcrjax.model.process.basis import bands, filtered, rotate
 _FIRST, _LAST, _CURVE = 20.0, 1.5, 0.8
 # A sweep of few steps cannot settle them all, and starts from this number over its steps.
 _HURRY = 200.0
+# Early in a sweep little of the fast band passes, so its components need not be told apart. In a
+# large group that saves most of the rotations for so many tenths of the steps.
+_EARLY = 7
 # The logarithms of the range of λ at which the fewest steps are enough, and the most are needed.
 _EASY, _HARD = 5.0, 8.0
 
@@ -53,21 +56,50 @@ class Prior(NamedTuple):
     power: Array
     rank: Array
 
-    def draw(self, seed: Array, count: int, length: int, shared: Shared | None = None) -> Array:
-        """Return ``(sensors, count, length)`` with this covariance.
+    def white(self, seed: Array, count: int, length: int, shared: Shared | None = None) -> Array:
+        """Return the DFT of white noise, ``(sensors, count, 2, bins)``.
 
         Signs are cheaper than Gaussians. They are drawn per sensor, so that an eigenvector's
         arbitrary sign cannot change them.
         """
         c = signs(seed, (len(self.power), count, 2, length // 2 + 1), self.power.dtype)
-        if shared is not None:
-            slow = 3 * shared.days // 2 + 1
-            c = xp.concatenate([shared.exchange(c[..., :slow]), c[..., slow:]], -1)
+        if shared is None:
+            return c
+        slow = 3 * shared.days // 2 + 1
+        return xp.concatenate([shared.exchange(c[..., :slow]), c[..., slow:]], -1)
+
+    def draw(self, c: Array, length: int) -> Array:
+        """Turn ``white`` noise into ``(sensors, count, length)`` with this covariance."""
         # The first and the last bin are real. A GPU would let an imaginary part leak into the rest.
         real = 2 * np.arange(c.shape[-1]) % length == 0
         shares = np.sqrt([np.where(real, 1, 0.5), np.where(real, 0, 0.5)]).astype(c.dtype)
         c = rotate(self.bases, c) * xp.sqrt(self.power)[:, None, None] * shares[None, None]
         return inverse_dft(rotate(self.bases.mT, c), length)
+
+    def given(self, known: Array) -> "Prior":
+        """Return that of the rows ``xp.among`` the others, if these are known at every step.
+
+        Their precision is a block of the whole one. Each band gets the basis that suits it best.
+        """
+        rows, bases, powers = xp.among(~known), [], []
+        spare, rank = known[rows], self.rank - known.sum(dtype=self.rank.dtype)
+        for basis, band in zip(
+            self.bases, bands(self.power.shape[1], len(self.bases)), strict=True
+        ):
+            u, precision = xp.where(spare[:, None], 0, basis[rows]), 1 / self.power[:, band]
+            usual = xp.stop_gradient(precision / precision.mean(0, keepdims=True)).mean(1)
+            last = xp.where(np.eye(len(u), dtype=bool) & spare[None], 2 * usual.max(), 0)
+            bases.append(xp.eigh(xp.matmul(u * usual[None], u.T) + last)[1])
+            shares = xp.matmul(bases[-1].T, u) ** 2
+            shares = shares + (1 - shares.sum(1, keepdims=True)) / len(basis)
+            powers.append(1 / xp.matmul(shares, precision))
+        return Prior(xp.stack(bases), xp.hstack(powers), rank)
+
+    def fast_power(self) -> Array:
+        """Return the components' mean power at each bin of the last band."""
+        used = (np.arange(len(self.power), dtype=self.rank.dtype) < self.rank)[:, None]
+        power = self.power[:, bands(self.power.shape[1], len(self.bases))[-1]]
+        return xp.where(used, power, 0).sum(0) / xp.maximum(self.rank, 1)
 
     def like_the_drift(self, noise: Array, shared: Shared) -> Array:
         """Correlate noise ``(sensors, n)`` as the slowest changes are. Its variance stays 1."""
@@ -137,7 +169,8 @@ class Posterior(Method):
         data = self.y, self.seen, self.noise
         bases, power = self.prior.bases, self.prior.power
         parts = bands(power.shape[1], len(bases))
-        return in_place.sweep(bases, parts, power, data, start, penalties, self.sweep - 1)
+        early = self._early(), self.prior.fast_power()
+        return in_place.sweep(bases, parts, power, data, start, penalties, self.sweep - 1, early)
 
     def hardness(self) -> Array:
         """Return how far its uneven spectrum needs more than the fewest steps, from 0 to 1."""
@@ -157,11 +190,9 @@ class Posterior(Method):
         return new, self.estimate(new), self.layout.rms(x - z)
 
     def _advance(self, state: State) -> tuple[State, Either, Either]:
-        prior, y, done = self.prior, self.y, state.steps.reshape(())
+        y, done = self.y, state.steps.reshape(())
         lam, following = self._penalty(done), self._penalty(done + 1)
-        prox: Callable[[Either], Either] = partial(
-            prior.filter, lam * prior.power / (1 + lam * prior.power)
-        )
+        prox = self._prox(lam, done)
         # The sweep's last step is a plain one, since over-relaxation overshoots.
         relaxation: Either = xp.where(done == self.sweep - 1, 1, RELAXATION).astype(y.dtype)
         new, x, z = step(Splitting(y, self.seen, prox, self._slack(lam), relaxation), state)
@@ -169,6 +200,20 @@ class Posterior(Method):
         ratio = (1 / following + self.noise) / (1 / lam + self.noise)
         v: Either = xp.where(self.seen, y + (new.v - y) * ratio, new.v)
         return new._replace(v=v), x, z
+
+    def _prox(self, lam: Either, done: Scalar) -> Callable[[Either], Either]:
+        power, apply = self.prior.power, self.prior.filter
+        if isinstance(self.prior, Prior) and not xp.surely(self._early() == 0):
+            early, fast = done < self._early(), self.prior.fast_power()[None]
+            slow, own = xp.split(power, [power.shape[1] - fast.size], 1)
+            power = xp.hstack([slow, xp.where(early, fast, own)])
+            apply = partial(filtered, self.prior.bases, alike=early)
+        return partial(apply, lam * power / (1 + lam * power))
+
+    def _early(self) -> Scalar:
+        """Return the steps that rotate the slow band alone. A small group has more bands."""
+        large = len(self.prior.power) > 1 and len(self.prior.bases) == 2
+        return (self.sweep - 1) * _EARLY // 10 if large else 0
 
     def optimality(self, state: State, v: Either) -> tuple[Either, Either]:
         steps: Scalar = xp.maximum(state.steps, self.sweep)

@@ -47,7 +47,14 @@ class Days(NamedTuple):
 
     def fold(self, x: Array) -> Array:
         """Turn ``(..., time)`` into ``(..., day, slot)``."""
-        return xp.take(xp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, 1)]), self.steps, -1)
+        steps, before = x.shape[-1], [(0, 0)] * (x.ndim - 1)
+        places = self.steps.ravel()
+        # Where no clock has changed, a copy is several times as fast.
+        if xp.surely((xp.diff(places) == 1).sum() == steps):
+            first = places.argmin()
+            whole = xp.pad(x, [*before, (first, len(places) - first - steps)])
+            return whole.reshape(*x.shape[:-1], *self.steps.shape)
+        return xp.take(xp.pad(x, [*before, (0, 1)]), self.steps, -1)
 
 
 def lit_steps(seen: Array, period: int) -> Array:

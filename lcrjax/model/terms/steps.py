@@ -8,6 +8,7 @@ the days of a history and through the nights after it.
 
 from typing import Annotated, NamedTuple
 
+import jax
 import numpy as np
 
 from lcrjax.backends.blocks import on_rows
@@ -174,33 +175,51 @@ class Steps(NamedTuple):
         days = _lasted(rows, noise, returns)
 
         def change() -> "Steps":
-            its_own = days[:-1] > 0
-            length = xp.where(its_own, days[:-1], days[-1:])
-            since = xp.iota(total.shape) >= DAYS - length
-            # On the days that it lacks, a series is taken to have gone with the network.
-            shared = xp.where(its_own | (total == total), total, network)
-            # Where the network has not stepped, its departure is as likely to pass as to last.
-            factor = _level(xp.where(back | (days[-1:] > 0), shared, (shared + own) / 2), since)
-            sudden = back | _sudden(xp.where(its_own, own, network), since)
-            large = xp.minimum(abs(factor), abs(_level(own, since))) > _REPORTED
-            told = xp.where(back, self.told[:, -1:], its_own & sudden & large)
-            # The calendar follows a creep by itself, until the days are too odd to teach it.
-            steps = (length > 0) & (abs(factor) > _SMALL) & (sudden | (abs(factor) > _LARGE))
-            factor = xp.where(sudden, factor, _CREEPING * factor)
-            start = xp.maximum(first + (DAYS - length) * period, self.starts[:, -1:])
-
-            def appended(old: Array, new: Array) -> Array:
-                return xp.where(steps, xp.hstack([old[:, 1:], new.astype(old.dtype)]), old)
-
-            return self._replace(
-                base=self.base + xp.where(steps[:, 0], self.factors[:, 0], 0),
-                starts=appended(self.starts, start),
-                factors=appended(self.factors, factor),
-                told=appended(self.told, told),
-                observed=xp.where(steps & since, self.observed * xp.exp(-factor), self.observed),
-            )
+            own_days = days[:-1]
+            some = xp.among((own_days + days[-1:])[:, 0] > 0)
+            old, of_some = jax.tree.map(lambda a: a[some], (self, (total, own, back, own_days)))
+            new = old._changed(*of_some, network, days[-1:], first, period)
+            return jax.tree.map(lambda a, part: xp.scatter(a, some, part), self, new)
 
         return control.cond(control.anywhere(days.any()), change, lambda: self)
+
+    def _changed(
+        self,
+        total: Array,
+        own: Array,
+        back: Array,
+        days: Array,
+        network: Array,
+        network_days: Array,
+        first: Array,
+        period: int,
+    ) -> "Steps":
+        """Step to the level of the ``days`` that have lasted in a row, or else in the network."""
+        its_own = days > 0
+        length = xp.where(its_own, days, network_days)
+        since = xp.iota(total.shape) >= DAYS - length
+        # On the days that it lacks, a series is taken to have gone with the network.
+        shared = xp.where(its_own | (total == total), total, network)
+        # Where the network has not stepped, its departure is as likely to pass as to last.
+        factor = _level(xp.where(back | (network_days > 0), shared, (shared + own) / 2), since)
+        sudden = back | _sudden(xp.where(its_own, own, network), since)
+        large = xp.minimum(abs(factor), abs(_level(own, since))) > _REPORTED
+        told = xp.where(back, self.told[:, -1:], its_own & sudden & large)
+        # The calendar follows a creep by itself, until the days are too odd to teach it.
+        steps = (length > 0) & (abs(factor) > _SMALL) & (sudden | (abs(factor) > _LARGE))
+        factor = xp.where(sudden, factor, _CREEPING * factor)
+        start = xp.maximum(first + (DAYS - length) * period, self.starts[:, -1:])
+
+        def appended(old: Array, new: Array) -> Array:
+            return xp.where(steps, xp.hstack([old[:, 1:], new.astype(old.dtype)]), old)
+
+        return self._replace(
+            base=self.base + xp.where(steps[:, 0], self.factors[:, 0], 0),
+            starts=appended(self.starts, start),
+            factors=appended(self.factors, factor),
+            told=appended(self.told, told),
+            observed=xp.where(steps & since, self.observed * xp.exp(-factor), self.observed),
+        )
 
 
 def _lasted(departures: Array, noise: Array, returns: Array) -> Array:

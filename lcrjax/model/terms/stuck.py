@@ -8,7 +8,7 @@ import numpy as np
 from lcrjax.backends.blocks import on_rows
 from lcrjax.core import control, xp
 from lcrjax.core.interpolation import neighbours, round_the_clock
-from lcrjax.core.xp import Array, running_max, running_sum
+from lcrjax.core.xp import Array, running_sum
 from lcrjax.model.state.days import Days, day_or_like, look_up
 
 # A gap of up to this share of ``stuck_length`` does not interrupt a flat stretch.
@@ -78,14 +78,14 @@ def at_rest(
 def _search(y: Array, seen: Array, least: int) -> Stuck:
     before, after = neighbours(seen)
     level, following = xp.pick(y, before), xp.pick(y, after)
-    rank = running_sum(seen.astype(np.int32))
-    count, begins = rank[:, -1:], seen & ((y != xp.roll(level, 1, 1)) | (rank == 1))
-    # The ranks of the first readings of this run and of the next.
-    first = running_max(xp.where(begins, rank, 0))
-    ending = xp.where(xp.roll(begins, -1, 1) & (xp.iota(y.shape) < y.shape[1] - 1), rank, count)
-    long = 1 - running_max(-ending, reverse=True) - first >= least
+    begins = seen & ((y != xp.roll(level, 1, 1)) | (xp.iota(y.shape) == after[:, :1]))
+    # Each run has a number from 1, and each row numbers of its own.
+    room, count = y.shape[1] + 1, seen.sum(1, np.int32, keepdims=True)
+    run = running_sum(begins.astype(np.int32)) + room * xp.iota(y.shape, 0)
+    readings = xp.bincount(xp.where(seen, run, 0), room * len(y))
+    long = (xp.take(readings, run) >= least) & (before >= 0)
     stuck, brief = long & seen, after - before - 1 <= int(_BRIEF * least)
-    bridged = long & ~seen & (before >= 0) & (after < y.shape[1]) & (level == following)
+    bridged = long & ~seen & (after < y.shape[1]) & (level == following)
     # If most of a series is flat, or most others are flat too, that is the nature of the data.
     others = stuck.sum(0, np.int32, keepdims=True) - stuck.astype(np.int32)
     together = (others > 0) & (2 * others >= (count > 0).sum(dtype=np.int32) - 1)
