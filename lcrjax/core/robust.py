@@ -9,12 +9,11 @@ from lcrjax.core.xp import Array
 TAIL, REACH = 0.02, 2.0
 #: The readings of a series from which its scale is taken. Sorting all of them would cost too much.
 SAMPLE = 1024
-_SHORT, _MANY = 8, 2**14
 
 
 def quantiles(a: Array, *shares: float, axis: int = -1) -> list[Array]:
     """As ``nanquantile`` with ``keepdims``: several times faster, and NaN without any value."""
-    ordered = _sorted_rows(a, axis)
+    ordered = xp.sorted_rows(a, axis)
     last = (a == a).sum(axis, np.int32).reshape(-1, 1) - 1
     shape = list(a.shape)
     shape[axis] = 1
@@ -27,18 +26,6 @@ def quantiles(a: Array, *shares: float, axis: int = -1) -> list[Array]:
         )
 
     return [one(float(share)) for share in shares]
-
-
-def _sorted_rows(a: Array, axis: int) -> Array:
-    """NumPy sorts many short rows faster by exchanging whole columns. NaN comes last either way."""
-    if xp.is_jax(a) or a.shape[axis] > _SHORT or a.size < _MANY:
-        return xp.sort(xp.moveaxis(a, axis, -1).reshape(-1, a.shape[axis]))
-    columns = list(np.moveaxis(a, axis, 0).reshape(a.shape[axis], -1))
-    for turn in range(len(columns)):
-        for i in range(turn % 2, len(columns) - 1, 2):
-            pair = columns[i : i + 2]
-            columns[i : i + 2] = np.fmin(*pair), np.maximum(*pair)
-    return np.stack(columns, 1)
 
 
 def central(values: np.ndarray) -> np.ndarray:

@@ -25,6 +25,8 @@ Either = Any
 _PLAIN = frozenset({np.ndarray, int, float, bool, type(None), np.float32, np.int32, np.bool_})
 # The size from which a faster way for NumPy repays the test for it.
 _LARGE = 2**13
+# NumPy sorts many rows of up to this length faster by exchanging whole columns.
+_SHORT = 8
 
 
 def is_jax(*trees: Any) -> bool:
@@ -230,6 +232,18 @@ def pick(a: Array, index: Array) -> Either:
     return np.take_along_axis(a, index, -1)
 
 
+def sorted_rows(a: Array, axis: int) -> Array:
+    """Return the lines along an axis as sorted rows, with NaN last."""
+    if is_jax(a) or a.shape[axis] > _SHORT or a.size < 2 * _LARGE:
+        return sort(moveaxis(a, axis, -1).reshape(-1, a.shape[axis]))
+    columns = list(np.moveaxis(a, axis, 0).reshape(a.shape[axis], -1))
+    for turn in range(len(columns)):
+        for i in range(turn % 2, len(columns) - 1, 2):
+            pair = columns[i : i + 2]
+            columns[i : i + 2] = np.fmin(*pair), np.maximum(*pair)
+    return np.stack(columns, 1)
+
+
 def scatter(a: Array, index: Any, values: Array | Scalar, how: str = "set") -> Array:
     """Return a copy of ``a`` after ``a[index] = values``; ``how`` may be ``add`` or ``min``."""
     if is_jax(a, index, values):
@@ -289,6 +303,13 @@ def on_host(arrays: Any) -> Any:
         return a if is_traced(a) or not getattr(a, "is_fully_addressable", 0) else jax.device_get(a)
 
     return jax.tree.map(fetched, arrays)
+
+
+def fetch_corner(a: Either, rows: int, first: int) -> Array:
+    """Return ``a[:rows, first:]`` on the host. Only a large array repays a program to cut it."""
+    if is_jax(a) and a.size > 2**20:
+        return jax.device_get(lax.slice(a, (0, first), (rows, a.shape[1])))
+    return jax.device_get(a)[:rows, first:]
 
 
 def as_array(a: Any) -> Either:

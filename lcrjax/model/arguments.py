@@ -147,9 +147,7 @@ def are_own_readings(model: Model, y: Any) -> bool:
 
     def corner(a: Any, steps: int | None) -> np.ndarray:  # so that little leaves the device
         a, first = a.reshape(-1, a.shape[-1]), a.shape[-1] - (steps or a.shape[-1])
-        if a.size > 2**20 and xp.is_jax(a):
-            return jax.device_get(jax.lax.slice(a, (0, first), (rows, a.shape[1])))
-        return jax.device_get(a)[:rows, first:]
+        return xp.fetch_corner(a, rows, first)
 
     units = map_axes(lambda a, _: corner(a, None), model.scale.units)
     readings, seen = (corner(a, None) for a in (model.context.readings, model.context.seen))

@@ -143,9 +143,10 @@ def tabulate(
     for (year, covered), (hours, days, dates), seen, least, gaps, (means, peaks) in parts:
         aadt, imputed = days.mean(1), gaps[0].mean(1) * bank.timeline.length / HOUR  # type: ignore[union-attr]
         middle, vague = np.median(peaks, 1), unbounded & (imputed > 0)
-        # A short count's draws have another station's events on top of its own week's noise, so
-        # they peak too high by about as much as its fill peaks too low.
-        peak = np.where(imputed > _EXPANDED, (middle + _design_hour(hours)) / 2, middle)
+        # A short count's draws have another station's events, and its fill is too smooth. Its own
+        # readings say where between them the peak lies, and are trusted halfway.
+        own = np.fmin(np.fmax(_as_rare(seen[0]), _design_hour(hours)), middle)
+        peak = np.where(imputed > _EXPANDED, (middle + own) / 2, middle)
         outside, positive = _OUTSIDE * (1 - covered) * abs(aadt), ~(filled < 0).any(1)
         columns: dict[str, Any] = {}
         for name, value, departures, floor, more in (
@@ -194,6 +195,12 @@ def _are_volumes(bank: Bank, filled: np.ndarray) -> np.ndarray:
 def _design_hour(hours: np.ndarray) -> np.ndarray:
     found = np.partition(hours, -_DESIGN, 1)[:, -_DESIGN]
     return np.where(np.isnan(hours).any(1), np.nan, found)
+
+
+def _as_rare(hours: np.ndarray) -> np.ndarray:
+    """Return the reading that is as rare among those of its series as the design hour in a year."""
+    rank = (hours == hours).sum(1, keepdims=True) * _DESIGN // hours.shape[1]
+    return -np.take_along_axis(np.sort(-hours, 1), rank, 1)[:, 0]
 
 
 def _classes(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -48,6 +48,7 @@ CASES |= {
     "scatter": (ROW, INDEX[0] % 3, ROW, "add"),
     "searchsorted": (ROW, A),
     "solve": (S, A),
+    "sorted_rows": (np.tile(np.where(WHERE, A, np.nan), 1024), 0),
     "split": (A, 2),
     "take": (A, INDEX),
     "take_along_axis": (A, INDEX % 4, 1),
@@ -57,7 +58,8 @@ CASES |= {
     "while_loop": (lambda a: a.sum() < 100, lambda a: 2 * a, A),
 }
 # These tell the two kinds apart, or take no array.
-DIFFERENT = """among interruptible iota is_array is_jax is_jax_array is_staging is_traced on_device
+DIFFERENT = """among fetch_corner interruptible iota is_array is_jax is_jax_array is_staging
+    is_traced on_device
     on_host plain surely widest"""
 OPERATIONS = {
     name: function

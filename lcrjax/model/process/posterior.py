@@ -21,9 +21,7 @@ from lcrjax.model.process.basis import bands, filtered, rotate
 
 # A step settles the coefficients whose power is near 1/λ. So λ rises from _FIRST over the largest
 # power to _LAST over the typical one. It rises fastest at first, by the exponent _CURVE.
-_FIRST, _LAST, _CURVE = 20.0, 1.5, 0.8
-# A sweep of few steps cannot settle them all, and starts from this number over its steps.
-_HURRY = 200.0
+_FIRST, _LAST, _CURVE = 40.0, 1.5, 0.75
 # Early in a sweep little of the fast band passes, so its components need not be told apart. In a
 # large group that saves most of the rotations for so many tenths of the steps.
 _EARLY = 7
@@ -143,8 +141,7 @@ class Posterior(Method):
         used = np.arange(len(logs), dtype=y.dtype) < prior.rank
         last = math.log(_LAST) - xp.where(used, logs.mean(1), 0).sum() / xp.maximum(prior.rank, 1)
         sweep = xp.asarray(sweep, np.int32)
-        start = xp.maximum(_FIRST, _HURRY / sweep.astype(y.dtype))
-        first = xp.minimum(xp.log(start) - logs.max(), last)
+        first = xp.minimum(math.log(_FIRST) - logs.max(), last)
         return cls(prior, y, seen, noise, first, last, sweep)
 
     @property
