@@ -116,12 +116,12 @@ def test_a_short_count_gets_the_year_of_its_like(year, short):
     assert any("Short counts (s0, s1)" in warning for warning in result.warnings)
 
 
-def test_an_event_in_a_short_count_lifts_its_design_hour_only_a_little(short):
+def test_one_high_hour_of_a_short_count_does_not_become_its_design_hour(short):
     y, result = short
     event = y.copy()
     event.loc[y["s0"].idxmax(), "s0"] *= 1.5
     before, after = (r.annual()["hour_30"][0] for r in (result, lcrjax.impute(event.round())))
-    assert before < after < 1.2 * before
+    assert 0 < after - before < 0.6 * (event["s0"].max() - y["s0"].max())
 
 
 def test_short_counts_are_expanded_whichever_cells_are_published(short):
