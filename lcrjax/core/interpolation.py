@@ -1,15 +1,10 @@
 """Linear interpolation along the last axis, the start of the accelerated solvers."""
 
-import functools
-import operator
-
 from lcrjax.core import xp
 from lcrjax.core.xp import Array, Either, running_max, running_sum
 
 # The steps over which ``fade`` passes from the line to its default.
 _FADE = 8.0
-# Up to this width, adding shifted copies is faster than a running sum.
-_NARROW = 12
 
 
 def interpolate(y: Either, seen: Either, default: Either = 0.0) -> Either:
@@ -63,11 +58,7 @@ def others(before: Array, after: Array) -> tuple[Array, Array]:
 
 def window_sum(a: Array, width: int) -> Array:
     """Return the sum of so many steps around each, along the last axis."""
-    padded = xp.pad(a, [(0, 0)] * (a.ndim - 1) + [(width // 2 + 1, (width - 1) // 2)])
-    if width <= _NARROW:
-        shifted = (padded[..., i + 1 : i + 1 + a.shape[-1]] for i in range(width))
-        return functools.reduce(operator.add, shifted)
-    running = running_sum(padded)
+    running = running_sum(xp.pad(a, [(0, 0)] * (a.ndim - 1) + [(width // 2 + 1, (width - 1) // 2)]))
     return running[..., width:] - running[..., :-width]
 
 

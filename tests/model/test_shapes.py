@@ -153,3 +153,12 @@ def test_a_flood_is_no_jump_of_the_level():
     flood, step = np.ptp(jumps(residual, np.ones(residual.shape, bool), None), axis=1)
     assert flood == 0
     assert step == pytest.approx(30, abs=0.1)
+
+
+def test_a_spike_before_a_gap_is_no_jump_and_a_step_within_one_is():
+    seen = np.tile((HOURS <= 300) | (HOURS > 320), (2, 1))
+    residual = 30.0 * np.stack([HOURS == 300, HOURS > 310])
+    residual += 0.01 * np.random.default_rng(0).normal(size=residual.shape)
+    spike, step = np.ptp(jumps(residual * seen, seen, None), axis=1)
+    assert spike == 0
+    assert step == pytest.approx(30, abs=0.1)

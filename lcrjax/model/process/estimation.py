@@ -137,7 +137,7 @@ def pose(case: Case) -> Posed:
         stuck = at_rest(stuck, y, sound, warp.low, warp.rests, clock, period)
 
     data = xp.where(used, z - mean, 0)
-    level = jumps(data, used, period and WEEK * period)
+    level = jumps(data, used & ~warp.bursts, period and WEEK * period)
     if not xp.surely(~level.any()):
         mean, data = mean + level, xp.where(used, data - level, 0)
     if calendar and period and case.context >= period:

@@ -98,7 +98,7 @@ def _begin(
     if period:
         lit = lit * xp.maximum(lit_steps(seen, period).astype(dtype), 1e-4)
         usual = look_up(Slots.of(z, seen, clock, period).mean(1e-6), clock)
-        level = jumps(xp.where(seen, z - usual, 0), seen, WEEK * period)
+        level = jumps(xp.where(seen, z - usual, 0), seen & ~warp.bursts, WEEK * period)
         z = xp.where(seen, z - level, 0)
         mean, sharp = _first_profile(z, seen, clock, period)
         scale = (xp.sqrt(_misfit(mean, z, seen)) + 0.1) ** -_EVENNESS
@@ -109,7 +109,7 @@ def _begin(
         mean, clock = (timing.with_nights(a, "edge") for a in (mean, clock))
         length = len(clock)
     else:
-        z = xp.where(seen, z - jumps(z, seen, None), 0)
+        z = xp.where(seen, z - jumps(z, seen & ~warp.bursts, None), 0)
 
     probes = round(effort(sensors, length, _MOST_PROBES))
     nothing = xp.zeros_like(z, shape=(sensors, probes, length))

@@ -21,10 +21,10 @@ from lcrjax.model.process.basis import bands, filtered, rotate
 
 # A step settles the coefficients whose power is near 1/λ. So λ rises from _FIRST over the largest
 # power to _LAST over the typical one. It rises fastest at first, by the exponent _CURVE.
-_FIRST, _LAST, _CURVE = 40.0, 1.5, 0.75
+_FIRST, _LAST, _CURVE = 20.0, 1.5, 0.8
 # Early in a sweep little of the fast band passes, so its components need not be told apart. In a
 # large group that saves most of the rotations for so many tenths of the steps.
-_EARLY = 7
+_EARLY = 6
 # The logarithms of the range of λ at which the fewest steps are enough, and the most are needed.
 _EASY, _HARD = 5.0, 8.0
 

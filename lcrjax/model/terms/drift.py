@@ -17,15 +17,14 @@ from lcrjax.model.state.days import WEEK, Days
 _JUMP = 40.0
 # A usual change is the mean of the changes, none of which counts as more than this many means.
 _CAP = 5.0
-# It counts only as far as it exceeds all other changes within so many steps. So a flood, which
-# rises for hours, and a downpour, which ends at once, are events for the process to follow.
-_AROUND = 9
 
 
 def jumps(residual: Array, seen: Array, week: int | None) -> Array:
-    """Return the level that the jumps in ``(series, time)`` make. That is 0 in its gaps.
+    """Return the level that the jumps make in ``(series, time)``, which is 0 in its gaps.
 
-    One that comes again after a ``week`` belongs to the calendar.
+    A change counts as far as it exceeds all others within four readings. So a flood, which rises
+    for hours, and a spike, which ends at once, are left to the process. One that comes again after
+    a ``week`` belongs to the calendar.
     """
     pairs, dtype = seen[:, 1:] & seen[:, :-1], residual.dtype
     size = xp.stop_gradient(abs(xp.diff(residual, axis=1))) * pairs.astype(dtype)
@@ -37,10 +36,13 @@ def jumps(residual: Array, seen: Array, week: int | None) -> Array:
 
     def search(residual: Array, seen: Array, least: Array) -> Array:
         nearest = neighbours(seen)
-        before = others(*nearest)[0]
+        before, _ = beside = others(*nearest)
         change = xp.where(seen & (before >= 0), residual - xp.pick(residual, before), 0)
         size = xp.stop_gradient(abs(change))
-        own = size - (window_sum(size, _AROUND) - size)
+        second = [xp.pick(a, a) for a in beside]
+        first, last = (xp.pick(a, a) for a in second)
+        total = running_sum(size)
+        own = 2 * size - (xp.pick(total, last) - xp.pick(total - size, first))
         if week and week < own.shape[1]:
             later, earlier = size[:, week:], size[:, :-week]
             again = xp.maximum(
@@ -52,7 +54,10 @@ def jumps(residual: Array, seen: Array, week: int | None) -> Array:
         level = between(running_sum(share * change), *nearest)
         return level - level.mean(1, keepdims=True)
 
-    possible = xp.ptp(xp.stop_gradient(residual), 1) > least[:, 0]
+    # Across a gap, a change takes two steps or more, between readings at the edges of gaps.
+    edge = seen[:, 1:] != seen[:, :-1]
+    edges = xp.stop_gradient(residual[:, 1:] + residual[:, :-1]) * edge.astype(dtype)
+    possible = xp.maximum(size.max(1), xp.ptp(edges, 1) / 2**0.5) > least[:, 0]
     return on_rows(possible, search, xp.zeros_like(residual), residual, seen, least)
 
 

@@ -101,6 +101,11 @@ class Warp(NamedTuple):
         """Whether a tenth of the readings or more lie at ``low``, as zeros at night do."""
         return (self.knots[:, 1] - self.knots[:, 0] < 1.001 * _RAMP) & (self.span[:, 0] > 0)
 
+    @property
+    def bursts(self) -> Array:
+        """Whether it has a heavy tail, whose leaps are events and no changes of level."""
+        return (self.reach > 1.001 * REACH) & self.rests[:, None] & (self.reach != _UNCAPPED)
+
     def normalise(self, y: Array) -> Array:
         """Return u."""
         return xp.clip((y - self.low) / _nonzero(self.span), -self.reach, 1 + self.reach)
