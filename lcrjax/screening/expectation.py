@@ -222,10 +222,8 @@ def second_largest(a: np.ndarray, partners: np.ndarray) -> np.ndarray:
     a = np.vstack([np.nan_to_num(a), np.zeros_like(a[:1])])
     first, second = np.zeros((2, len(partners), a.shape[1]), a.dtype)
     for rows in partners.T:
-        first, second = (
-            np.maximum(first, new := a[rows]),
-            np.maximum(second, np.minimum(first, new)),
-        )
+        new = a[rows]
+        first, second = np.maximum(first, new), np.maximum(second, np.minimum(first, new))
     return second
 
 

@@ -134,5 +134,6 @@ def group_shape(sensors: int, related: bool = False) -> tuple[int, int]:
     """Return the number and the size of equal groups that hold this many sensors."""
     size = SORTED_GROUP if related and sensors > 1.25 * SORTED_GROUP else GROUP
     groups = -(-sensors // min(size, GROUP))
-    groups += groups % 2 * (size == SORTED_GROUP)  # cores come in pairs
+    if size == SORTED_GROUP:
+        groups += groups % 2  # cores come in pairs
     return groups, -(-sensors // groups)

@@ -68,7 +68,7 @@ class Spectrum(NamedTuple):
         """Return ``(components, bins)`` for a DFT of this length."""
         shapes = matmul(self.shapes, _knots(length, self.shapes.dtype).spread)
         power = _by_bin(self.levels, length) * shapes * self.common[None]
-        return xp.exp(_SHARPNESS * xp.log(power)) + _FLOOR
+        return xp.exp(_SHARPNESS * xp.log(power)) + _FLOOR  # a power is slow in NumPy
 
     def precision(self, length: int, period: int | None, shift: Array | float = 0.0) -> Array:
         """Return ``(1 - γ)/p + γ·|k̂|²`` of a stored one, with γ moved by a ``shift``.
