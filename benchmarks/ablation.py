@@ -36,7 +36,7 @@ SWITCHES = {
     "Weekdays that lean on their kind": {"terms.calendar._KIN": 1e-9},
     "Less weight for odd days": {"terms.calendar._DEGREES": 1e9},
     "Jumps of the level": {"terms.drift._JUMP": 1e9},
-    "More than one donor": {"donors.regression._DONORS": 1},
+    "More than one donor": {"donors.borrowing._DONORS": 1},
 }
 
 

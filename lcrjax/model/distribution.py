@@ -14,9 +14,9 @@ from lcrjax.backends.blocks import on_rows
 from lcrjax.backends.groups import Executor
 from lcrjax.core import xp
 from lcrjax.core.chance import gaussian, hashed
-from lcrjax.core.rows import take_rows, to_rows
+from lcrjax.core.rows import to_rows
 from lcrjax.core.xp import Array
-from lcrjax.model.donors.regression import Borrowed, Donors, too_few
+from lcrjax.model.donors.borrowing import Donors, too_few
 from lcrjax.model.encoding import Encoding, after_context, encode
 from lcrjax.model.execution import Found, Stage, each_group
 from lcrjax.model.fitted import Model, low_counts
@@ -74,13 +74,13 @@ class Predictive:
         if model.settings.borrows:
             y = encoding.decode(xp.where(found.cells.sound, rows.y, np.nan))
             x = encoding.decode(found.values)
-            near = model.space and model.space.kriging
-            donors = Donors.of(y, x, model.health, rows.clock, model.period, near)
+            places = model.space and model.space.kriging
+            donors = Donors.of(y, x, model.health, rows.clock, model.period, places)
         return cls(model, window, rows, encoding, found.values, found.cells, donors), found
 
     def centre(self) -> Array:
-        """Return the fill of each row. One that has never had a reading is NaN."""
-        return self._decoded(self.own, self.own, lambda row, _: 0)
+        """Return the fill of each row. One of which nothing is known is NaN."""
+        return self._decoded(self.own, lambda donors, x: 0)
 
     def at(self, centre: Array, normal: Array, seed: Array | None = None) -> Array:
         """Return the rows that are as rare as ``normal``.
@@ -91,10 +91,10 @@ class Predictive:
         model, lasting = self.model, normal
         own = displaced(self.own, self.cells.size, normal, model.scale, model.calibration)
         if seed is None:
-            x = self._decoded(own, self.own, lambda row, _: normal * row.deviation())
+            x = self._decoded(own, lambda donors, x: normal * donors.deviation())
         else:
             seeds = hashed(seed, 5, self._places())
-            x = self._decoded(own, own, lambda row, index: row.error(xp.take(seeds, index)))
+            x = self._decoded(own, lambda donors, x: donors.error(x, seeds))
             lasting = gaussian(hashed(seeds, 6))[:, None]
             normal = normal[:, self.rows.context :]
         if counts := self.counts():
@@ -107,11 +107,7 @@ class Predictive:
 
     def reach(self, centre: Array, normal: Array) -> Array:
         """Return how far from its centre each cell is that rare. NaN means any distance."""
-        reach = self.at(centre, normal) - centre
-        if space := self.model.space:
-            inferred = take_rows(normal * space.reach(), np.arange(len(reach), dtype=np.int32))
-            reach = xp.where(xp.isnan(centre), inferred.astype(reach.dtype), reach)
-        return xp.where(self.vague()[:, None], np.nan, reach)
+        return xp.where(self.vague()[:, None], np.nan, self.at(centre, normal) - centre)
 
     def vague(self) -> Array:
         """Say which rows may lie anywhere, since too little is known of them."""
@@ -119,9 +115,8 @@ class Predictive:
         vague = too_few(y, model.health, model.period)
         if not model.space:
             return vague
-        far = model.space.reach()[:, 0] == np.inf
-        far = take_rows(far, np.arange(len(y), dtype=np.int32), True)
-        return xp.where(xp.isnan(self.own[:, 0]), far, vague)
+        borrows = xp.isfinite(y).any(1) | xp.isnan(self.own[:, 0])
+        return vague & ~(borrows & model.space.kriging.for_rows(len(y)).placed)
 
     def counts(self) -> tuple[Array, Array] | None:
         """Return each row's dispersion and the cells that are low counts, if there may be any."""
@@ -137,19 +132,17 @@ class Predictive:
         return alpha, low[:, None] & (xp.isnan(y) | self.left_out)
 
     def in_space(self, x: Array, seed: Array | None = None) -> Array:
-        """Fill the empty series from their neighbours, and mix in a road's field."""
+        """Mix in a road's field."""
         if not self.model.space or self.left_out:
             return x
         y = self.model.kinds.constraints.encode(self.window.y)[: len(self.window.y)]
-        return self.model.space.refine(y, x, seed, self.model.period)
+        return self.model.space.with_field(y, x, xp.isnan(self.own[:, 0]), seed, self.model.period)
 
-    def _decoded(self, own: Array, base: Array, error: Callable[[Borrowed, Array], Any]) -> Array:
-        def departure(row: Borrowed, index: Array) -> Array:
-            return error(row, index) + (0 if self.left_out else row.near)
-
+    def _decoded(self, own: Array, error: Callable[[Donors, Array], Any]) -> Array:
         x = self.encoding.decode(own)
-        if self.donors:
-            x = self.donors.mixed(x, x if base is own else self.encoding.decode(base), departure)
+        if donors := self.donors:
+            near = 0 if self.left_out else donors.borrowed.near
+            x = donors.mixed(x, lambda: error(donors, x) + near)
         return x[:, self.rows.context :]
 
     def _places(self) -> Array:

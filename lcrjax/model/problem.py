@@ -15,7 +15,7 @@ from lcrjax.backends.groups import map_groups
 from lcrjax.core import State, xp
 from lcrjax.core.loop import static
 from lcrjax.core.transforms import Transform
-from lcrjax.model.donors.regression import Donors
+from lcrjax.model.donors.borrowing import Donors
 from lcrjax.model.process.estimation import Case, pose, restore, solve_tested
 from lcrjax.model.process.group import Group, Stretch, padded_length
 from lcrjax.model.process.learning import learn
@@ -94,8 +94,9 @@ class Adaptive:
         donors = Donors.of(
             xp.where(posed.sound, stretch.y, jnp.nan), x, group.health, stretch.clock, period
         )
-        kept = jnp.isfinite(stretch.y) & ~posed.used
-        x = xp.where(kept, stretch.y, xp.where(posed.used, x, donors.mixed(x, x)))
+        assert donors
+        kept, near = jnp.isfinite(stretch.y) & ~posed.used, donors.borrowed.near
+        x = xp.where(kept, stretch.y, xp.where(posed.used, x, donors.mixed(x, lambda: near)))
         prior, data, mask, noise, _ = posed.system
         misfit = jnp.where(mask & (noise > 0), end.x - data, 0) ** 2 / jnp.where(
             noise > 0, noise, 1

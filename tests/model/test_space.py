@@ -61,6 +61,18 @@ def test_an_empty_series_is_inferred_and_the_others_stay(plane, by):
     assert errors["lcrjax"] < min(errors["nearest"], errors["network"])
 
 
+@pytest.mark.parametrize("readings", [1, 3, 8, 24])
+def test_a_few_readings_add_to_what_the_place_says(plane, readings):
+    places, truth, y = plane
+    y, few = y.copy(), np.s_[EMPTY, 100 : 100 + readings]
+    without = lcrjax.impute(y, period=24, positions=places).filled
+    y[few] = truth[few]
+    result = lcrjax.impute(y, period=24, positions=places, coverage=0.9)
+    assert rmse(result.filled[EMPTY], truth[EMPTY]) < 1.25 * rmse(without[EMPTY], truth[EMPTY])
+    assert np.isfinite(result.upper).all()
+    assert ((result.lower <= truth) & (truth <= result.upper))[EMPTY].mean() > 0.8
+
+
 @pytest.mark.parametrize("speed", [-0.8, 2.0])
 def test_a_wave_is_learned_from_uneven_detectors(speed):
     places = np.random.default_rng(1).permutation(

@@ -1,4 +1,4 @@
-"""Infer a series that has no data from its neighbours, by ordinary kriging.
+"""What its place says of a series, before any reading: ordinary kriging from its neighbours.
 
 The covariance falls exponentially with distance. Its rate and its nugget are those that best
 predict each known series from the others, and a series that its own neighbours predict badly
@@ -47,16 +47,29 @@ class Kriging(NamedTuple):
 
     def __call__(self, x: Array) -> Array:
         """Return the estimates from ``(series, time)``, which has no gap in a known series."""
-        x = xp.where(xp.isfinite(x), x, 0)
-        total = control.fori_loop(
-            self.rows.shape[1],
-            lambda j, total: (
-                total
-                + xp.take(self.weights, j, 1)[:, None] * xp.take(x, xp.take(self.rows, j, 1), 0)
-            ),
-            xp.zeros_like(x, shape=(len(self.rows), x.shape[1])),
-        )
+        total = weighted_rows(x, self.rows, self.weights)
         return xp.where(self.weights.any(1, keepdims=True), total, np.nan)
+
+    @property
+    def placed(self) -> Array:
+        """Whether each series has neighbours, which have shown how far it may err."""
+        return self.weights.any(1) & xp.isfinite(self.doubt[:, 0])
+
+    def for_rows(self, count: int) -> "Kriging":
+        """Return the same for so many rows. The cosine of an angle has no neighbours."""
+        return Kriging(*(xp.pad(a, [(0, count - len(a)), (0, 0)]) for a in self))
+
+
+def weighted_rows(x: Array, rows: Array, weights: Array) -> Array:
+    """Return sums of some ``rows`` of ``x``, in which an empty one counts as 0."""
+
+    def add(j: Array, total: Array) -> Array:
+        row = xp.take(x, xp.take(rows, j, 1), 0)
+        return total + xp.take(weights, j, 1)[:, None].astype(x.dtype) * xp.where(
+            xp.isfinite(row), row, 0
+        )
+
+    return control.fori_loop(rows.shape[1], add, xp.zeros_like(x, shape=(len(rows), x.shape[1])))
 
 
 def fit_kriging(x: Array, near: Neighbours) -> Kriging:

@@ -1,43 +1,35 @@
-"""Fill a series that has little history from those that have much: its donors.
+"""Regress a series that has little history on those that have much: its donors.
 
     ŷ = Σ wⱼ·bⱼ·xⱼ + a ridge regression of what that leaves + its own daily profile
 
 Each donor xⱼ is scaled to the series' readings by bⱼ. Its weight wⱼ grows with how well it follows
-them and with how near it lies, and falls if it would give the series a level that the others do
-not. So a new sensor gets its past, and a count of two days its year. How far the donors disagree
-is how far that may err.
+them, and falls if it would give the series a level that the others do not. So a new sensor gets its
+past, and a count of two days its year. How far the donors disagree is how far that may err.
+
+Where its place is known, the neighbours' weights are the prior of that regression. A series without
+readings keeps the prior, and each reading moves it from there.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from lcrjax.backends.blocks import by_blocks, on_rows
-from lcrjax.backends.threads import one_blas_thread
-from lcrjax.core import control, xp
+from lcrjax.core import xp
 from lcrjax.core.chance import uniform, wander
-from lcrjax.core.interpolation import fade, window_sum
+from lcrjax.core.interpolation import fade
 from lcrjax.core.robust import median
 from lcrjax.core.xp import Array, matmul
 from lcrjax.model.donors.kriging import Kriging
-from lcrjax.model.state.days import WEEK, Slots, day_or_like, look_up
-from lcrjax.model.state.health import LEAST_READINGS, Health
-from lcrjax.model.terms.stuck import stuck_length
+from lcrjax.model.state.days import WEEK, Slots, by_day, day_or_like, look_up
 
-_DONORS = 16
 # A donor's weight is (unexplained share + _DOUBT)^-2. More doubt spreads it over more donors.
 _DOUBT = 0.03
 # It halves where the level that it gives lies this many median deviations from the others'.
 _ODD = 1.2
-# That of the nearest neighbour grows by this factor, and of the n-th by its n-th part.
-_NEAR = 3.0
 # How firmly the coefficients keep to those of each donor alone.
 _RIDGE = 0.6
 # The width, as a share of the day, over which what the donors leave is averaged by time of day.
 _SMOOTHING = 0.02
-# A learned series borrows in full from so many days of readings in view.
-_IN_VIEW = 2
 # Squared errors far from the readings over those on them, and the readings that a scale needs.
 _INFLATION, _FEW = 2.0, 12.0
 # With n donors, the level far from the readings is in doubt by this over √n beside their spread.
@@ -45,140 +37,101 @@ _UNSEEN = 0.12
 
 
 class Borrowed(NamedTuple):
-    """One series, as its donors see it.
+    """One series as its donors see it. With one more axis in front, it is several.
 
     Attributes:
+        donors: Their rows.
+        slopes: How far it moves with each.
         mean: Its estimate from theirs.
         near: What its own readings add to that, on and beside them.
         share: The weight of that beside the series' own fill.
         noise: The standard deviation of the quick part of its error.
-        slow: The slow part, if each donor alone were right, ``(donor, time)``.
+        unseen: That of a level which no donor shows.
+        size: The unit of the slow part at each step.
+        slow: That part if each donor alone were right, ``(donor, day)``.
         odds: How likely each of those is.
-        unseen: The standard deviation of a level that no donor shows.
     """
 
+    donors: Array
+    slopes: Array
     mean: Array
     near: Array
     share: Array
     noise: Array
+    unseen: Array
+    size: Array
     slow: Array
     odds: Array
-    unseen: Array
-
-    def deviation(self) -> Array:
-        """Return the standard deviation of the whole error."""
-        return xp.sqrt(self.noise**2 + matmul(self.odds, self.slow**2) + self.unseen**2 + 1e-30)
-
-    def error(self, seed: Array) -> Array:
-        """Return a draw of it."""
-        dtype, luck = self.mean.dtype, uniform(seed, np.arange(3, dtype=np.int32))
-        chosen = (xp.cumsum(xp.stop_gradient(self.odds)) <= luck[0].astype(dtype)).sum(
-            dtype=np.int32
-        )
-        side, level = xp.where(luck[1] < 0.5, -1, 1), (luck[2] - 0.5) * 12**0.5
-        slow = (
-            side.astype(dtype) * xp.take(self.slow, chosen, 0) + level.astype(dtype) * self.unseen
-        )
-        return slow + self.noise * wander(seed, (1, len(self.mean)), dtype)[0]
-
-
-class Donors(NamedTuple):
-    """Which rows of a window borrow, and from which.
-
-    Attributes:
-        y: The sound readings.
-        need: From 0 to 1, how far each row borrows.
-        reach: The steps from its readings within which its own fill is better; 0 if it has none.
-        rows: Each one's donors.
-        prior: Their weights before its readings are seen.
-        clock: Each step's place in the week.
-        period: The steps in a day.
-    """
-
-    y: Array
-    need: Array
-    reach: Array
-    rows: Array
-    prior: Array
-    clock: Array
-    period: int | None
 
     @classmethod
-    def of(
-        cls,
-        y: Array,
-        x: Array,
-        health: Health,
-        clock: Array,
-        period: int | None,
-        near: Kriging | None = None,
-    ) -> "Donors":
-        """Choose them among the rows of ``x``, which is ``y`` with each row's own fills."""
-        day, dtype, support = day_or_like(period), x.dtype, health.support().astype(x.dtype)
-        count = by_blocks(lambda a: xp.isfinite(a).sum(1, dtype), y)
-        in_view = xp.minimum(count / (_IN_VIEW * day), 1)
-        need = xp.where(health.learned, (1 - support) * in_view, xp.minimum(count, 1))
-        reach = xp.where(health.learned, 1 + health.days.astype(dtype) * (day / WEEK), 0)
-        size, row = min(_DONORS, len(y)), np.arange(len(y), dtype=np.int32)
-        none = np.zeros((len(y), size), np.int32)
+    def nothing(cls, donors: Array, y: Array, day: int) -> "Borrowed":
+        """Return one that has no weight."""
+        each, steps = xp.zeros_like(donors, y.dtype), xp.zeros_like(y)
+        slow = xp.zeros_like(y, shape=(len(donors), -(-len(y) // day)))
+        return cls(donors, each, steps, steps, steps, steps, steps, steps, slow, each)
 
-        def choose(y: Array, own: Array) -> Array:
-            shapes = _standardised(xp.stop_gradient(x))
+    def deviation(self, day: int) -> Array:
+        """Return the standard deviation of the whole error."""
+        spread = self._daily((self.odds[..., None] * self.slow**2).sum(-2), day)
+        return xp.sqrt(self.noise**2 + spread * self.size**2 + self.unseen**2 + 1e-30)
 
-            def best(y: Array, own: Array) -> Array:
-                merit = support[None] * _follows(xp.stop_gradient(y), shapes)
-                merit = xp.where(
-                    own[:, None] == row[None], -1, merit * _nearness(near, own, row[None])
-                )
-                return xp.argsort(-merit, axis=1, stable=True)[:, :size].astype(np.int32)
+    def error(self, seed: Array, day: int) -> Array:
+        """Return a draw of one series' error."""
+        dtype = self.mean.dtype
+        which, side, level = uniform(seed, np.arange(3, dtype=np.int32)).astype(dtype)
+        chosen = (xp.cumsum(xp.stop_gradient(self.odds)) <= which).sum(dtype=np.int32)
+        slow = self._daily(xp.take(self.slow, chosen, 0), day) * self.size
+        quick = self.noise * wander(seed, (1, len(self.mean)), dtype)[0]
+        return xp.where(side < 0.5, -slow, slow) + (level - 0.5) * 12**0.5 * self.unseen + quick
 
-            return by_blocks(best, y, own)
-
-        rows = on_rows(need > 0, choose, none, y, row)
-        prior = xp.where(
-            rows == row[:, None], 0, xp.take(support, rows) * _nearness(near, row, rows)
-        )
-        need = xp.where(health.learned & ~prior.any(1), 0, need)
-        return cls(y, need, reach, rows, prior.astype(dtype), clock, period)
-
-    def mixed(
-        self,
-        x: Array,
-        base: Array,
-        departure: Callable[[Borrowed, Array], Array] = lambda row, index: row.near,
-    ) -> Array:
-        """Mix the regression on the rows of ``base`` into ``x``, with each row's ``departure``."""
-
-        def one(row: tuple[Array, ...]) -> Array:
-            own, y, need, reach, rows, prior, index = row
-
-            def regress() -> Array:
-                found = _regress(y, xp.take(base, rows, 0), prior, reach, self.clock, self.period)
-                value = found.mean + departure(found, index)
-                return own + need * found.share * (value - own)
-
-            return control.cond(
-                control.anywhere(need > 0), lambda: xp.where(need > 0, regress(), own), lambda: own
-            )
-
-        def each(*arrays: Array) -> Array:
-            with one_blas_thread:  # on a busy machine, its threads make small products crawl
-                return by_blocks(lambda *own: control.in_turn(one, own), *arrays)
-
-        index = np.arange(len(x), dtype=np.int32)
-        arrays = x, self.y, self.need, self.reach, self.rows, self.prior, index
-        return on_rows(self.need > 0, each, x, *arrays)
+    def _daily(self, a: Array, day: int) -> Array:
+        return a.repeat(day, -1)[..., : self.mean.shape[-1]]
 
 
-def too_few(y: Array, health: Health, period: int | None) -> Array:
-    """Say which rows have shown too little for anyone to know how far they stray."""
+def with_prior(
+    found: Borrowed, told: Array, y: Array, place: Kriging, prior: Array, day: int
+) -> Borrowed:
+    """Weigh regressions against the ``prior`` estimates from their places, by their precisions.
 
-    def look(y: Array) -> Array:
-        seen = xp.isfinite(y)
-        varies = xp.where(seen, y, -np.inf).max(1) > xp.where(seen, y, np.inf).min(1)
-        return seen.sum(1, np.int32) < xp.where(varies, LEAST_READINGS, stuck_length(period))
+    ``told`` marks the series whose readings ``y`` were enough to regress.
+    """
+    placed = place.placed[:, None]
+    doubt = xp.where(placed, place.doubt, 1).astype(y.dtype)
+    unit = doubt.sum(1, keepdims=True) + 1e-30
+    level, rest = xp.split((doubt / unit) ** 2 + 1e-6, 2, 1)
 
-    return on_rows(~health.learned, look, health.readings < LEAST_READINGS, y)
+    seen = xp.isfinite(y)
+    count = seen.sum(1, y.dtype, keepdims=True)
+    days = count / day
+
+    def mean(a: Array) -> Array:
+        return xp.where(seen, a, 0).sum(1, keepdims=True) / xp.maximum(count, 1)
+
+    # Readings close in time err together, so for the level they count as one.
+    y = xp.where(seen, y, prior)
+    learned = xp.where(count > 0, level / (level + rest), 0)
+    prior = prior + learned * mean(y - prior)
+    level = (1 - learned) * level
+    rest = (rest + days * mean(((y - prior) / unit) ** 2)) / (1 + days)
+
+    # A part of a day flatters the regression's fit.
+    variance = ((found.deviation(day) / unit) ** 2).mean(1, keepdims=True)
+    variance = variance * (1 + 1 / (days + 1e-9))
+    weight = xp.where(told[:, None], 1 - (level + rest) / (level + rest + variance), 1)
+    weight = xp.where(placed, weight, xp.where(count > 0, 0, 1))
+
+    def mixed(own: Array, other: Array) -> Array:
+        return (1 - weight) * own + weight * other
+
+    return found._replace(
+        donors=xp.hstack([found.donors, place.rows]),
+        slopes=xp.hstack([(1 - weight) * found.slopes, weight * place.weights.astype(y.dtype)]),
+        mean=mixed(found.mean, prior),
+        near=mixed(found.near, fade(xp.where(seen, y - prior, 0), seen)[0]),
+        noise=mixed(found.noise, xp.sqrt(rest) * unit),
+        unseen=mixed(found.unseen, xp.sqrt(level) * unit),
+        size=(1 - weight) * found.size,
+    )
 
 
 def _over_peak(x: Array) -> tuple[Array, Array]:
@@ -187,12 +140,12 @@ def _over_peak(x: Array) -> tuple[Array, Array]:
     return xp.where(peak > 0, x / xp.where(peak > 0, peak, 1), 0), peak
 
 
-def _standardised(x: Array) -> Array:
-    """Return rows with mean 0 and variance 1, whose spikes are capped. An empty one is 0."""
-    x = xp.nan_to_num(x - x[:, :1])
-    x = _over_peak(x)[0]
+def standardised(x: Array) -> tuple[Array, Array]:
+    """Return rows with mean 0 and variance 1, and their σ. Spikes are capped; an empty row is 0."""
+    x, peak = _over_peak(xp.nan_to_num(x - x[:, :1]))
     x = x - x.mean(1, keepdims=True)
-    return xp.clip(x * xp.rsqrt((x**2).mean(1, keepdims=True) + 1e-12), -8, 8)
+    std = xp.sqrt((x**2).mean(1, keepdims=True) + 1e-12)
+    return xp.clip(x / std, -8, 8), std * peak
 
 
 def _on_readings(y: Array) -> tuple[Array, Array, Array, Array]:
@@ -216,19 +169,10 @@ def _moments(z: Array, mask: Array, shapes: Array) -> tuple[Array, Array, Array]
     return centres, slopes, (xp.maximum(1 - slopes**2 * spread, 0) + _DOUBT) ** -2
 
 
-def _follows(y: Array, shapes: Array) -> Array:
+def follows(y: Array, shapes: Array) -> Array:
+    """Return the weight that each ``standardised`` row would earn as each series' donor."""
     z, mask, _, _ = _on_readings(y)
     return _moments(z, mask, shapes)[2]
-
-
-def _nearness(near: Kriging | None, own: Array, others: Array) -> Array | float:
-    """Return the factor on the weight of ``others`` as donors of the rows ``own``."""
-    if near is None:
-        return 1.0
-    same = xp.take(near.rows, own, 0)[:, :, None] == others[:, None]
-    rank = np.arange(1, near.rows.shape[1] + 1, dtype=near.weights.dtype)[None, :, None]
-    placed = (own < len(near.rows))[:, None]
-    return 1 + _NEAR * xp.where(placed, xp.where(same, 1 / rank, 0).max(1), 0)
 
 
 def _weights(fit: Array, levels: Array) -> Array:
@@ -242,11 +186,15 @@ def _weights(fit: Array, levels: Array) -> Array:
     return weights / (weights.sum() + 1e-20)
 
 
-def _regress(
-    y: Array, donors: Array, prior: Array, reach: Array, clock: Array, period: int | None
+def regress(
+    y: Array, x: Array, donors: Array, prior: Array, reach: Array, clock: Array, period: int | None
 ) -> Borrowed:
-    """Estimate one series at every step."""
-    seen, day, shapes = xp.isfinite(y), day_or_like(period), _standardised(donors)
+    """Estimate one series at every step from these rows of ``x``, which have ``prior`` weights.
+
+    Within ``reach`` steps of its readings, its own fill is better.
+    """
+    seen, day = xp.isfinite(y), day_or_like(period)
+    shapes, units = standardised(xp.take(x, donors, 0))
     z, mask, mean, std = (a[0] for a in _on_readings(y[None]))
     count = xp.maximum(mask.sum(), 1)
     centres, slopes, fit = (a[0] for a in _moments(z[None], mask[None], shapes))
@@ -259,7 +207,8 @@ def _regress(
     scaled = shapes * xp.sqrt(weights + 1e-20)[:, None]
     ridge = _RIDGE * ((left**2).sum() / count + 0.003) * xp.sqrt(count)
     normal = matmul(scaled * mask[None], scaled.T) + ridge * np.eye(len(weights), dtype=y.dtype)
-    estimate = estimate + matmul(xp.solve_positive(normal, matmul(scaled, left)), scaled)
+    more = xp.solve_positive(normal, matmul(scaled, left)) * xp.sqrt(weights + 1e-20)
+    estimate = estimate + matmul(more, shapes)
     left = z - estimate * mask
     unexplained = (left**2).sum() / count
     misfit = _INFLATION * unexplained + (unexplained + _FEW / count) / count * (1 + estimate**2)
@@ -271,15 +220,19 @@ def _regress(
     # Errors grow with the height above the series' least value, as those of counts do.
     height = estimate - estimate.min()
     size = height + 0.1 * height.mean() + 1e-9
-    days = window_sum(xp.vstack([alone - pooled[None], size[None]]), day)
+    days = by_day(xp.vstack([alone - pooled[None], size[None]]), day).sum(2)
     odds = xp.where(prior > 0, (weights + 1e-20) ** 0.3, 0)
     unseen = _UNSEEN * xp.rsqrt(xp.maximum((prior > 0).sum(dtype=y.dtype), 0.1))
+    slopes = (weights * slopes + more) * std / xp.where(units[:, 0] > 0, units[:, 0], np.inf)
     return Borrowed(
+        donors=donors,
+        slopes=xp.nan_to_num(slopes),
         mean=estimate * std + mean,
         near=near * std,
         share=xp.where(reach > 0, -xp.expm1(-depth / xp.maximum(reach, 1)), 1),
         noise=xp.sqrt(misfit * size / (matmul(size, mask) / count + 1e-9)) * std,
-        slow=days[:-1] / xp.maximum(days[-1:], 1e-3) * (size * std)[None],
-        odds=odds / (odds.sum() + 1e-20),
         unseen=unseen * -xp.expm1(-depth / (WEEK * day)) * size * std,
+        size=size * std,
+        slow=days[:-1] / xp.maximum(days[-1:], 1e-3),
+        odds=odds / (odds.sum() + 1e-20),
     )

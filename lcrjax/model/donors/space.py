@@ -7,7 +7,6 @@ import numpy as np
 
 from lcrjax.backends import programs
 from lcrjax.core import control, xp
-from lcrjax.core.chance import hashed, wander
 from lcrjax.core.xp import Array
 from lcrjax.model.donors.kriging import Kriging, Neighbours, fit_kriging
 from lcrjax.model.donors.road import Road, fill_road, fit_road
@@ -32,23 +31,22 @@ class Space(NamedTuple):
     kriging: Kriging
     road: Road | None
 
-    def reach(self) -> Array:
-        """Return the standard deviation of an inferred series' fills, as a column."""
-        return xp.sqrt((self.kriging.doubt**2).sum(1, keepdims=True))
-
-    def refine(self, y: Array, x: Array, seed: Array | None, period: int | None) -> Array:
-        """Return rows in which empty series are inferred, and a road's field is mixed in.
+    def with_field(
+        self, y: Array, x: Array, empty: Array, seed: Array | None, period: int | None
+    ) -> Array:
+        """Mix a road's field into rows, of which some were ``empty``.
 
         With a ``seed``, ``x`` is a draw, and so is the result.
         """
-        own, dtype = x[: len(y)], self.kriging.weights.dtype
-        changed = xp.isnan(own) | (self.road.shares[0] > 0 if self.road else False)
-        if xp.surely(~changed.any()):
+        if not self.road:
             return x
-        arrays = self, y.astype(dtype), own.astype(dtype), seed
-        found = programs.run(_refine, own.size if self.road else 0, *arrays, period=period)
-        found = xp.like(found, x).astype(x.dtype)
-        return xp.vstack([xp.where(changed, found, own), x[len(y) :]])
+        own, dtype = x[: len(y)], self.kriging.weights.dtype
+        share = xp.where(empty[: len(y), None], self.road.shares[1], self.road.shares[0])
+        if xp.surely(~share.any()):
+            return x
+        arrays = self.road, y.astype(dtype), own.astype(dtype), share, seed
+        found = xp.like(programs.run(_mixed, own.size, *arrays, period=period), x).astype(x.dtype)
+        return xp.vstack([xp.where(share > 0, found, own), x[len(y) :]])
 
 
 def fit_space(geometry: Geometry, y: Any, x: Any, trial: Callable[[], tuple[Any, Any]]) -> Space:
@@ -94,18 +92,10 @@ def _share(error: Array, other: Array, cells: Array, caution: float = 2.0) -> Ar
     return xp.clip(best - caution * xp.sqrt(((gain - best * size) ** 2).sum()) / size.sum(), 0, 1)
 
 
-def _refine(space: Space, y: Array, x: Array, seed: Array | None, period: int | None) -> Array:
-    empty, (kriging, road) = xp.isnan(x), space
-    inferred = kriging(x)
-    if seed is not None:
-        doubt = xp.where(xp.isfinite(kriging.doubt), kriging.doubt, 0)
-        lasting = wander(hashed(seed, 1), (len(x), 64), x.dtype)[:, :1]
-        inferred = inferred + doubt[:, :1] * lasting + doubt[:, 1:] * wander(seed, x.shape, x.dtype)
-    x = xp.where(empty, inferred, x)
-    if road is None:
-        return x
+def _mixed(
+    road: Road, y: Array, x: Array, share: Array, seed: Array | None, period: int | None
+) -> Array:
     field = fill_road(road, y, seed)
-    share = xp.where(empty, road.shares[1], road.shares[0])
     share = share if seed is None else xp.round(share)  # a mean of two draws is too smooth
     if period:  # the field knows no calendar, which alone can fill a time without any reading
         share = xp.where(road.trails | (lit_steps(xp.isfinite(y), period) == 1)[None], share, 0)

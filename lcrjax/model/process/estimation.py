@@ -15,7 +15,7 @@ from lcrjax.model.process.group import Group, Stretch
 from lcrjax.model.process.posterior import Posterior, Prior
 from lcrjax.model.process.spectrum import Spectrum
 from lcrjax.model.process.timing import Timing
-from lcrjax.model.state.days import WEEK, Days, day_or_like, lit_steps, look_up
+from lcrjax.model.state.days import WEEK, Days, by_day, day_or_like, lit_steps, look_up
 from lcrjax.model.state.settings import BLEND, TILT, Settings, Weights
 from lcrjax.model.terms.calendar import Calendar, extend_calendar, trust
 from lcrjax.model.terms.drift import jumps
@@ -170,8 +170,7 @@ def _power(spectrum: Spectrum, weights: Weights, length: int, day: int | None) -
 
 def _depth(used: Array, learned: Array, period: int | None) -> Array:
     """Return that of a system, from the whole days that are lost before its last reading."""
-    day, dtype = day_or_like(period), np.float32
-    days = xp.pad(used, [(0, 0), (0, -used.shape[1] % day)]).reshape(len(used), -1, day).any(2)
+    days, dtype = by_day(used, day_or_like(period)).any(2), np.float32
     place = xp.iota(days.shape)
     counted = learned[:, None] & (place <= xp.where(days, place, 0).max())
     # Inside a gap, the days since a reading are about twice those to the nearest.

@@ -18,6 +18,11 @@ def day_or_like(period: int | None) -> int:
     return period or 48
 
 
+def by_day(a: Array, day: int) -> Array:
+    """Cut ``(series, time)`` into days from its first step on, and fill the last with zeros."""
+    return xp.pad(a, [(0, 0), (0, -a.shape[1] % day)]).reshape(len(a), -1, day)
+
+
 class Days(NamedTuple):
     """A stretch of steps as ``(day, slot)``.
 

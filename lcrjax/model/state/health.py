@@ -7,6 +7,7 @@ import numpy as np
 
 from lcrjax.core import xp
 from lcrjax.core.xp import Array, Scalar
+from lcrjax.model.state.days import by_day
 from lcrjax.model.state.parts import Axes, part
 
 # A series with readings on this many days is learned, even if the others have far more.
@@ -92,8 +93,7 @@ class Health(NamedTuple):
     @classmethod
     def of(cls, y: Array, sound: Array, varies: Array, day: int) -> "Health":
         """Judge a history. Half as many days as the average series has are enough to learn from."""
-        by_day = xp.pad(sound, [(0, 0), (0, -y.shape[1] % day)]).reshape(len(y), -1, day)
-        days = xp.where(varies, by_day.any(2).sum(1, np.int32), 0)
+        days = xp.where(varies, by_day(sound, day).any(2).sum(1, np.int32), 0)
         enough = varies & (2 * days * varies.sum(dtype=np.int32) >= days.sum(dtype=np.int32))
         none = xp.zeros_like(days)
         learned = enough | (days >= _LEAST_DAYS)
