@@ -88,6 +88,10 @@ class Fit:
         y = model.kinds.constraints.encode(y)[: len(y)].astype(dtype)
         with np.errstate(all="ignore"):
             x = xp.where(xp.isnan(y), filled(model, self.window), y)
+            # A series that is mostly borrowed says nothing about its place.
+            count = xp.isfinite(y).sum(1, dtype)
+            informs = model.health.learned[: len(y)] | (2 * count > count.mean())
+            x = xp.where(informs[:, None], x, np.nan)
             space = fit_space(self.places(known), y, xp.stop_gradient(x), trial)
         space = xp.stop_gradient(space) if self.executor.traced else jax.tree.map(np.asarray, space)
         return dataclasses.replace(model, space=space)
