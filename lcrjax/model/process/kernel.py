@@ -24,8 +24,9 @@ TAPS = _RECENT + 2 * (2 * _BESIDE + 1)
 _RIDGE = 30.0
 # The most steps by which one series is found to lead another.
 _LEAD = 24
-# A correlation counts from this many standard errors, and above that of no delay.
-_CLEAR = 5.0
+# A correlation counts from this many standard errors. It shows a delay if it explains so many times
+# as much as the one with no delay does; a broad peak is better left where it is.
+_CLEAR, _SHARP = 5.0, 4.0
 # The steps over which a series' unrest is measured.
 _UNREST = 24
 
@@ -118,7 +119,7 @@ def fit_delays(residual: Array, seen: Array, most: int) -> Array:
     count = xp.maximum(known.sum(1, dtype), 1)
     chance = _CLEAR**2 / xp.minimum(count[:, None], count[None])
     best, level = found.max(0), found[reach]
-    leads = best > 1.5 * level + chance
+    leads = best > _SHARP * level + chance
     lag = xp.where(leads, found.argmax(0) - reach, 0).astype(dtype)
     weight = xp.where(np.eye(len(lag), dtype=bool), 0, xp.maximum(best - chance, 0) ** 2)
     laplacian = np.eye(len(lag), dtype=dtype) * (1.01 * weight.sum(1) + 1e-9)[None] - weight
