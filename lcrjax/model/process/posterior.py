@@ -27,6 +27,8 @@ _FIRST, _LAST, _CURVE = 20.0, 1.5, 0.8
 _EARLY = 6
 # The logarithms of the range of λ at which the fewest steps are enough, and the most are needed.
 _EASY, _HARD = 5.0, 8.0
+# From a start that is near, the logarithm of λ rises by at most this much for each step.
+_PACE = 0.8
 
 
 class Shared(NamedTuple):
@@ -229,9 +231,12 @@ class Posterior(Method):
 def condition(prior: Any, y: Array, seen: Array, start: Array, steps: int, most: int = 0) -> Array:
     """Return the mean, given exact readings. ``prior`` needs a power, a rank and a filter.
 
-    A hard problem gets more than these steps, up to the ``most``.
+    A hard problem with few readings gets more than these steps, up to the ``most``. Its ``start``
+    is taken to be near, so λ begins no lower than the steps can make up.
     """
     posterior = Posterior.of(prior, y, seen, xp.zeros_like(y, shape=()), steps)
     if most <= steps:
         return posterior.mean(start, steps)
-    return posterior.mean_by_need(start, steps, most, posterior.hardness())
+    need = posterior.hardness() * (1 - seen.mean(dtype=y.dtype)) ** 3
+    first = xp.maximum(posterior.first, posterior.last - _PACE * (steps + (most - steps) * need))
+    return dataclasses.replace(posterior, first=first).mean_by_need(start, steps, most, need)
