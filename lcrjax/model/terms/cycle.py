@@ -30,6 +30,8 @@ _SLOW = 91
 _ALIKE = 6
 # A series' own repetition counts as much as all series' at this many days.
 _PRIOR_DAYS = 365.0
+# The share that must repeat before any of the cycle counts in full.
+_REPEATS = 0.3
 # A series that leaves its least value on fewer than this share of the days, as rain does, has
 # events and no level.
 _ACTIVE = 0.7
@@ -110,15 +112,22 @@ def fit_cycle(window: Window, period: int, still: Array) -> Cycle:
     dates, years = _binned(smooth, _date(day), _DATES)
     shared, covered = _shared(dates, years > 0)
 
-    shared = shared * _stands_out(shared, _noise(smooth - _pooled(smooth, _SLOW, False)), years)
-    rest = smooth - xp.take(shared, _date(day), 1)
-    dates = shared + _kept(rest, years) * (dates - shared)
+    slow = _pooled(smooth, _SLOW, False)
+    repeats, noise = _repetition(smooth - slow)
+    shared = shared * _stands_out(shared, noise, years) * xp.clip(repeats / _REPEATS, 0, 1)
+    # A season that repeats well says nothing for the weather on top of it, so each has its share.
+    rest, own = smooth - xp.take(shared, _date(day), 1), dates - shared
+    season = _pooled(xp.where(years > 0, own, np.nan), _SLOW, True)
+    seasons = xp.where(xp.isnan(rest), np.nan, _pooled(rest, _SLOW, False))
+    dates = shared + _kept(seasons, years) * season + _kept(rest - seasons, years) * (own - season)
     dates = interpolate(dates, (years > 0) | covered)
 
     left = found - trend - xp.take(dates, _date(day), 1)
     left = left - _pooled(xp.where(slot[None] >= 0, np.nan, left), 2 * _LOCAL + 1, False)
     moving, count = _binned(left, slot, _MOVING * (2 * AROUND + 1))
-    moving = moving * _stands_out(moving, _noise(left), count)
+    usual = 2.2 * median(left**2, 1)[:, None] / xp.maximum(count, 1)
+    power = _pooled(xp.where(count > 0, moving**2, np.nan), 3, False)
+    moving = moving * xp.nan_to_num(1 - usual / xp.maximum(power, usual + 1e-12))
     return cycle._replace(dates=dates, moving=moving)
 
 
@@ -217,25 +226,27 @@ def _shared(dates: Array, seen: Array) -> tuple[Array, Array]:
     return by_blocks(some, quick, mask, place)
 
 
-def _noise(a: Array) -> Array:
-    """Return the variance of what does not return after a year."""
-    change = a[:, _DATES:] - a[:, :-_DATES]
-    return xp.nan_to_num(1.1 * median((change - median(change, 1)[:, None]) ** 2, 1))[:, None]
-
-
-def _kept(a: Array, years: Array) -> Array:
-    """Return the weight that a mean over so many years has earned, by how well ``a`` repeats."""
+def _repetition(a: Array) -> tuple[Array, Array]:
+    """Return the share of each row's variance that returns after a year, and the rest's size."""
     now, then = a[:, _DATES:], a[:, :-_DATES]
     both = xp.isfinite(now + then)
     count = both.sum(1, a.dtype, keepdims=True)
+    change = xp.where(both, now - then, np.nan)
+    noise = xp.nan_to_num(1.1 * median((change - median(change, 1)[:, None]) ** 2, 1))[:, None]
     now, then = (
         xp.where(both, b - xp.where(both, b, 0).sum(1, keepdims=True) / xp.maximum(count, 1), 0)
         for b in (now, then)
     )
-    power = (now**2 + then**2).sum(1, keepdims=True)
-    share = 2 * (now * then).sum(1, keepdims=True) / (power + 1e-12)
+    share = (
+        2 * (now * then).sum(1, keepdims=True) / ((now**2 + then**2).sum(1, keepdims=True) + 1e-12)
+    )
     usual = (share * count).sum() / (count.sum() + _OVERLAP)
-    share = xp.clip((share * count + usual * _PRIOR_DAYS) / (count + _PRIOR_DAYS), 0, 1)
+    return xp.clip((share * count + usual * _PRIOR_DAYS) / (count + _PRIOR_DAYS), 0, 1), noise
+
+
+def _kept(a: Array, years: Array) -> Array:
+    """Return the weight that a mean over so many years of these departures has earned."""
+    share = _repetition(a)[0]
     return years * share / xp.maximum(1 + (years - 1) * share, 1e-3)
 
 
