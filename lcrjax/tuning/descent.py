@@ -21,7 +21,7 @@ _STEP_CELLS, _MOST_DRAWS, _VALIDATION_CELLS, _MOST_VALIDATIONS = 2**15, 8, 2**17
 # The first rate is high enough to travel from a far start.
 _RATE = 0.5
 # A plateau is so many steps in which the validation loss has not fallen by this share.
-_PATIENCE, _GAIN = 8, 0.003
+_PATIENCE, _GAIN = 10, 0.003
 # Each cuts the rate by this factor, and the last of so many ends the descent.
 _CUT, _PLATEAUS = 0.4, 3
 # A problem's own moves count this share of the shared ones, and lose this share in each step.

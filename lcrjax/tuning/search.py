@@ -24,7 +24,7 @@ from lcrjax.tuning.coordinates import KNOWN, VECTORS, Params
 from lcrjax.tuning.descent import Dataset, Descent, Progress
 from lcrjax.tuning.portions import join, portions
 
-_MOST_STEPS = 120
+_MOST_STEPS = 150
 
 
 class Tuned(NamedTuple):
@@ -73,7 +73,7 @@ def tune(
             ``optax.huber_loss``. By default, the squared error.
         optimizer: An optax optimiser, which works on the weights' logarithms. By default, Adam.
         steps: The most gradient steps. By default it goes on until it has converged, and warns if
-            120 were too few.
+            150 were too few.
         seed: Picks the held-out cells.
         progress: Show a bar. By default, on a terminal.
     """
