@@ -28,7 +28,7 @@ _EARLY = 6
 # The logarithms of the range of λ at which the fewest steps are enough, and the most are needed.
 _EASY, _HARD = 5.0, 8.0
 # From a start that is near, the logarithm of λ rises by at most this much for each step.
-_PACE = 0.8
+_PACE = 1.2
 
 
 class Shared(NamedTuple):
