@@ -11,7 +11,7 @@ import scipy.stats
 
 import lcrjax
 from lcrjax.model.predictive import calibration
-from lcrjax.model.process import basis, group, spectrum
+from lcrjax.model.process import basis, group, posterior, spectrum
 from lcrjax.model.process.posterior import Prior
 from lcrjax.model.state import parts
 from lcrjax.model.terms import scale, stuck
@@ -119,6 +119,19 @@ def test_a_large_group_with_few_gaps_draws_alike_in_numpy_and_jax(waves):
     size = abs(drawn - result.filled)[gap].mean()
     assert 0.6 < size / abs(truth - result.filled)[gap].mean() < 1.6
     np.testing.assert_allclose(lcrjax.draw(key, model, y, start=0), drawn, atol=0.05 * size)
+
+
+def test_the_rotations_that_a_large_group_skips_do_not_show_in_a_lost_day(monkeypatch):
+    rng, hours = np.random.default_rng(0), np.arange(840)
+    usual = np.maximum(1.1 + np.sin(hours * np.pi / 12) ** 3 + np.sin(hours * np.pi / 4) / 2, 0.05)
+    network = rng.lognormal(0, 0.25, 35).repeat(24) * rng.lognormal(0, 0.15, 840)
+    y = rng.poisson(rng.uniform(20, 200, (56, 1)) * usual * network).astype(float)
+    y[:, 240:264] = np.nan
+    model = lcrjax.fit(y, period=24, calibrate=False)
+    quick = lcrjax.impute(y, model=model, start=0).filled
+    monkeypatch.setattr(posterior, "_EARLY", 0)
+    thorough = lcrjax.impute(y, model=model, start=0).filled
+    assert 0 < lcrjax.rmse(thorough, quick, np.isnan(y)) < 0.005 * np.nanmean(y)
 
 
 @pytest.mark.parametrize("length", [50, 333, 20000])

@@ -20,7 +20,7 @@ _WEAK = 0.16
 # ...except for those of the strongest patterns, which all sensors share...
 _SHARED = 8
 # ...and a strong correlation in the other band counts this much towards keeping one.
-_OTHER_BAND = 0.2
+_OTHER_BAND = 0.35
 _LEAST_VARIANCE = 0.01
 
 

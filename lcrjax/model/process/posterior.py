@@ -21,7 +21,7 @@ from lcrjax.model.process.basis import bands, filtered, rotate
 
 # A step settles the coefficients whose power is near 1/λ. So λ rises from _FIRST over the largest
 # power to _LAST over the typical one. It rises fastest at first, by the exponent _CURVE.
-_FIRST, _LAST, _CURVE = 20.0, 1.5, 0.8
+_FIRST, _LAST, _CURVE = 20.0, 1.5, 0.7
 # Early in a sweep little of the fast band passes, so its components need not be told apart. In a
 # large group that saves most of the rotations for so many tenths of the steps.
 _EARLY = 6
@@ -96,10 +96,13 @@ class Prior(NamedTuple):
         return Prior(xp.stack(bases), xp.hstack(powers), rank)
 
     def fast_power(self) -> Array:
-        """Return the components' mean power at each bin of the last band."""
+        """Return the components' greatest power at each bin of the last band.
+
+        Any less would damp the strongest one, and leave a lost day with errors that last.
+        """
         used = (np.arange(len(self.power), dtype=self.rank.dtype) < self.rank)[:, None]
         power = self.power[:, bands(self.power.shape[1], len(self.bases))[-1]]
-        return xp.where(used, power, 0).sum(0) / xp.maximum(self.rank, 1)
+        return xp.where(used, power, 0).max(0)
 
     def like_the_drift(self, noise: Array, shared: Shared) -> Array:
         """Correlate noise ``(sensors, n)`` as the slowest changes are. Its variance stays 1."""
