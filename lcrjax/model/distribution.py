@@ -93,7 +93,7 @@ class Predictive:
         if seed is None:
             x = self._decoded(own, lambda donors, x: normal * donors.deviation())
         else:
-            seeds = hashed(seed, 5, self._places())
+            seeds = self._seeds(seed)
             x = self._decoded(own, lambda donors, x: donors.error(x, seeds))
             lasting = gaussian(hashed(seeds, 6))[:, None]
             normal = normal[:, self.rows.context :]
@@ -145,8 +145,12 @@ class Predictive:
             x = donors.mixed(x, lambda: error(donors, x) + near)
         return x[:, self.rows.context :]
 
-    def _places(self) -> Array:
-        """Each row's place in the groups, which does not depend on the order that it came in."""
-        members = self.model.spectrum.members
-        places = np.arange(members.size, dtype=np.int32).reshape(members.shape)
-        return to_rows(places, members, len(self.own), 0)
+    def _seeds(self, seed: Array) -> Array:
+        """Return one for each row, by its place in the groups and so in any order of the rows.
+
+        A row without readings may have no place yet, and goes by its number.
+        """
+        members, rows = self.model.spectrum.members, np.arange(len(self.own), dtype=np.int32)
+        by_place = hashed(seed, 5, *np.indices(members.shape, np.int32))
+        by_place = to_rows(by_place, members, len(rows), 0)
+        return xp.where(self.model.health.readings > 0, by_place, hashed(seed, 7, rows))

@@ -73,6 +73,13 @@ def test_a_few_readings_add_to_what_the_place_says(plane, readings):
     assert ((result.lower <= truth) & (truth <= result.upper))[EMPTY].mean() > 0.8
 
 
+def test_places_without_a_sensor_do_not_share_their_errors_in_a_draw(plane):
+    places, _, y = plane
+    result = lcrjax.impute(y, period=24, positions=places)
+    errors = np.hstack([(drawn - result.filled)[EMPTY] for drawn in result.draw(8)])
+    assert abs(np.triu(np.corrcoef(errors), 1)).max() < 0.5
+
+
 @pytest.mark.parametrize("speed", [-0.8, 2.0])
 def test_a_wave_is_learned_from_uneven_detectors(speed):
     places = np.random.default_rng(1).permutation(
