@@ -244,9 +244,9 @@ def update(
 ) -> Model:
     """Return the model after it has seen more data. For arrays it works under ``jit`` and ``vmap``.
 
-    The calendar, the calibration, the health and the context move on. The scales and the
-    covariance stay as they were fitted. The result has the same shapes, unless a table brings new
-    series.
+    The level, the calendar, the covariance between series, the calibration, the health and the
+    context move on. The scales and the spectrum over time stay as they were fitted. The result has
+    the same shapes, unless a table brings new series.
 
     Args:
         model: From ``fit``. It is not changed.

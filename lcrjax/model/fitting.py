@@ -9,15 +9,17 @@ import numpy as np
 from lcrjax.backends.blocks import by_blocks
 from lcrjax.backends.groups import Executor, Job
 from lcrjax.core import xp
+from lcrjax.core.chance import hashed
 from lcrjax.core.rows import take_rows
 from lcrjax.core.xp import Array
 from lcrjax.model.encoding import after_context, as_rows, encode
 from lcrjax.model.execution import Found, each_group, with_nights
 from lcrjax.model.fitted import Model, pruned, with_steps
 from lcrjax.model.predictive.calibration import Calibration
-from lcrjax.model.process.estimation import Case, extend
+from lcrjax.model.process.estimation import Case
 from lcrjax.model.process.group import Group, Stretch, padded_length
 from lcrjax.model.process.learning import learn
+from lcrjax.model.process.updating import extend
 from lcrjax.model.state.context import Context, Window, context_steps
 from lcrjax.model.state.health import Status
 from lcrjax.model.state.kinds import Constraints, Kinds
@@ -156,15 +158,19 @@ def update_model(model: Model, window: Window, odd: Array, executor: Executor) -
     """
     assert window.lag is not None
     rows, steps, calendar = encode(model, window), len(window.clock), model.calendar
-    effects = _effects_after(model, rows)
+    effects, spectrum = _effects_after(model, rows), model.spectrum
     if window.holidays is not None:
         rows = rows.without(window.holidays[None])._replace(holidays=None)
     if calendar:
         usual = after_context(model, rows.without(odd))
-        found = each_group(
-            _extend, model, usual, executor, "updating", lambda *_: model.context.dated
-        )
-        calendar = joined(found.rows, found.groups, model.spectrum.members)
+
+        def more(index: Array, members: Array) -> tuple[Array, Array]:
+            return model.context.dated, hashed(model.steps.astype(np.uint32), index)
+
+        found = each_group(_extend, model, usual, executor, "updating", more)
+        own, bases, levels = found.groups
+        calendar = joined(found.rows, own, spectrum.members)
+        spectrum = spectrum._replace(bases=bases, levels=levels)
     old, recent = model.context, len(model.context.clock)
     data = xp.hstack([old.before(window.lag, recent), model.scale.units.apply(rows.y)])
     context = Context.of(data, old.leading(window, recent), old.dated, recent)
@@ -176,14 +182,16 @@ def update_model(model: Model, window: Window, odd: Array, executor: Executor) -
         kinds=model.kinds.after(window.y, ~model.health.learned[: len(window.y)]),
         effects=effects,
         calendar=calendar,
+        spectrum=spectrum,
         health=model.health.after(data, recent),
         context=context._replace(taught=context.seen & taught),
     )
 
 
-def _extend(case: Case, calibration: Calibration, dated: Array) -> Found:
-    members, own = by_owner(extend(case, dated))
-    return Found(rows=members, groups=own)
+def _extend(case: Case, calibration: Calibration, more: tuple[Array, Array]) -> Found:
+    group = extend(case, *more)
+    members, own = by_owner(group.calendar)
+    return Found(rows=members, groups=(own, group.spectrum.bases, group.spectrum.levels))
 
 
 def _effects_after(model: Model, rows: Window) -> Effects:

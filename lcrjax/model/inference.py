@@ -19,7 +19,7 @@ from lcrjax.model.predictive import density, errors
 from lcrjax.model.predictive.calibration import Calibration, Sample
 from lcrjax.model.predictive.constraints import Feasible
 from lcrjax.model.predictive.counts import count_log_prob, count_variance
-from lcrjax.model.process.estimation import Case, estimate
+from lcrjax.model.process.estimation import Case, estimate, model_error
 from lcrjax.model.state.context import Window
 
 Decimals = np.ndarray | None
@@ -234,6 +234,6 @@ def _tried(case: Case, calibration: Calibration, more: tuple[Array, Array]) -> F
     (places, seed), solved = more, estimate(case)
     system = solved.posed.system
     white = system.prior.white(seed, 1, system.data.shape[2])
-    found = errors.spread_of(case, solved), errors.model_error(case, system, white, seed)
+    found = errors.spread_of(case, solved), model_error(case, system, white, seed)
     picked = jax.tree.map(lambda a: xp.pick(a, places), found)
     return Found(solved.estimate.x, Cells(solved.posed.sound), picked)

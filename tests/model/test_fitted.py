@@ -257,3 +257,21 @@ def test_a_model_holds_code_for_donors_only_once_a_series_needs_them(model, mond
     tuesday = monday.shift(1, "D")
     filled = lcrjax.impute(tuesday.assign(new=np.nan), model=grown).filled
     close(filled["new"], 2 * tuesday["c"], 0.1)
+
+
+def test_updates_learn_which_series_have_become_partners():
+    rng, steps = np.random.default_rng(0), 24 * 45
+    noise = rng.normal(size=(4, steps))
+    noise[1, 24 * 14 :] = noise[0, 24 * 14 :]
+    truth = 100 + 20 * np.sin(np.arange(steps) * np.pi / 12) + 3 * noise
+    today = truth[:, -24:].copy()
+    today[1, ::2] = np.nan
+
+    def error(model):
+        return np.std((lcrjax.impute(today, model=model).filled - truth[:, -24:])[1, ::2])
+
+    model = lcrjax.fit(truth[:, : 24 * 14], period=24, calibrate=False)
+    assert error(model) > 2
+    for day in range(14, 44):
+        model = lcrjax.update(model, truth[:, 24 * day : 24 * (day + 1)])
+    assert error(model) < 1.6

@@ -7,11 +7,11 @@ import numpy as np
 
 from lcrjax.backends.blocks import Selection, by_blocks
 from lcrjax.core import control, xp
-from lcrjax.core.chance import hashed, signs
+from lcrjax.core.chance import hashed
 from lcrjax.core.xp import Array
 from lcrjax.model.predictive.calibration import Calibration, Spread, slow_series
 from lcrjax.model.process.basis import FEW
-from lcrjax.model.process.estimation import Case, Posed, Solved, System, solve
+from lcrjax.model.process.estimation import Case, Posed, Solved, System, model_error
 from lcrjax.model.process.posterior import Shared
 from lcrjax.model.process.variance import conditional_variance, distances
 from lcrjax.model.state.days import day_or_like
@@ -67,17 +67,6 @@ def spread_of(case: Case, solved: Solved) -> Spread:
     std, since, until, visible = map(case.timing.leave, (xp.sqrt(variance), *reach, visible))
     fill, knots = solved.estimate.u, case.group.warp.knots
     return Spread.of(std, since, until, visible, fill, knots, case.stretch.unrest)
-
-
-def model_error(case: Case, system: System, white: Array, seed: Array) -> Array:
-    """Return a draw from the prior less that draw's own fill. They differ as truth and fill do."""
-    draw = given = system.prior.draw(white, system.data.shape[2])
-    if system.noise.ndim:  # without weights, the readings' noise is too small to matter
-        noise = signs(hashed(seed, 1), draw.shape, draw.dtype)
-        given = draw + xp.sqrt(system.noise + 1e-30) * noise
-    given = given * system.mask.astype(draw.dtype)
-    error = draw - solve(system._replace(data=given), case.settings, rough=True)
-    return case.timing.leave(error[:, 0])
 
 
 def normals(

@@ -12,7 +12,8 @@ from lcrjax.core.xp import Array, Scalar, matmul
 FEW = 48
 # Where each band begins, as a share of the frequencies: for many sensors, and for few.
 _EDGES = {2: (0, 0.16), 4: (0, 0.06, 0.16, 0.45)}
-# A band's own covariance counts as much as the pooled one at this many samples per sensor.
+# A band's own covariance counts as much as the pooled or the earlier one at this many samples per
+# sensor.
 _POOLING = 1.0
 
 # Correlations well below _WEAK·(sensors/samples)^¼ are mostly chance, and are faded out...
@@ -88,7 +89,30 @@ def fit_bases(whitened: Array, sensors: Array, bins: Array) -> tuple[Array, Arra
     )
     chance = _WEAK**2 * xp.sqrt(sensors / samples)
     faded = xp.where(np.eye(rows, dtype=bool)[None], 0, rest * chance / (strength + chance))
-    covariance = covariance - faded
+    return _components(covariance - faded)
+
+
+def extend_bases(
+    bases: Array, variances: Array, innovations: Array, sensors: Array, steps: Array, known: Array
+) -> tuple[Array, Array]:
+    """Move the result of ``fit_bases``, from ``known`` steps, towards so many new ``steps``.
+
+    ``innovations`` is the DFT of those, filtered so that it is white if the covariance still holds.
+    """
+    rows, dtype = len(innovations), innovations.dtype
+    used = (np.arange(rows, dtype=dtype) < sensors).astype(dtype)
+    c = rotate(bases, innovations) * used[:, None, None, None]
+    found = xp.stack([gram(c[..., band]) for band in bands(c.shape[-1], len(bases))])
+    found = found * sensors / (xp.trace(found, axis1=1, axis2=2)[:, None, None] + 1e-20)
+    widths = np.diff([*_EDGES[len(bases)], 1]).astype(dtype)[:, None, None]
+    share = steps / (steps + known + _POOLING * sensors / widths + 1e-9)
+    mixed = (1 - share) * np.eye(rows, dtype=dtype)[None] + share * found
+    root = xp.sqrt(variances) * used[None]
+    turns, variances = _components(root[:, :, None] * mixed * root[:, None])
+    return matmul(bases, turns), variances
+
+
+def _components(covariance: Array) -> tuple[Array, Array]:
     # One at a time: on a CPU, a batched decomposition blocks a thread of XLA's pool while it waits
     # for the others. With a program running on every core, they all wait for ever.
     variance, bases = (a[..., ::-1] for a in control.in_turn(xp.eigh, covariance))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcrjax.core import State, init, loop, xp
+from lcrjax.core.chance import hashed, signs
 from lcrjax.core.kernels import response
 from lcrjax.core.xp import Array, Scalar, running_max
 from lcrjax.model.process.basis import FEW
@@ -15,9 +16,9 @@ from lcrjax.model.process.group import Group, Stretch
 from lcrjax.model.process.posterior import Posterior, Prior
 from lcrjax.model.process.spectrum import Spectrum
 from lcrjax.model.process.timing import Timing
-from lcrjax.model.state.days import WEEK, Days, by_day, day_or_like, lit_steps, look_up
+from lcrjax.model.state.days import WEEK, by_day, day_or_like, look_up
 from lcrjax.model.state.settings import BLEND, TILT, Settings, Weights
-from lcrjax.model.terms.calendar import Calendar, extend_calendar, trust
+from lcrjax.model.terms.calendar import trust
 from lcrjax.model.terms.drift import jumps
 from lcrjax.model.terms.stuck import Stuck, at_rest, find_stuck
 
@@ -212,14 +213,12 @@ def restore(case: Case, posed: Posed, r: xp.Either) -> Estimate:
     return Estimate(xp.where(posed.stuck.flat, posed.stuck.level, x), u, z)
 
 
-def extend(case: Case, dated: Array) -> Calendar:
-    """Let the calendar take in the steps that follow the context."""
-    calendar, period, solved = case.group.calendar, case.settings.period, estimate(case)
-    assert calendar
-    assert period
-    new, learned = np.s_[..., case.context :], case.group.health.learned[:, None]
-    clock, z = case.stretch.clock[new], xp.where(learned, solved.estimate.z[new], 0)
-    inside = np.arange(len(clock), dtype=np.int32) + case.context < case.stretch.steps
-    lit = xp.where(inside, lit_steps(solved.posed.used[new], period).astype(z.dtype), 0)
-    days, usual = Days.of(clock, lit, period), (solved.posed.mean - solved.posed.level)[new]
-    return extend_calendar(calendar, days.fold(z), days.fold(z - usual), days, dated)
+def model_error(case: Case, system: System, white: Array, seed: Array) -> Array:
+    """Return a draw from the prior less that draw's own fill. They differ as truth and fill do."""
+    draw = given = system.prior.draw(white, system.data.shape[2])
+    if system.noise.ndim:  # without weights, the readings' noise is too small to matter
+        noise = signs(hashed(seed, 1), draw.shape, draw.dtype)
+        given = draw + xp.sqrt(system.noise + 1e-30) * noise
+    given = given * system.mask.astype(draw.dtype)
+    error = draw - solve(system._replace(data=given), case.settings, rough=True)
+    return case.timing.leave(error[:, 0])
