@@ -172,10 +172,7 @@ def _round(data: _Data, old: _Progress, period: int | None, night: int) -> _Prog
         days = Days.of(data.clock, data.lit, period)
         residual = without_drift(fill, data.lit, days)
         x = days.fold(mean) + residual
-        # Before any probe has told, the first fill is taken to lack the noise of all its gaps.
-        cells = group.health.learned.sum(dtype=x.dtype) * data.lit.sum()
-        doubt = xp.where(index == 0, (cells + 1) / (data.seen.sum(dtype=x.dtype) + 1), 1)
-        calendar, shrink, weight = fit_calendar(x, residual, days, data.dated, doubt)
+        calendar, shrink, weight = fit_calendar(x, residual, days, data.dated)
         group, mean = group._replace(calendar=calendar), calendar.at(data.clock)
         fill = fill + (old.mean - mean) * data.lit[None]
 

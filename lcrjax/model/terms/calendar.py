@@ -28,8 +28,6 @@ _SATURDAY = 0.7
 _THRESHOLD, _CHANCE = 0.9, 2.0
 # The relative width of a neighbourhood, in harmonics and in ranks.
 _WIDTH = 0.6
-# A coefficient's own noise counts as much as its neighbourhood's at this many days.
-_NOISE_PRIOR = 8.0
 # Days are weighed as if their errors had Student's t with these degrees of freedom. Fewer keep
 # holidays out of the calendar more firmly, and waste more of the ordinary days.
 _DEGREES = 4.0
@@ -88,12 +86,11 @@ def weekday_means(x: Array, weight: Array, days: Days) -> Array:
 
 
 def fit_calendar(
-    x: Array, residual: Array, days: Days, dated: Array, doubt: Array
+    x: Array, residual: Array, days: Days, dated: Array
 ) -> tuple[Calendar, Shrinkage, Array]:
     """Fit ``(sensors, day, slot)`` without gaps, given what an earlier profile left of it.
 
-    ``doubt`` is the factor by which its noise exceeds what it shows. Also return the map that gave
-    the profile, and the weight of each ``(day, slot)``.
+    Also return the map that gave the profile, and the weight of each ``(day, slot)``.
     """
     distance, lit = _distances(residual, days), days.lit.mean(1)
     typical = xp.exp(matmul(lit, xp.log(distance + 1e-12)) / (lit.sum() + 1e-12))
@@ -104,7 +101,7 @@ def fit_calendar(
     basis = xp.eigh(gram(x * root))[1][:, ::-1]
     scatter = _power((x - _across_days(days.weekdays.T, means)) * root, basis).sum(1)
     calendar = Calendar(means, means, counts, scatter, basis, typical)
-    return *_shrunk(calendar, dated, doubt), weight
+    return *_shrunk(calendar, dated), weight
 
 
 def extend_calendar(old: Calendar, x: Array, residual: Array, days: Days, dated: Array) -> Calendar:
@@ -129,21 +126,6 @@ def reshrink(calendar: Calendar, dated: Array) -> Calendar:
     return _shrunk(calendar, dated)[0]
 
 
-def trust(calendar: Calendar, residual: Array, seen: Array) -> Array:
-    """Weigh each step of the context's days. A holiday there says little about the days after."""
-    period = calendar.profile.shape[2]
-    squares, count = (
-        a.reshape(len(a), -1, period).sum((0, 2), residual.dtype) for a in (residual**2, seen)
-    )
-    distance = xp.stop_gradient(squares) / xp.maximum(count, 1)
-    usual = xp.maximum(xp.median(distance), calendar.typical) + 1e-12
-    return _robust(distance / usual).repeat(period)
-
-
-def _robust(distance: Array) -> Array:
-    return xp.minimum((_DEGREES + 1) / (_DEGREES + distance), 1)
-
-
 def _distances(residual: Array, days: Days) -> Array:
     squares = ((residual**2).mean(0) * days.lit).sum(1)
     return squares / xp.maximum(days.lit.sum(1), 1)
@@ -152,12 +134,11 @@ def _distances(residual: Array, days: Days) -> Array:
 def _weights(distance: Array, days: Days, counts: Array) -> Array:
     """Weigh odd days down, but only where others of their weekday show what is usual."""
     comparable = matmul(xp.clip(counts - 1.5, 0, 1), days.weekdays)
-    return days.lit * (1 + comparable * (_robust(distance) - 1))[:, None]
+    robust = xp.minimum((_DEGREES + 1) / (_DEGREES + distance), 1)
+    return days.lit * (1 + comparable * (robust - 1))[:, None]
 
 
-def _shrunk(
-    calendar: Calendar, dated: Array, doubt: Array | float = 1.0
-) -> tuple[Calendar, Shrinkage]:
+def _shrunk(calendar: Calendar, dated: Array) -> tuple[Calendar, Shrinkage]:
     means, counts, scatter = calendar.means, calendar.counts, calendar.scatter
     basis = calendar.basis
     n, dtype = counts.mean(1), means.dtype
@@ -185,8 +166,7 @@ def _shrunk(
     def smooth(a: Array) -> Array:
         return ranks.smooth(harmonics.smooth(a).T).T
 
-    noise = noise + (smooth(noise) - noise) * _NOISE_PRIOR / (total + _NOISE_PRIOR)
-    ratio = smooth(found / (doubt * noise + 1e-6 * found.mean() + 1e-12))
+    ratio = smooth(found / (smooth(noise) + 1e-6 * found.mean() + 1e-12))
     least = _THRESHOLD + _CHANCE * xp.rsqrt(xp.outer(ranks.size(), harmonics.size()))[:, None]
     gain = xp.where(degrees > 0.5, 1 - least / xp.maximum(ratio, least), 0)
 

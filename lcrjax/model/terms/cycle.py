@@ -114,20 +114,15 @@ def fit_cycle(window: Window, period: int, still: Array) -> Cycle:
 
     slow = _pooled(smooth, _SLOW, False)
     repeats, noise = _repetition(smooth - slow)
-    shared = shared * _stands_out(shared, noise, years) * xp.clip(repeats / _REPEATS, 0, 1)
-    # A season that repeats well says nothing for the weather on top of it, so each has its share.
-    rest, own = smooth - xp.take(shared, _date(day), 1), dates - shared
-    season = _pooled(xp.where(years > 0, own, np.nan), _SLOW, True)
-    seasons = xp.where(xp.isnan(rest), np.nan, _pooled(rest, _SLOW, False))
-    dates = shared + _kept(seasons, years) * season + _kept(rest - seasons, years) * (own - season)
+    shared = shared * _stands_out(shared, noise, years, _LOCAL) * xp.clip(repeats / _REPEATS, 0, 1)
+    rest = smooth - xp.take(shared, _date(day), 1)
+    dates = shared + _kept(rest, years) * (dates - shared)
     dates = interpolate(dates, (years > 0) | covered)
 
     left = found - trend - xp.take(dates, _date(day), 1)
     left = left - _pooled(xp.where(slot[None] >= 0, np.nan, left), 2 * _LOCAL + 1, False)
     moving, count = _binned(left, slot, _MOVING * (2 * AROUND + 1))
-    usual = 2.2 * median(left**2, 1)[:, None] / xp.maximum(count, 1)
-    power = _pooled(xp.where(count > 0, moving**2, np.nan), 3, False)
-    moving = moving * xp.nan_to_num(1 - usual / xp.maximum(power, usual + 1e-12))
+    moving = moving * _stands_out(moving, 2.2 * median(left**2, 1)[:, None], count, 3)
     return cycle._replace(dates=dates, moving=moving)
 
 
@@ -250,7 +245,7 @@ def _kept(a: Array, years: Array) -> Array:
     return years * share / xp.maximum(1 + (years - 1) * share, 1e-3)
 
 
-def _stands_out(dates: Array, noise: Array, years: Array) -> Array:
+def _stands_out(dates: Array, noise: Array, years: Array, days: int) -> Array:
     """Keep a deep dip whole, and drop what the years' differences could have made."""
-    power = _pooled(dates**2, _LOCAL, True)
+    power = _pooled(dates**2, days, True)
     return power / (power + noise / xp.maximum(years, 1) + 1e-12)
