@@ -26,7 +26,7 @@ SWITCHES = {
     "Power beside the day's harmonics": {"process.spectrum._PRIOR_DAILY": 1e9},
     "Each component's own shape": {"process.spectrum._PRIOR_COMPONENT": 1e9},
     "Profiles as a prior on the basis": {"process.spectrum._PROFILE_SAMPLES": 0.0},
-    "A flatter spectrum than was found": {"process.spectrum._SHARPNESS": 1.0},
+    "Raising of weak powers": {"process.spectrum._SHARPNESS": 1.0},
     "Fading of weak correlations": {"process.basis._WEAK": 1e-6},
     "Even variances": {"process.learning._EVENNESS": 0.0},
     "More rounds for long gaps": {"process.learning._MOST_ROUNDS": 3},

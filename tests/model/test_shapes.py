@@ -109,6 +109,16 @@ def test_groups_share_the_networks_level(monkeypatch):
     assert days.mean(1).std(0).mean() > 0.9 * days.std(0).mean()
 
 
+def test_the_model_itself_knows_most_of_how_far_the_networks_days_swing():
+    rng, t = np.random.default_rng(0), np.arange(63 * 24)
+    level = rng.normal(0, 0.1, 63)
+    noise = level.repeat(24) + rng.normal(0, 0.03, (100, len(t)))
+    y = np.where(t // 24 % 5 == 3, np.nan, 100 * (2 + np.sin(t * np.pi / 12)) * np.exp(noise))
+    drawn = lcrjax.impute(y, model=lcrjax.fit(y, period=24, calibrate=False), start=0).draw(20)
+    days = drawn.reshape(20, 100, 63, 24).sum((1, 3))[:, 3::5]
+    assert 0.68 < np.log(days).std(0).mean() / level.std() < 1.1
+
+
 def test_draws_keep_to_a_roads_capacity(counts):
     noise = np.random.default_rng(0).normal(1, 0.005, counts.shape)
     truth = np.minimum(counts, np.quantile(counts, 0.85, axis=1, keepdims=True)) * noise

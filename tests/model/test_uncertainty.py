@@ -11,9 +11,10 @@ import pytest
 import lcrjax
 from lcrjax.core import xp
 from lcrjax.model import fitting
-from lcrjax.model.predictive.calibration import Calibration, Spread, slow_series
+from lcrjax.model.predictive.calibration import Calibration, Spread
 from lcrjax.model.process import basis, variance
 from lcrjax.model.process.posterior import Prior
+from lcrjax.model.terms.level import daily_draw
 
 PAST, KEY = 840, jax.random.key(0)
 
@@ -136,15 +137,15 @@ def test_totals_know_of_errors_that_last_a_day(counts):
     assert 0.8 < inside[np.tile(lost, 60)].mean() < 0.98
 
 
-def test_a_draw_keeps_as_much_through_a_lost_day_as_the_trials_have_shown():
+def test_a_draw_keeps_four_fifths_of_the_trials_share_through_a_lost_day():
     calibration = Calibration.none(1, np.dtype(float))._replace(days=np.array([400, 0, 1000.0]))
-    slow = slow_series(np.uint32(5), (200, 240), 24, np.dtype(float), lambda noise: noise)
+    slow = daily_draw(np.uint32(5), (200, 240), 24, np.dtype(float), lambda noise: noise)
     long, short = (
         calibration.lasting(Spread(*[None] * 5, np.array(n), np.array(1.0)), 24)
         * slow.reshape(-1, 24).mean(1).var()
         for n in (24, 1)
     )
-    assert long == pytest.approx(0.4, abs=0.05)
+    assert long == pytest.approx(0.8 * 0.4, abs=0.04)
     assert short < 0.03
 
 

@@ -8,13 +8,13 @@ the fill. The score s has the distribution that was found, with a part that last
 import functools
 import operator
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from lcrjax.core import control, xp
-from lcrjax.core.chance import hashed, signs
+from lcrjax.core.chance import hashed
 from lcrjax.core.xp import Array, matmul
 from lcrjax.model.state.days import HALF_LIFE
 from lcrjax.model.state.parts import Axes, blank, part
@@ -36,18 +36,15 @@ _RECENT = 14.0
 # The cells of a gap err together, so one of n steps counts as n to this power.
 _TOGETHER = 0.3
 # A day on which all series err alike counts as this many gaps. Days are told apart in so many bins.
-_A_DAY, _BUCKETS = 4.0, 32
+_A_DAY, _BUCKETS = 2.0, 32
 # An error counts as at most this many usual ones, or one faulty reading would widen its series.
 _CAP = 10.0
 # The scores at which their distribution is counted, and the normal quantiles at which it is read.
 _EDGES, _NORMAL = 0.5 * np.sinh(np.linspace(-4.8, 4.8, 129)), np.linspace(-4, 4, 33)
 # Until so many scores have shown otherwise, they are logistic, with a normal's mean size.
 _PRIOR_SCORES, _MEAN_SIZE = 30.0, np.sqrt(2 / np.pi)
-# Likewise, this share of a score's variance lasts until so many days have told.
-_PRIOR_DAYS, _LASTING = 5.0, 0.05
-# The lasting part runs straight between values that are this many days apart. Within a day, its
-# correlation is then about the second number.
-_KNOT_DAYS, _WITHIN_DAY = 2, 0.95
+# Likewise, nothing lasts through a day beyond what the model knows, until so many days have told.
+_PRIOR_DAYS = 5.0
 
 
 class Spread(NamedTuple):
@@ -158,9 +155,7 @@ class Calibration(NamedTuple):
     def lasting(self, spread: Spread, day: int) -> Array:
         """Return the share of each score's variance that lasts, beyond what the model knows."""
         real, drawn, days = self.days
-        share = (real - drawn + _PRIOR_DAYS * _LASTING) / xp.maximum(
-            _WITHIN_DAY * days - drawn + _PRIOR_DAYS, _PRIOR_DAYS
-        )
+        share = (real - drawn) / xp.maximum(days - drawn + _PRIOR_DAYS, _PRIOR_DAYS)
         # Readings pin a short gap down, so nothing lasts from one of those to the next.
         share = 1 - (1 - xp.clip(share, 0, 0.9)) / spread.unrest**2
         return share * xp.minimum(spread.length.astype(share.dtype) / day, 1) + 1e-12
@@ -260,17 +255,6 @@ def _independence(sample: Sample, weight: Array, day: int) -> Array:
     alike = (sums**2).sum() / ((squares * count[None]).sum() + 1e-9)
     daily = (told**2).sum() / (told.sum() + 1e-9)
     return xp.where(dark, xp.minimum(_A_DAY / (alike * daily + 1e-9), 1), 1)
-
-
-def slow_series(
-    seed: Array, shape: tuple[int, int], day: int, dtype: np.dtype, mix: Callable[[Array], Array]
-) -> Array:
-    """Return series of variance 1 that change over days. ``mix`` correlates their noise."""
-    place = np.arange(shape[1]) / (_KNOT_DAYS * day)
-    knots = mix(signs(seed, (shape[0], int(place[-1]) + 2, 4), dtype).sum(2) / 2)
-    angle, first = np.pi / 2 * (place % 1), place.astype(np.int32)
-    left, right = (f(angle).astype(dtype)[None] for f in (np.cos, np.sin))
-    return left * knots[:, first] + right * knots[:, first + 1]
 
 
 def _days(sample: Sample, real: Array, day: int) -> Array:

@@ -9,12 +9,13 @@ from lcrjax.backends.blocks import Selection, by_blocks
 from lcrjax.core import control, xp
 from lcrjax.core.chance import hashed
 from lcrjax.core.xp import Array
-from lcrjax.model.predictive.calibration import Calibration, Spread, slow_series
+from lcrjax.model.predictive.calibration import Calibration, Spread
 from lcrjax.model.process.basis import FEW
 from lcrjax.model.process.estimation import Case, Posed, Solved, System, model_error
 from lcrjax.model.process.posterior import Shared
 from lcrjax.model.process.variance import conditional_variance, distances
 from lcrjax.model.state.days import day_or_like
+from lcrjax.model.terms.level import daily_draw
 from lcrjax.model.terms.scale import Scale
 
 # A reading with more noise than this, on the model's scale, does not narrow its neighbours.
@@ -74,7 +75,7 @@ def normals(
 ) -> list[Array]:
     """Return a value of a standard normal for each seed and cell.
 
-    It is a ``model_error``, and as much of a slow series as trials have shown to be lacking.
+    It is a ``model_error``, and as much of a day's level as trials have shown to be lacking.
     """
     shape, day = spread.std.shape, day_or_like(case.settings.period)
     share, whole = calibration.lasting(spread, day), solved.posed.system
@@ -84,14 +85,14 @@ def normals(
     def one(common: Array) -> Array:
         seed, shared = hashed(common, luck.group), Shared(common, luck.network, shape[1] // day)
         white = whole.prior.white(seed, 1, whole.data.shape[2], shared)[rows]
-        lasting = slow_series(
+        level = daily_draw(
             hashed(seed, 2),
             shape,
             day,
             share.dtype,
             lambda noise: whole.prior.like_the_drift(noise, shared)[rows],
         )
-        normal = quick * model_error(case, system, white, seed) + slow * lasting
+        normal = quick * model_error(case, system, white, seed) + slow * level
         return xp.scatter(xp.zeros_like(share), rows, xp.clip(normal, -_RAREST, _RAREST))
 
     return list(control.in_turn(one, luck.seeds))

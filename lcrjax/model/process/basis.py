@@ -109,7 +109,8 @@ def extend_bases(
     mixed = (1 - share) * np.eye(rows, dtype=dtype)[None] + share * found
     root = xp.sqrt(variances) * used[None]
     turns, variances = _components(root[:, :, None] * mixed * root[:, None])
-    return matmul(bases, turns), variances
+    flipped = xp.diagonal(turns, axis1=1, axis2=2)[:, None] < 0  # an eigenvector has either sign
+    return matmul(bases, xp.where(flipped, -turns, turns)), variances
 
 
 def _components(covariance: Array) -> tuple[Array, Array]:

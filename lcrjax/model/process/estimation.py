@@ -18,6 +18,7 @@ from lcrjax.model.process.spectrum import Spectrum
 from lcrjax.model.process.timing import Timing
 from lcrjax.model.state.days import WEEK, by_day, day_or_like, look_up
 from lcrjax.model.state.settings import BLEND, TILT, Settings, Weights
+from lcrjax.model.terms.calendar import trust
 from lcrjax.model.terms.drift import jumps
 from lcrjax.model.terms.stuck import Stuck, at_rest, find_stuck
 
@@ -140,6 +141,9 @@ def pose(case: Case) -> Posed:
     level = jumps(data, used & ~warp.bursts, period and WEEK * period)
     if not xp.surely(~level.any()):
         mean, data = mean + level, xp.where(used, data - level, 0)
+    if calendar and period and case.context >= period:
+        past = np.s_[:, case.context % period : case.context]
+        data = xp.scatter(data, past, data[past] * trust(calendar, data[past], used[past])[None])
     return Posed(_system(case, data, used), mean, level, z, sound, used, stuck)
 
 

@@ -19,15 +19,18 @@ GRID = 4096
 # The relative width of a neighbourhood in frequency, and the frequency below which a component's
 # own shape is one number.
 _WIDTH, _LOWEST = 0.5, 1e-3
+# A knot of that shape leans this much on the next, since the slowest have few bins of their own.
+_LEAN = 0.3
 #: The knots of a component's shape. Stored models depend on them, as on the grid.
 SHAPE_KNOTS = int(np.log1p(0.5 / _LOWEST) / _WIDTH) + 2
 # Each correction to the power is held back as if this many coefficients had shown none. More
 # guards against fitting the model's own fills; fewer follows the data more closely.
-_PRIOR_SHAPE, _PRIOR_DAILY, _PRIOR_PEAK, _PRIOR_COMPONENT = 6.0, 3.0, 0.7, 5.0
+_PRIOR_SHAPE, _PRIOR_DAILY, _PRIOR_PEAK, _PRIOR_COMPONENT = 6.0, 3.0, 0.7, 1.0
 # A single bin's excess counts from about this many standard errors.
 # Without a calendar, the peaks must carry the data's cycles, and so count sooner.
 _PEAK, _PEAK_ALONE = 6.0, 2.8
-# Real data has heavier tails than the model, which a flatter spectrum forgives.
+# Real data has heavier tails than the model, which it forgives if weak powers are raised. Strong
+# ones stay, or a day that all series lost would seem surer than it is.
 _SHARPNESS, _FLOOR = 0.95, 1e-4
 # How much of the common spectrum's slope is taken out before sensors are compared.
 _WHITENING = 0.85
@@ -68,7 +71,8 @@ class Spectrum(NamedTuple):
         """Return ``(components, bins)`` for a DFT of this length."""
         shapes = matmul(self.shapes, _knots(length, self.shapes.dtype).spread)
         power = _by_bin(self.levels, length) * shapes * self.common[None]
-        return xp.exp(_SHARPNESS * xp.log(power)) + _FLOOR  # a power is slow in NumPy
+        raised = xp.exp(_SHARPNESS * xp.log(power))  # ** is slow in NumPy
+        return xp.maximum(power, raised) + _FLOOR
 
     def precision(self, length: int, period: int | None, shift: Array | float = 0.0) -> Array:
         """Return ``(1 - γ)/p + γ·|k̂|²`` of a stored one, with γ moved by a ``shift``.
@@ -155,7 +159,8 @@ def fit_spectrum(
     excess = powers[:, 0] / _by_bin(levels, length)
 
     common = _refine_common(common / lit, excess.sum(0), share.sum(0), sensors, lit, length, period)
-    knots = _knots(length, dtype).gather
+    apart = abs(np.arange(SHAPE_KNOTS)[:, None] - np.arange(SHAPE_KNOTS)[None])
+    knots = matmul(_knots(length, dtype).gather, (_LEAN**apart).astype(dtype))
     shapes = (matmul(excess / common[None], knots) + _PRIOR_COMPONENT) / (
         matmul(share, knots) + _PRIOR_COMPONENT
     )

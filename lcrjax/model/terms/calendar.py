@@ -126,6 +126,21 @@ def reshrink(calendar: Calendar, dated: Array) -> Calendar:
     return _shrunk(calendar, dated)[0]
 
 
+def trust(calendar: Calendar, residual: Array, seen: Array) -> Array:
+    """Weigh each step of the context's days. A holiday there says little about the days after."""
+    period = calendar.profile.shape[2]
+    squares, count = (
+        a.reshape(len(a), -1, period).sum((0, 2), residual.dtype) for a in (residual**2, seen)
+    )
+    distance = xp.stop_gradient(squares) / xp.maximum(count, 1)
+    usual = xp.maximum(xp.median(distance), calendar.typical) + 1e-12
+    return _robust(distance / usual).repeat(period)
+
+
+def _robust(distance: Array) -> Array:
+    return xp.minimum((_DEGREES + 1) / (_DEGREES + distance), 1)
+
+
 def _distances(residual: Array, days: Days) -> Array:
     squares = ((residual**2).mean(0) * days.lit).sum(1)
     return squares / xp.maximum(days.lit.sum(1), 1)
@@ -134,8 +149,7 @@ def _distances(residual: Array, days: Days) -> Array:
 def _weights(distance: Array, days: Days, counts: Array) -> Array:
     """Weigh odd days down, but only where others of their weekday show what is usual."""
     comparable = matmul(xp.clip(counts - 1.5, 0, 1), days.weekdays)
-    robust = xp.minimum((_DEGREES + 1) / (_DEGREES + distance), 1)
-    return days.lit * (1 + comparable * (robust - 1))[:, None]
+    return days.lit * (1 + comparable * (_robust(distance) - 1))[:, None]
 
 
 def _shrunk(calendar: Calendar, dated: Array) -> tuple[Calendar, Shrinkage]:

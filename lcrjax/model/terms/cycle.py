@@ -115,8 +115,11 @@ def fit_cycle(window: Window, period: int, still: Array) -> Cycle:
     slow = _pooled(smooth, _SLOW, False)
     repeats, noise = _repetition(smooth - slow)
     shared = shared * _stands_out(shared, noise, years, _LOCAL) * xp.clip(repeats / _REPEATS, 0, 1)
-    rest = smooth - xp.take(shared, _date(day), 1)
-    dates = shared + _kept(rest, years) * (dates - shared)
+    # A season that repeats well says nothing for the weather on top of it, so each has its share.
+    rest, own = smooth - xp.take(shared, _date(day), 1), dates - shared
+    season = _pooled(xp.where(years > 0, own, np.nan), _SLOW, True)
+    seasons = xp.where(xp.isnan(rest), np.nan, _pooled(rest, _SLOW, False))
+    dates = shared + _kept(seasons, years) * season + _kept(rest - seasons, years) * (own - season)
     dates = interpolate(dates, (years > 0) | covered)
 
     left = found - trend - xp.take(dates, _date(day), 1)

@@ -6,12 +6,13 @@ Its lasting ``steps`` and its annual ``cycle`` make the gain and the shift. What
 day is left to the slowest frequencies of the process, of which the ``network`` shares a part.
 """
 
+from collections.abc import Callable
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from lcrjax.core import xp
-from lcrjax.core.chance import ndtr
+from lcrjax.core.chance import ndtr, signs
 from lcrjax.core.xp import Array, Scalar
 from lcrjax.model.state.context import Window
 from lcrjax.model.state.parts import Axes, part
@@ -76,6 +77,20 @@ class Level(NamedTuple):
         """
         doubt = self.steps.doubt[:, None]
         return xp.expm1(_DOUBT * doubt * ndtr(xp.where(doubt < 0, -normal, normal)))
+
+
+def daily_draw(
+    seed: Array, shape: tuple[int, int], day: int, dtype: np.dtype, mix: Callable[[Array], Array]
+) -> Array:
+    """Return levels of variance 1, which run smoothly through a random value for each day.
+
+    ``mix`` correlates the series' values.
+    """
+    place = np.arange(shape[1]) / day
+    values = mix(signs(seed, (shape[0], int(place[-1]) + 2, 4), dtype).sum(2) / 2)
+    angle, first = np.pi / 2 * (place % 1), place.astype(np.int32)
+    left, right = (f(angle).astype(dtype)[None] for f in (np.cos, np.sin))
+    return left * values[:, first] + right * values[:, first + 1]
 
 
 def network_share(drifts: Array) -> Array:
