@@ -160,12 +160,6 @@ class Calibration(NamedTuple):
         share = 1 - (1 - xp.clip(share, 0, 0.9)) / spread.unrest**2
         return share * xp.minimum(spread.length.astype(share.dtype) / day, 1) + 1e-12
 
-    def draw(self, normal: Array) -> Array:
-        """Turn values of a standard normal into scores of mean 0."""
-        density = np.exp(-(_NORMAL**2) / 2)
-        mean = matmul(self._quantiles(), (density / density.sum()).astype(normal.dtype))
-        return self.score(xp.clip(normal, -3.5, 3.5)) - mean
-
     def after(self, sample: Sample, day: int, days: float) -> "Calibration":
         """Take in the held-out errors of so many days, by which the earlier ones fade."""
         kept = 0.5 ** (days / HALF_LIFE)

@@ -73,19 +73,18 @@ def fit_bases(whitened: Array, sensors: Array, bins: Array) -> tuple[Array, Arra
         bins: How many of its bins a series without padding would have.
     """
     rows = len(whitened)
-    parts = bands(whitened.shape[-1], band_count(rows))
-    own = xp.stack([gram(whitened[..., band]) for band in parts])
-    own = own * sensors / (xp.trace(own, axis1=1, axis2=2)[:, None, None] + 1e-20)
-    samples = 2 * bins * np.diff([*_EDGES[len(parts)], 1]).astype(own.dtype)[:, None, None]
+    count = band_count(rows)
+    own = _covariances(whitened, count, sensors)
+    samples = 2 * bins * _widths(count, own.dtype)
     pooled = (own * samples).sum(0, keepdims=True)
-    firm = _POOLING * sensors * (len(parts) / 2) ** 2
+    firm = _POOLING * sensors * (count / 2) ** 2
     share = firm / (firm + samples)
     covariance = (1 - share) * own + share * pooled / _scales(pooled) * _scales(own)
 
     rest = covariance - _strongest(covariance) if rows > 20 else covariance
     strength = (rest / _scales(rest)) ** 2
     strength = strength + _OTHER_BAND * (
-        (strength.sum(0, keepdims=True) - strength) / (len(parts) - 1) - strength
+        (strength.sum(0, keepdims=True) - strength) / (count - 1) - strength
     )
     chance = _WEAK**2 * xp.sqrt(sensors / samples)
     faded = xp.where(np.eye(rows, dtype=bool)[None], 0, rest * chance / (strength + chance))
@@ -101,16 +100,26 @@ def extend_bases(
     """
     rows, dtype = len(innovations), innovations.dtype
     used = (np.arange(rows, dtype=dtype) < sensors).astype(dtype)
-    c = rotate(bases, innovations) * used[:, None, None, None]
-    found = xp.stack([gram(c[..., band]) for band in bands(c.shape[-1], len(bases))])
-    found = found * sensors / (xp.trace(found, axis1=1, axis2=2)[:, None, None] + 1e-20)
-    widths = np.diff([*_EDGES[len(bases)], 1]).astype(dtype)[:, None, None]
-    share = steps / (steps + known + _POOLING * sensors / widths + 1e-9)
+    found = _covariances(
+        rotate(bases, innovations) * used[:, None, None, None], len(bases), sensors
+    )
+    share = steps / (steps + known + _POOLING * sensors / _widths(len(bases), dtype) + 1e-9)
     mixed = (1 - share) * np.eye(rows, dtype=dtype)[None] + share * found
     root = xp.sqrt(variances) * used[None]
     turns, variances = _components(root[:, :, None] * mixed * root[:, None])
     flipped = xp.diagonal(turns, axis1=1, axis2=2)[:, None] < 0  # an eigenvector has either sign
     return matmul(bases, xp.where(flipped, -turns, turns)), variances
+
+
+def _covariances(c: Array, count: int, sensors: Array) -> Array:
+    """Return that of a DFT in each of so many bands, with a mean variance of 1 in the sensors."""
+    own = xp.stack([gram(c[..., band]) for band in bands(c.shape[-1], count)])
+    return own * sensors / (xp.trace(own, axis1=1, axis2=2)[:, None, None] + 1e-20)
+
+
+def _widths(count: int, dtype: np.dtype) -> np.ndarray:
+    """Return each band's share of the frequencies, as ``(band, 1, 1)``."""
+    return np.diff([*_EDGES[count], 1]).astype(dtype)[:, None, None]
 
 
 def _components(covariance: Array) -> tuple[Array, Array]:
